@@ -1,0 +1,169 @@
+// Package cassandra is the sidecar's side of a Cassandra cluster: who its nodes are, which keys
+// each holds, and the connections to them.
+package cassandra
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/internal/frame"
+)
+
+// Config says how to reach a cluster. Every duration and count must be positive.
+type Config struct {
+	// ContactPoints are hosts, each with or without a port.
+	ContactPoints []string
+	// Port serves the contact points that have none.
+	Port int
+	// DataCenter is the local one. By default it is that of the first contact point to answer.
+	DataCenter string
+	// Username and Password are the sidecar's own login.
+	Username, Password string
+	// Conns is how many connections a session keeps to each node that it uses.
+	Conns int
+
+	ConnectTimeout    time.Duration
+	HeartbeatInterval time.Duration
+	// IdleTimeout is how long an idle connection may leave its heartbeats unanswered.
+	IdleTimeout time.Duration
+	// RequestTimeout is how long a request may take. A connection that owes answers and says
+	// nothing for half of it is given up.
+	RequestTimeout time.Duration
+	// ReadinessTimeout is how long the cluster may be out of reach before Ready says so.
+	ReadinessTimeout time.Duration
+
+	Log *slog.Logger
+}
+
+// Cluster is a live view of a cluster. It is safe for concurrent use.
+type Cluster struct {
+	config Config
+	// ctx ends with Close, and with it every background task.
+	ctx    context.Context
+	cancel context.CancelFunc
+	tasks  taskGroup
+
+	topology    atomic.Pointer[Topology]
+	connected   chan struct{} // closed once there is a topology
+	outage      atomic.Pointer[outage]
+	controlConn atomic.Pointer[conn]
+	onSchema    atomic.Pointer[func(frame.Frame)]
+	agreement   agreement
+
+	// own is the session for the sidecar's own queries.
+	own      *Session
+	mu       sync.Mutex
+	sessions map[Profile]*Session
+}
+
+// outage is why no node can be reached, and since when.
+type outage struct {
+	cause error
+	since time.Time
+}
+
+// Connect starts to follow a cluster, and keeps trying until Close.
+func Connect(config Config) *Cluster {
+	c := &Cluster{config: config, connected: make(chan struct{}), sessions: map[Profile]*Session{}}
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c.outage.Store(&outage{cause: errors.New("connecting to the cluster")})
+	c.agreement.announced = make(chan struct{}, 1)
+	c.own = c.Session(Profile{})
+	c.tasks.start(c.control)
+	c.tasks.start(c.watchdog)
+	c.tasks.start(c.confirmAnnouncedChanges)
+	return c
+}
+
+// Connected is closed once the cluster has been reached for the first time.
+func (c *Cluster) Connected() <-chan struct{} { return c.connected }
+
+// Ready returns nil if requests can be served, or else why not.
+func (c *Cluster) Ready() error {
+	if o := c.outage.Load(); o != nil && time.Since(o.since) > c.config.ReadinessTimeout {
+		return o.cause
+	}
+	return nil
+}
+
+// Topology returns the current snapshot. It is nil until the cluster is connected.
+func (c *Cluster) Topology() *Topology { return c.topology.Load() }
+
+// OnSchemaEvent sets the function that gets each schema event. It must not block or keep the frame.
+func (c *Cluster) OnSchemaEvent(handle func(frame.Frame)) { c.onSchema.Store(&handle) }
+
+// Close drops every connection and waits for the background tasks.
+func (c *Cluster) Close() {
+	c.cancel()
+	c.tasks.stop()
+}
+
+// watchdog is the one timer behind all timeouts, heartbeats and reconnections.
+func (c *Cluster) watchdog() {
+	ticker := time.NewTicker(min(250*time.Millisecond, max(c.config.RequestTimeout/16, time.Millisecond)))
+	defer ticker.Stop()
+	for {
+		select {
+		case <-c.ctx.Done():
+			return
+		case <-ticker.C:
+		}
+		now := time.Now()
+		if conn := c.controlConn.Load(); conn != nil {
+			conn.check(now)
+		}
+		for _, s := range c.liveSessions(now) {
+			s.check(now)
+		}
+	}
+}
+
+// liveSessions closes the sessions that nobody needs any more, and returns the others.
+func (c *Cluster) liveSessions(now time.Time) []*Session {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	maps.DeleteFunc(c.sessions, func(_ Profile, s *Session) bool { return s.closeIfUnused(now) })
+	return slices.Collect(maps.Values(c.sessions))
+}
+
+// pause waits for d, and reports false if the cluster is closed first.
+func (c *Cluster) pause(d time.Duration) bool {
+	select {
+	case <-c.ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
+}
+
+// taskGroup is a wait group to which tasks can be added while another goroutine stops it.
+type taskGroup struct {
+	mu      sync.Mutex
+	stopped bool
+	running sync.WaitGroup
+}
+
+// start runs a task. One that starts after stop finds its context done and is not waited for.
+func (g *taskGroup) start(task func()) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.stopped {
+		go task()
+	} else {
+		g.running.Go(task)
+	}
+}
+
+func (g *taskGroup) stop() {
+	g.mu.Lock()
+	g.stopped = true
+	g.mu.Unlock()
+	g.running.Wait()
+}

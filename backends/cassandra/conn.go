@@ -1,0 +1,204 @@
+package cassandra
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"sync"
+	"time"
+
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/proxy"
+)
+
+const (
+	maxStreams = math.MaxInt16
+	// fullBacklog is how many unsent bytes make a connection take no more requests.
+	fullBacklog = 4 << 20
+	// maxOrphans is how many timed-out requests may hold their streams before the connection goes.
+	maxOrphans = 1024
+)
+
+// errRetired is the cause when the sidecar closes a connection that nothing is wrong with.
+var errRetired = errors.New("the connection is no longer needed")
+
+// Receiver gets the answer to a frame that was sent.
+type Receiver interface {
+	// Receive is called exactly once, with nil if no answer will come. It must not block.
+	// It may change the reply, which is borrowed.
+	Receive(attempt proxy.Attempt, reply frame.Frame, b *wire.Batch)
+}
+
+// Exchange is a frame to send and where its answer goes.
+type Exchange struct {
+	Request  frame.Frame
+	Receiver Receiver
+	Attempt  proxy.Attempt
+	Deadline time.Time
+}
+
+// stream is a stream id in use. Without a receiver it awaits an answer that nobody wants,
+// and cannot be reused until that comes.
+type stream struct {
+	inUse    bool
+	receiver Receiver
+	attempt  proxy.Attempt
+	deadline time.Time
+}
+
+// conn is one connection to a node, shared by many clients.
+type conn struct {
+	address       string
+	config        *Config
+	version       frame.Version
+	wire          *wire.Conn
+	onEvent       func(frame.Frame)
+	lacksKeyspace bool
+	// awaited counts the streams that have a receiver.
+	awaited atomic.Int32
+
+	// done is closed with the connection, after cause is set.
+	done  chan struct{}
+	cause error
+
+	mu      sync.Mutex
+	streams []stream
+	free    []int16
+	heard   bool // a frame has come since the last check
+
+	// These belong to the watchdog.
+	heardAt, probedAt time.Time
+}
+
+func (c *conn) isClosed() bool {
+	select {
+	case <-c.done:
+		return true
+	default:
+		return false
+	}
+}
+
+func (c *conn) hasRoom() bool {
+	return !c.isClosed() && c.awaited.Load() < maxStreams-2*maxOrphans && c.wire.Backlog() < fullBacklog
+}
+
+// send reports false if the frame cannot leave. The receiver is then not called.
+func (c *conn) send(e Exchange, b *wire.Batch) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock() // held while the frame is copied, since a failure would hand it back to its pool
+	if len(c.free) == 0 && len(c.streams) < maxStreams {
+		c.free, c.streams = append(c.free, int16(len(c.streams))), append(c.streams, stream{})
+	}
+	if c.cause != nil || len(c.free) == 0 {
+		return false
+	}
+	id := c.free[len(c.free)-1]
+	c.free = c.free[:len(c.free)-1]
+	c.streams[id] = stream{true, e.Receiver, e.Attempt, e.Deadline}
+	if e.Receiver != nil {
+		c.awaited.Inc()
+	}
+	c.wire.Send(e.Request, id, b)
+	return true
+}
+
+// read hands out replies until the connection ends, and then tells everyone who still waits.
+func (c *conn) read() {
+	b := c.wire.Batch()
+	for {
+		reply, err := c.wire.Next()
+		if err == nil {
+			err = c.deliver(reply, b)
+		}
+		if err != nil {
+			c.close(err)
+			c.abandon(b, func(stream) bool { return true })
+			b.Flush()
+			return
+		}
+	}
+}
+
+func (c *conn) deliver(reply frame.Frame, b *wire.Batch) error {
+	id := reply.Stream()
+	if reply.Op() == frame.OpEvent {
+		if c.onEvent != nil {
+			c.onEvent(reply)
+		}
+		return nil
+	}
+	c.mu.Lock()
+	if id < 0 || int(id) >= len(c.streams) || !c.streams[id].inUse {
+		c.mu.Unlock()
+		return fmt.Errorf("the node answered on stream %d, which is not in use", id)
+	}
+	s := c.streams[id]
+	c.streams[id], c.free, c.heard = stream{}, append(c.free, id), true
+	c.mu.Unlock()
+	if s.receiver != nil {
+		c.awaited.Dec()
+		s.receiver.Receive(s.attempt, reply, b)
+	}
+	return nil
+}
+
+// abandon tells the receivers of some streams that no answer will come.
+// It returns how many streams are left without a receiver.
+func (c *conn) abandon(b *wire.Batch, isLost func(stream) bool) (orphans int) {
+	var lost []stream
+	c.mu.Lock()
+	for id, s := range c.streams {
+		if s.receiver != nil && isLost(s) {
+			lost = append(lost, s)
+			c.streams[id] = stream{inUse: true}
+			c.awaited.Dec()
+		}
+	}
+	orphans = len(c.streams) - len(c.free) - int(c.awaited.Load())
+	c.mu.Unlock()
+	for _, s := range lost {
+		s.receiver.Receive(s.attempt, nil, b)
+	}
+	return orphans
+}
+
+func (c *conn) close(cause error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.cause == nil {
+		c.cause = cause
+		close(c.done)
+		c.wire.Close()
+	}
+}
+
+// check times out requests, and finds out whether a quiet node is still there.
+func (c *conn) check(now time.Time) {
+	if c.abandon(nil, func(s stream) bool { return now.After(s.deadline) }) > maxOrphans {
+		c.close(errors.New("too many requests were never answered"))
+	}
+	c.mu.Lock()
+	heard := c.heard
+	c.heard = false
+	c.mu.Unlock()
+	if heard || c.heardAt.IsZero() {
+		c.heardAt, c.probedAt = now, time.Time{}
+	}
+
+	probeAfter, patience := c.config.HeartbeatInterval, c.config.IdleTimeout-c.config.HeartbeatInterval
+	if c.awaited.Load() > 0 {
+		// A slow query is no reason to hang up, as long as the node answers heartbeats beside it.
+		probeAfter, patience = c.config.RequestTimeout/8, c.config.RequestTimeout*3/8
+	}
+	switch quiet := now.Sub(c.heardAt); {
+	case c.probedAt.IsZero() && quiet >= probeAfter:
+		c.probedAt = now
+		c.send(Exchange{Request: frame.New(c.version, frame.OpOptions).Frame()}, nil)
+	case !c.probedAt.IsZero() && now.Sub(c.probedAt) > patience:
+		c.close(fmt.Errorf("the node has been silent for %v", quiet.Round(time.Millisecond)))
+	}
+}

@@ -1,0 +1,154 @@
+package cassandra
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+
+	"github.com/manx-proxy/manx/internal/cqltext"
+	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/wire"
+)
+
+// dialOptions say what a connection is for.
+type dialOptions struct {
+	// token answers the node's request for a login.
+	token    []byte
+	keyspace string
+	// outliveKeyspace lets the connection open although its keyspace has been dropped.
+	outliveKeyspace bool
+	// onEvent, if set, gets every event. It must not block.
+	onEvent func(frame.Frame)
+}
+
+// ownToken is the sidecar's login in SASL PLAIN form, or nil if it has none.
+func (c *Cluster) ownToken() []byte {
+	if c.config.Username == "" {
+		return nil
+	}
+	return []byte("\x00" + c.config.Username + "\x00" + c.config.Password)
+}
+
+func (c *Cluster) dialSocket(ctx context.Context, address string) (net.Conn, error) {
+	dialer := net.Dialer{Timeout: c.config.ConnectTimeout}
+	return dialer.DialContext(ctx, "tcp", address)
+}
+
+// dial returns a connection that is ready for requests. The context bounds only the dialling.
+func (c *Cluster) dial(ctx context.Context, address string, options dialOptions) (*conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, c.config.ConnectTimeout)
+	defer cancel()
+	socket, err := c.dialSocket(ctx, address)
+	if err != nil {
+		return nil, err
+	}
+	conn := &conn{
+		address: address,
+		config:  &c.config,
+		version: frame.V4,
+		onEvent: options.onEvent,
+		done:    make(chan struct{}),
+		wire: wire.NewConn(socket, wire.Limits{
+			Body: frame.MaxBody, Backlog: 2 * frame.MaxBody, Stall: c.config.RequestTimeout,
+		}),
+	}
+	keepOpen := context.AfterFunc(ctx, conn.wire.Close)
+	err = c.handshake(conn, options)
+	if !keepOpen() {
+		err = fmt.Errorf("no answer within %v", c.config.ConnectTimeout)
+	}
+	if err != nil {
+		conn.wire.Close()
+		return nil, fmt.Errorf("%s: %w", address, err)
+	}
+	c.tasks.start(func() {
+		defer context.AfterFunc(c.ctx, func() { conn.close(errRetired) })()
+		conn.read()
+	})
+	return conn, nil
+}
+
+func (c *Cluster) handshake(conn *conn, options dialOptions) error {
+	if err := conn.start(options.token); err != nil {
+		return err
+	}
+	if err := c.checkClusterName(conn); err != nil {
+		return err
+	}
+	if options.keyspace != "" {
+		_, err := conn.ask(frame.Query(conn.version, "USE "+cqltext.QuoteName(options.keyspace)))
+		// A direct connection lives on when its keyspace is dropped, so its stand-in must too.
+		conn.lacksKeyspace = isRefusal(err) && options.outliveKeyspace && !c.Topology().hasKeyspace(options.keyspace)
+		if err != nil && !conn.lacksKeyspace {
+			return err
+		}
+	}
+	if options.onEvent == nil {
+		return nil
+	}
+	register := frame.New(conn.version, frame.OpRegister).Strings(frame.TopologyEvent, frame.StatusEvent, frame.SchemaEvent)
+	_, err := conn.ask(register.Frame())
+	return err
+}
+
+// start sends STARTUP, and logs in if the node asks for it.
+func (c *conn) start(token []byte) error {
+	options := map[string]string{"CQL_VERSION": "3.0.0", "DRIVER_NAME": "manx"}
+	reply, err := c.ask(frame.New(c.version, frame.OpStartup).StringMap(options).Frame())
+	if err == nil && reply.Op() == frame.OpAuthenticate {
+		if token == nil {
+			return errLoginRequired
+		}
+		reply, err = c.ask(frame.New(c.version, frame.OpAuthResponse).Value(token).Frame())
+	}
+	if err == nil && reply.Op() != frame.OpReady && reply.Op() != frame.OpAuthSuccess {
+		return errors.New("the node's authenticator wants more than a name and a password")
+	}
+	return err
+}
+
+// checkClusterName keeps writes away from a stranger that has taken over a node's address.
+func (c *Cluster) checkClusterName(conn *conn) error {
+	t := c.Topology()
+	if t == nil {
+		return nil
+	}
+	reply, err := conn.ask(frame.Query(conn.version, "SELECT cluster_name FROM system.local WHERE key = 'local'"))
+	if err != nil {
+		return err
+	}
+	name, err := onlyCell(reply)
+	if err == nil && string(name) != t.ClusterName() {
+		return fmt.Errorf("the node belongs to cluster %q, not to %q", name, t.ClusterName())
+	}
+	return err
+}
+
+func onlyCell(reply frame.Frame) ([]byte, error) {
+	rows, err := frame.ParseRows(reply)
+	if err != nil {
+		return nil, err
+	}
+	if len(rows) != 1 {
+		return nil, fmt.Errorf("got %d rows in place of one", len(rows))
+	}
+	return rows[0][0], nil
+}
+
+// ask makes one exchange of the handshake, before the connection has a reader.
+func (c *conn) ask(request frame.Frame) (frame.Frame, error) {
+	c.wire.Send(request, 0, nil)
+	for {
+		reply, err := c.wire.Next()
+		if err != nil {
+			return nil, err
+		}
+		if err := reply.Err(); err != nil {
+			return nil, err
+		}
+		if reply.Op() != frame.OpEvent { // the tables are read after the handshake anyway
+			return reply, nil
+		}
+	}
+}

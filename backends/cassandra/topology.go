@@ -1,0 +1,131 @@
+package cassandra
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/manx-proxy/manx/internal/ring"
+	"github.com/manx-proxy/manx/proxy"
+)
+
+// Topology is an unchanging snapshot of the cluster. Only nodes of the local data center are
+// ever sent to; they reach the other data centers on the sidecar's behalf.
+type Topology struct {
+	facts      facts
+	dataCenter string
+	ring       *ring.Ring
+	replicas   map[string]*proxy.Replica
+	everyNode  *proxy.Group
+	// groups holds the group of each token range, for each keyspace that can be routed by token.
+	groups map[string][]*proxy.Group
+	// warnings say what cannot be routed by token.
+	warnings []string
+}
+
+// newTopology builds a snapshot. It keeps the replicas of the previous one, which may be nil,
+// and with them all that was learned about the nodes.
+func newTopology(f facts, dataCenter string, previous *Topology) (*Topology, error) {
+	t := &Topology{
+		facts:      f,
+		dataCenter: dataCenter,
+		ring:       ring.New(f.nodes),
+		replicas:   map[string]*proxy.Replica{},
+		groups:     map[string][]*proxy.Group{},
+	}
+	var local []*proxy.Replica
+	known := map[string]bool{}
+	for _, node := range f.nodes {
+		if known[node.DataCenter] = true; node.DataCenter != dataCenter {
+			continue
+		}
+		replica := proxy.NewReplica(node.Address)
+		if previous != nil && previous.replicas[node.Address] != nil {
+			replica = previous.replicas[node.Address]
+		}
+		t.replicas[node.Address] = replica
+		local = append(local, replica)
+	}
+	if len(local) == 0 {
+		return nil, &adviceError{
+			cause: fmt.Errorf("the cluster has no node in data center %q", dataCenter),
+			fix:   fmt.Sprintf("set --data-center to one of %q", slices.Sorted(maps.Keys(known))),
+		}
+	}
+	t.everyNode = proxy.NewGroup(local, nil)
+	t.placeKeyspaces()
+	return t, nil
+}
+
+func (t *Topology) placeKeyspaces() {
+	if t.ring.Len() == 0 {
+		t.warnings = append(t.warnings, fmt.Sprintf("partitioner %s is not supported", t.facts.partitioner))
+		return
+	}
+	byPlacement := map[ring.Placement][]*proxy.Group{}
+	byMembers := map[string]*proxy.Group{"": t.everyNode}
+	for keyspace, replication := range t.facts.keyspaces {
+		if slices.Contains(systemKeyspaces, keyspace) {
+			continue
+		}
+		placement, err := ring.ParsePlacement(replication, t.dataCenter)
+		if err != nil {
+			t.warnings = append(t.warnings, fmt.Sprintf("keyspace %s: %v", keyspace, err))
+			continue
+		}
+		if byPlacement[placement] == nil {
+			byPlacement[placement] = t.place(placement, byMembers)
+		}
+		t.groups[keyspace] = byPlacement[placement]
+	}
+}
+
+// systemKeyspaces see too little traffic to be worth a table of replicas each.
+var systemKeyspaces = []string{"system", "system_auth", "system_distributed", "system_schema", "system_traces"}
+
+// place returns the group of each range. Ranges with the same replicas share one.
+func (t *Topology) place(placement ring.Placement, byMembers map[string]*proxy.Group) []*proxy.Group {
+	groups := make([]*proxy.Group, t.ring.Len())
+	var addresses []string
+	for i, nodes := range t.ring.Replicas(placement) {
+		addresses = addresses[:0]
+		for _, node := range nodes {
+			addresses = append(addresses, node.Address)
+		}
+		slices.Sort(addresses)
+		members := strings.Join(addresses, " ")
+		if byMembers[members] == nil {
+			replicas := make([]*proxy.Replica, len(addresses))
+			for j, address := range addresses {
+				replicas[j] = t.replicas[address]
+			}
+			byMembers[members] = proxy.NewGroup(replicas, t.everyNode)
+		}
+		groups[i] = byMembers[members]
+	}
+	return groups
+}
+
+// Group returns the local replicas of a partition key. If the key is nil or its replicas are
+// unknown, it returns every local node.
+func (t *Topology) Group(keyspace string, key []byte) *proxy.Group {
+	if groups := t.groups[keyspace]; key != nil && groups != nil {
+		return groups[t.ring.RangeOf(ring.TokenOf(key))]
+	}
+	return t.everyNode
+}
+
+// ClusterName returns the cluster's name.
+func (t *Topology) ClusterName() string { return t.facts.clusterName }
+
+// DataCenter returns the local data center.
+func (t *Topology) DataCenter() string { return t.dataCenter }
+
+// LocalColumns returns the columns of system.local, in the order of "SELECT *".
+func (t *Topology) LocalColumns() []string { return t.facts.localColumns }
+
+func (t *Topology) hasKeyspace(name string) bool {
+	_, found := t.facts.keyspaces[name]
+	return found
+}

@@ -1,0 +1,151 @@
+// Package cluster runs real Cassandra nodes on loopback addresses, for the lab and for tests.
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/gocql/gocql"
+)
+
+const (
+	defaultVersion = "5.0.9"
+	cqlPort        = "9042"
+	startTimeout   = 5 * time.Minute
+
+	// Name is the name of every lab cluster.
+	Name = "manx lab"
+	// DataCenter holds the nodes that a cluster starts with.
+	DataCenter = "dc1"
+)
+
+// Options shape a cluster. The zero value gives three stock nodes.
+type Options struct {
+	// Version is a Cassandra release.
+	Version string
+	// Progress gets a line for each step of the start.
+	Progress io.Writer
+}
+
+// Cluster is a running cluster. Its methods, and those of its nodes, serve one goroutine at a time.
+type Cluster struct {
+	// Nodes are in the order of their start. The first two share a rack.
+	Nodes []*Node
+
+	options   Options
+	java, lib string
+	dir       string
+	subnet    string
+	// claim keeps other labs out of the subnet.
+	claim net.Listener
+}
+
+// Start returns once three nodes know each other and agree on the schema. The first call on a
+// machine fetches Cassandra. The context bounds only the start.
+func Start(ctx context.Context, options Options) (*Cluster, error) {
+	options.Version = cmp.Or(options.Version, defaultVersion)
+	options.Progress = cmp.Or(options.Progress, io.Discard)
+	c := &Cluster{options: options}
+	if err := c.start(ctx); err != nil {
+		c.Close()
+		return nil, err
+	}
+	return c, nil
+}
+
+func (c *Cluster) start(ctx context.Context) (err error) {
+	if c.java, err = findJava(ctx); err != nil {
+		return err
+	}
+	if c.lib, err = fetchCassandra(ctx, c.options.Version, c.options.Progress); err != nil {
+		return err
+	}
+	if err := c.claimSubnet(ctx); err != nil {
+		return err
+	}
+	if c.dir, err = os.MkdirTemp("", "manx-lab-"); err != nil {
+		return err
+	}
+	fmt.Fprintf(c.options.Progress, "Starting three Cassandra %s nodes on %s1-3\n", c.options.Version, c.subnet)
+	for _, rack := range []string{"rack1", "rack1", "rack2"} {
+		if _, err := c.launch(DataCenter, rack); err != nil {
+			return err
+		}
+	}
+	began := time.Now()
+	for _, n := range c.Nodes {
+		if err := n.awaitReady(ctx); err != nil {
+			return err
+		}
+		fmt.Fprintf(c.options.Progress, "  %s is up after %v\n", n.IP, time.Since(began).Round(time.Second))
+	}
+	return nil
+}
+
+func (c *Cluster) claimSubnet(ctx context.Context) (err error) {
+	for third := 42; third < 100; third++ {
+		c.subnet = fmt.Sprintf("127.0.%d.", third)
+		c.claim, err = new(net.ListenConfig).Listen(ctx, "tcp", c.subnet+"254:"+cqlPort)
+		if !errors.Is(err, syscall.EADDRINUSE) {
+			break
+		}
+	}
+	switch {
+	case errors.Is(err, syscall.EADDRINUSE):
+		return fmt.Errorf("port %s is taken on every loopback address; stop the server that listens on 0.0.0.0:%[1]s", cqlPort)
+	case err != nil:
+		return fmt.Errorf("%w; the lab needs the loopback addresses %s1-4 and %[2]s254, which Linux has by default", err, c.subnet)
+	}
+	return nil
+}
+
+func (c *Cluster) launch(dataCenter, rack string) (*Node, error) {
+	n := &Node{cluster: c, IP: fmt.Sprint(c.subnet, len(c.Nodes)+1), dataCenter: dataCenter, rack: rack}
+	c.Nodes = append(c.Nodes, n)
+	if err := n.configure(); err != nil {
+		return nil, err
+	}
+	return n, n.run()
+}
+
+// Add starts one more node. It joins without taking over any data.
+func (c *Cluster) Add(ctx context.Context, dataCenter, rack string) (*Node, error) {
+	n, err := c.launch(dataCenter, rack)
+	if err != nil {
+		return nil, err
+	}
+	return n, n.awaitReady(ctx)
+}
+
+// Driver returns the settings of a gocql client for this cluster or for a sidecar in front of it.
+func (c *Cluster) Driver(address string) *gocql.ClusterConfig {
+	config := gocql.NewCluster(address)
+	config.Logger = quietLogger{}
+	return config
+}
+
+type quietLogger struct{}
+
+func (quietLogger) Print(...any)          {}
+func (quietLogger) Printf(string, ...any) {}
+func (quietLogger) Println(...any)        {}
+
+// Close kills every node and deletes all data.
+func (c *Cluster) Close() {
+	for _, n := range c.Nodes {
+		n.Kill()
+	}
+	if c.dir != "" {
+		_ = os.RemoveAll(c.dir)
+	}
+	if c.claim != nil {
+		_ = c.claim.Close()
+	}
+}

@@ -1,0 +1,149 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/gocql/gocql"
+
+	"github.com/manx-proxy/manx/internal/child"
+)
+
+// Node is one Cassandra process.
+type Node struct {
+	IP string
+
+	cluster          *Cluster
+	dataCenter, rack string
+	jmxPort          string
+	process          *child.Process
+}
+
+// Address returns where the node takes CQL.
+func (n *Node) Address() string { return net.JoinHostPort(n.IP, cqlPort) }
+
+// Freeze stops the process, as a long garbage collection would.
+func (n *Node) Freeze() { n.process.Signal(syscall.SIGSTOP) }
+
+// Thaw lets a frozen node go on.
+func (n *Node) Thaw() { n.process.Signal(syscall.SIGCONT) }
+
+// Kill ends the process without warning. The node's data stays.
+func (n *Node) Kill() {
+	if n.process != nil {
+		n.process.Kill()
+		n.process = nil
+	}
+}
+
+// Restart starts a killed node again, and waits until it serves.
+func (n *Node) Restart(ctx context.Context) error {
+	if err := n.run(); err != nil {
+		return err
+	}
+	return n.awaitReady(ctx)
+}
+
+// Nodetool runs a nodetool command on the node, and returns what it prints.
+func (n *Node) Nodetool(ctx context.Context, args ...string) (string, error) {
+	args = append([]string{"org.apache.cassandra.tools.NodeTool", "-p", n.jmxPort}, args...)
+	out, err := exec.CommandContext(ctx, n.cluster.java, append(n.javaFlags(), args...)...).CombinedOutput()
+	if err != nil {
+		return "", fmt.Errorf("nodetool: %w: %s", err, out)
+	}
+	return string(out), nil
+}
+
+func (n *Node) path(elements ...string) string {
+	return filepath.Join(n.cluster.dir, n.IP, filepath.Join(elements...))
+}
+
+func (n *Node) run() error {
+	var err error
+	if n.jmxPort, err = freePort(); err != nil {
+		return err
+	}
+	log, err := os.Create(n.path("output.log"))
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	cmd := exec.Command(n.cluster.java, n.daemonArgs()...) //nolint:noctx // The node outlives every context.
+	cmd.Dir, cmd.Stdout, cmd.Stderr = n.path(), log, log
+	n.process, err = child.Start(cmd)
+	return err
+}
+
+func freePort() (string, error) {
+	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	if err != nil {
+		return "", err
+	}
+	defer listener.Close()
+	_, port, err := net.SplitHostPort(listener.Addr().String())
+	return port, err
+}
+
+func (n *Node) awaitReady(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, startTimeout)
+	defer cancel()
+	for {
+		err := n.checkReady(ctx)
+		if err == nil {
+			return nil
+		}
+		select {
+		case <-n.process.Exited():
+			return fmt.Errorf("node %s stopped while starting; its last words:\n%s", n.IP, n.logTail())
+		case <-ctx.Done():
+			return fmt.Errorf("node %s is not ready (%w): %w", n.IP, ctx.Err(), err)
+		case <-time.After(300 * time.Millisecond):
+		}
+	}
+}
+
+// checkReady goes further than the open port: a node listens before it knows its peers.
+func (n *Node) checkReady(ctx context.Context) error {
+	config := n.cluster.Driver(n.Address())
+	config.ProtoVersion, config.NumConns, config.Consistency = 4, 1, gocql.One
+	config.HostFilter = gocql.WhiteListHostFilter(n.IP)
+	session, err := config.CreateSession()
+	if err != nil {
+		return err
+	}
+	defer session.Close()
+
+	var own, version gocql.UUID
+	if err := session.Query("SELECT schema_version FROM system.local").WithContext(ctx).Scan(&own); err != nil {
+		return err
+	}
+	for _, peer := range n.cluster.Nodes {
+		if peer == n || peer.process == nil {
+			continue
+		}
+		var tokens []string
+		query := session.Query("SELECT schema_version, tokens FROM system.peers WHERE peer = ?", peer.IP)
+		if err := query.WithContext(ctx).Scan(&version, &tokens); err != nil {
+			return fmt.Errorf("peer %s: %w", peer.IP, err)
+		}
+		if version != own || len(tokens) == 0 {
+			return errors.New("the nodes have not settled yet")
+		}
+	}
+	// Only a read from every node shows that this one believes them all to be up.
+	return session.Query("SELECT status FROM system_distributed.view_build_status").WithContext(ctx).Consistency(gocql.All).Exec()
+}
+
+func (n *Node) logTail() string {
+	log, _ := os.ReadFile(n.path("output.log"))
+	lines := strings.Split(strings.TrimSpace(string(log)), "\n")
+	return strings.Join(lines[max(0, len(lines)-15):], "\n")
+}

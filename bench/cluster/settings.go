@@ -1,0 +1,93 @@
+package cluster
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+const cassandraYAML = `cluster_name: %s
+listen_address: %s
+rpc_address: %[2]s
+seed_provider:
+  - class_name: org.apache.cassandra.locator.SimpleSeedProvider
+    parameters: [{seeds: "%[3]s1,%[3]s2,%[3]s3"}]
+num_tokens: 16
+auto_bootstrap: false
+partitioner: org.apache.cassandra.dht.Murmur3Partitioner
+endpoint_snitch: GossipingPropertyFileSnitch
+commitlog_sync: periodic
+commitlog_sync_period: 10s
+auto_snapshot: false
+`
+
+const logbackXML = `<configuration>
+  <appender name="out" class="ch.qos.logback.core.ConsoleAppender">
+    <encoder><pattern>%d{HH:mm:ss.SSS} %-5level %logger{0}: %msg%n</pattern></encoder>
+  </appender>
+  <root level="INFO"><appender-ref ref="out"/></root>
+</configuration>
+`
+
+func (n *Node) configure() error {
+	if err := os.MkdirAll(n.path("conf", "triggers"), 0o750); err != nil {
+		return err
+	}
+	for name, content := range map[string]string{
+		"cassandra.yaml":              fmt.Sprintf(cassandraYAML, Name, n.IP, n.cluster.subnet),
+		"cassandra-rackdc.properties": fmt.Sprintf("dc=%s\nrack=%s\n", n.dataCenter, n.rack),
+		"logback.xml":                 logbackXML,
+	} {
+		if err := os.WriteFile(n.path("conf", name), []byte(content), 0o600); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// openPackages are the parts of the JDK that Cassandra reaches into.
+const openPackages = `
+	java.base/java.io java.base/java.lang java.base/java.lang.module java.base/java.lang.reflect
+	java.base/java.math java.base/java.net java.base/java.nio java.base/java.util
+	java.base/java.util.concurrent java.base/java.util.concurrent.atomic java.base/sun.nio.ch
+	java.base/jdk.internal.loader java.base/jdk.internal.math java.base/jdk.internal.misc
+	java.base/jdk.internal.module java.base/jdk.internal.ref java.base/jdk.internal.reflect
+	java.base/jdk.internal.util.jar jdk.management/com.sun.management.internal
+	java.management.rmi/com.sun.jmx.remote.internal.rmi java.management/com.sun.jmx.remote.security
+	java.rmi/sun.rmi.registry java.rmi/sun.rmi.server java.sql/java.sql`
+
+// javaFlags serve the daemon and nodetool alike. The quick compiler alone starts soonest, and does
+// not go on compiling in the middle of a measurement.
+func (n *Node) javaFlags() []string {
+	flags := []string{
+		"-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData",
+		"-Duser.home=" + n.path(),
+		"-cp", n.path("conf") + string(os.PathListSeparator) + filepath.Join(n.cluster.lib, "*"),
+	}
+	for pkg := range strings.FieldsSeq(openPackages) {
+		flags = append(flags, "--add-opens="+pkg+"=ALL-UNNAMED")
+	}
+	return flags
+}
+
+func (n *Node) daemonArgs() []string {
+	args := n.javaFlags()
+	agents, _ := filepath.Glob(filepath.Join(n.cluster.lib, "jamm-*.jar"))
+	for _, jar := range agents {
+		args = append(args, "-javaagent:"+jar)
+	}
+	return append(args,
+		"-Xms1g", "-Xmx1g", "-Xmn300m",
+		"-Djava.io.tmpdir="+n.path(),
+		"-Djdk.attach.allowAttachSelf=true",
+		"-Dcassandra-foreground=yes",
+		"-Dcassandra.storagedir="+n.path("data"),
+		"-Dcassandra.logdir="+n.path(),
+		"-Dcassandra.triggers_dir="+n.path("conf", "triggers"),
+		"-Dcassandra.jmx.local.port="+n.jmxPort,
+		"-Dcassandra.skip_wait_for_gossip_to_settle=0",
+		"-Dcassandra.ring_delay_ms=1000",
+		"-Dcassandra.superuser_setup_delay_ms=0",
+		"org.apache.cassandra.service.CassandraDaemon")
+}

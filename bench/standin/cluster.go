@@ -1,0 +1,115 @@
+// Package standin is a cluster of stand-in nodes that speak CQL but store nothing. It serves tests
+// of faults that real Cassandra cannot be made to show on demand. It never replaces the real thing.
+//
+// The keyspace "standin" exists from the start. Any SELECT outside the system tables returns one
+// row whose one column holds the first bound value, and every marker is a blob.
+package standin
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"slices"
+	"sync"
+
+	"github.com/manx-proxy/manx/internal/frame"
+)
+
+const (
+	// Keyspace is the keyspace that exists from the start.
+	Keyspace = "standin"
+	// DataCenter is where nodes are unless they are added elsewhere.
+	DataCenter = "dc1"
+
+	tokensPerNode = 16
+)
+
+// Cluster is a set of stand-in nodes on loopback addresses. It is safe for concurrent use.
+type Cluster struct {
+	subnet string
+
+	mu        sync.Mutex
+	port      int
+	started   []*Node
+	members   []*Node
+	keyspaces map[string]map[string]string
+}
+
+// Start starts a cluster whose keyspace has the given replication factor.
+func Start(nodes, factor int) (*Cluster, error) {
+	c := &Cluster{subnet: fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(256)), keyspaces: map[string]map[string]string{}}
+	c.SetKeyspace(Keyspace, map[string]string{"class": "NetworkTopologyStrategy", DataCenter: fmt.Sprint(factor)})
+	for range nodes {
+		if _, err := c.Add(DataCenter); err != nil {
+			c.Close()
+			return nil, err
+		}
+	}
+	return c, nil
+}
+
+// Nodes returns the members, oldest first.
+func (c *Cluster) Nodes() []*Node {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Clone(c.members)
+}
+
+// Add starts a node and announces it.
+func (c *Cluster) Add(dataCenter string) (*Node, error) {
+	c.mu.Lock()
+	number := len(c.started) + 1
+	n := newNode(c, &net.TCPAddr{IP: net.ParseIP(fmt.Sprint(c.subnet, number)).To4(), Port: c.port}, dataCenter)
+	random := rand.New(rand.NewPCG(uint64(number), 0))
+	for range tokensPerNode {
+		n.tokens = append(n.tokens, fmt.Sprint(int64(random.Uint64())))
+	}
+	err := n.Restart()
+	if err == nil {
+		c.port, c.started, c.members = n.address.Port, append(c.started, n), append(c.members, n)
+	}
+	c.mu.Unlock()
+	if err != nil {
+		return nil, err
+	}
+	c.announceNode("NEW_NODE", n)
+	return n, nil
+}
+
+// Remove takes a node out of the ring and announces that. The node itself runs on.
+func (c *Cluster) Remove(n *Node) {
+	c.mu.Lock()
+	c.members = slices.DeleteFunc(c.members, func(m *Node) bool { return m == n })
+	c.mu.Unlock()
+	c.announceNode("REMOVED_NODE", n)
+}
+
+// SetKeyspace creates or alters a keyspace, or drops it if replication is nil, and announces that.
+func (c *Cluster) SetKeyspace(name string, replication map[string]string) {
+	c.mu.Lock()
+	if c.keyspaces[name] = replication; replication == nil {
+		delete(c.keyspaces, name)
+	}
+	c.mu.Unlock()
+	c.announce(frame.SchemaEvent, frame.Builder(nil).Text("UPDATED").Text("KEYSPACE").Text(name))
+}
+
+func (c *Cluster) announceNode(change string, n *Node) {
+	c.announce(frame.TopologyEvent, frame.Builder(nil).Text(change).Byte(4).Raw(n.address.IP).Int(n.address.Port))
+}
+
+func (c *Cluster) announce(kind string, content []byte) {
+	for _, n := range c.Nodes() {
+		n.push(kind, content)
+	}
+}
+
+// Close stops every node.
+func (c *Cluster) Close() {
+	c.mu.Lock()
+	nodes := c.started
+	c.mu.Unlock()
+	for _, n := range nodes {
+		n.Kill()
+	}
+}

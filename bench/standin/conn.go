@@ -1,0 +1,184 @@
+package standin
+
+import (
+	"crypto/sha256"
+	"strings"
+
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/internal/cqltext"
+	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/wire"
+)
+
+// conn is a node's end of one connection.
+type conn struct {
+	node   *Node
+	wire   *wire.Conn
+	killed atomic.Bool
+	// registeredAs is the protocol version in which it wants events, or zero.
+	registeredAs atomic.Uint32
+
+	version  frame.Version
+	keyspace string
+	// buf holds the reply, so that serving a prepared read allocates nothing.
+	buf frame.Frame
+}
+
+type statement struct {
+	cqltext.Summary
+	text string
+}
+
+func (s *statement) isSystem() bool { return strings.HasPrefix(s.Keyspace, "system") }
+
+func (c *conn) serve() {
+	defer c.wire.Close()
+	for {
+		request, err := c.wire.Next()
+		if thawed := c.node.thawed.Load(); thawed != nil {
+			c.wire.Batch().Flush()
+			<-*thawed
+		}
+		if err != nil || c.killed.Load() {
+			return
+		}
+		c.version = request.Version()
+		if reply := c.answer(request); reply != nil {
+			c.wire.Send(reply, request.Stream(), c.wire.Batch())
+		}
+	}
+}
+
+func (c *conn) reply(op frame.Op) frame.Builder {
+	return frame.Reuse(c.buf, c.version|frame.Response, op)
+}
+
+func (c *conn) result(kind frame.Kind) frame.Builder { return c.reply(frame.OpResult).Int(int(kind)) }
+
+func (c *conn) invalid(format string, args ...any) frame.Frame {
+	return frame.Errorf(frame.Invalid, format, args...).Frame(c.version)
+}
+
+func (c *conn) answer(request frame.Frame) frame.Frame {
+	switch request.Op() {
+	case frame.OpOptions:
+		return c.reply(frame.OpSupported).Short(1).Text("CQL_VERSION").Strings("3.4.7").Frame()
+	case frame.OpRegister:
+		c.registeredAs.Store(uint32(c.version))
+		return c.reply(frame.OpReady).Frame()
+	case frame.OpStartup:
+		return c.reply(frame.OpReady).Frame()
+	default:
+		return c.answerStatement(request)
+	}
+}
+
+func (c *conn) answerStatement(request frame.Frame) frame.Frame {
+	parsed, err := frame.ParseRequest(request)
+	if err != nil {
+		return frame.Errorf(frame.ProtocolError, "%v", err).Frame(c.version)
+	}
+	if request.Op() == frame.OpBatch {
+		for batched := range parsed.Batch() {
+			if c.resolve(batched) == nil {
+				return frame.NewUnprepared(batched.ID).Frame(c.version)
+			}
+		}
+		return c.run(request, &statement{Summary: cqltext.Summary{Verb: cqltext.Modify}}, parsed.Values)
+	}
+	switch s := c.resolve(parsed.Statement); {
+	case s == nil:
+		return frame.NewUnprepared(parsed.ID).Frame(c.version)
+	case request.Op() == frame.OpPrepare:
+		return c.prepare(s)
+	default:
+		return c.run(request, s, parsed.Values)
+	}
+}
+
+func (c *conn) resolve(s frame.Statement) *statement {
+	if s.ID == nil {
+		return &statement{cqltext.Summarize(string(s.Text), c.keyspace), string(s.Text)}
+	}
+	value, _ := c.node.prepared.Load(string(s.ID))
+	known, _ := value.(*statement)
+	return known
+}
+
+var echoColumns = []column{{"v", blobType}}
+
+func (c *conn) prepare(s *statement) frame.Frame {
+	columns := echoColumns
+	if s.Verb != cqltext.Select {
+		columns = nil
+	} else if s.isSystem() {
+		t, err := c.node.querySystem(s)
+		if err != nil {
+			return c.invalid("%v", err)
+		}
+		columns = t.columns
+	}
+	if !s.isSystem() {
+		c.node.Prepares.Inc()
+	}
+	id := sha256.Sum256([]byte(s.Keyspace + s.text))
+	c.node.prepared.Store(string(id[:16]), s)
+
+	var markers []column
+	for range strings.Count(s.text, "?") {
+		markers = append(markers, column{"marker", blobType})
+	}
+	b := c.result(frame.Prepared).ShortBytes(id[:16]).Int(frame.GlobalTableSpec).Int(len(markers))
+	if len(markers) > 0 && !s.isSystem() {
+		b = b.Int(1).Short(0) // the first marker is the partition key
+	} else {
+		b = b.Int(0)
+	}
+	return withMetadata(withSpecs(b, s, markers), s, columns).Frame()
+}
+
+func (c *conn) run(request frame.Frame, s *statement, values frame.Values) frame.Frame {
+	switch {
+	case s.Verb == cqltext.Use:
+		return c.use(s.Keyspace)
+	case s.Verb == cqltext.Select && s.isSystem():
+		t, err := c.node.querySystem(s)
+		if err != nil {
+			return c.invalid("%v", err)
+		}
+		return t.encode(c.result(frame.Rows), s).Frame()
+	case s.Table != "" && s.Keyspace == "":
+		return c.invalid("No keyspace has been specified")
+	case s.Verb == cqltext.Select:
+		c.node.Reads.Inc()
+	default:
+		c.node.Writes.Inc()
+	}
+	if script := c.node.script.Load(); script != nil && *script != nil {
+		if reply, handled := (*script)(request); handled {
+			return reply
+		}
+	}
+	switch s.Verb {
+	case cqltext.Select:
+		c.buf = withMetadata(c.result(frame.Rows), s, echoColumns).Int(1).Value(values.At(0)).Frame()
+	case cqltext.Other:
+		c.node.SchemaVersion.Inc() // the other nodes follow only when a test says so
+		c.buf = c.result(frame.SchemaChange).Text("UPDATED").Text("KEYSPACE").Text(Keyspace).Frame()
+	default:
+		c.buf = c.result(frame.Void).Frame()
+	}
+	return c.buf
+}
+
+func (c *conn) use(keyspace string) frame.Frame {
+	cluster := c.node.cluster
+	cluster.mu.Lock()
+	defer cluster.mu.Unlock()
+	if keyspace != "system" && cluster.keyspaces[keyspace] == nil {
+		return c.invalid("Keyspace '%s' does not exist", keyspace)
+	}
+	c.keyspace = keyspace
+	return c.result(frame.SetKeyspace).Text(keyspace).Frame()
+}

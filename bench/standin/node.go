@@ -1,0 +1,134 @@
+package standin
+
+import (
+	"net"
+	"sync"
+	"time"
+
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/wire"
+)
+
+// Node is one stand-in. It is safe for concurrent use, except that Kill and Restart must take turns.
+type Node struct {
+	cluster    *Cluster
+	address    *net.TCPAddr
+	dataCenter string
+	tokens     []string
+
+	// Reads, Writes and Prepares count what has arrived for tables outside the system keyspaces,
+	// leaving out what the node had to refuse as unprepared.
+	Reads, Writes, Prepares atomic.Int64
+	// ClusterName and SchemaVersion are what the node says of itself. Only one byte of a version varies.
+	ClusterName   atomic.String
+	SchemaVersion atomic.Uint32
+
+	script atomic.Pointer[Script]
+	// thawed is closed at the end of a freeze, and nil outside one.
+	thawed   atomic.Pointer[chan struct{}]
+	prepared sync.Map
+	running  sync.WaitGroup
+
+	mu       sync.Mutex
+	listener net.Listener
+	conns    map[*conn]bool
+}
+
+// Script answers in a node's place the requests that it counts as reads and writes. It returns
+// false to leave one to the node, and a nil frame for no answer at all.
+type Script func(request frame.Frame) (reply frame.Frame, handled bool)
+
+func newNode(c *Cluster, address *net.TCPAddr, dataCenter string) *Node {
+	n := &Node{cluster: c, address: address, dataCenter: dataCenter, conns: map[*conn]bool{}}
+	n.ClusterName.Store("stand-ins")
+	return n
+}
+
+// Address returns where the node listens.
+func (n *Node) Address() string { return n.address.String() }
+
+// SetScript installs a script; nil removes it.
+func (n *Node) SetScript(s Script) { n.script.Store(&s) }
+
+// Freeze makes the node stop reading and answering, while its port still accepts.
+func (n *Node) Freeze() { n.thawed.CompareAndSwap(nil, new(make(chan struct{}))) }
+
+// Thaw ends a freeze.
+func (n *Node) Thaw() {
+	if thawed := n.thawed.Swap(nil); thawed != nil {
+		close(*thawed)
+	}
+}
+
+// Conns returns the number of open connections.
+func (n *Node) Conns() int {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return len(n.conns)
+}
+
+// Kill closes the port and every connection, and forgets the prepared statements.
+func (n *Node) Kill() {
+	n.mu.Lock()
+	if n.listener != nil {
+		_ = n.listener.Close()
+		n.listener = nil
+	}
+	for c := range n.conns {
+		c.killed.Store(true)
+		c.wire.Close()
+	}
+	n.mu.Unlock()
+	n.Thaw()
+	n.running.Wait()
+	n.prepared.Clear()
+}
+
+// Restart starts a killed node.
+func (n *Node) Restart() error {
+	listener, err := net.ListenTCP("tcp", n.address)
+	if err != nil {
+		return err
+	}
+	if n.address.Port == 0 {
+		n.address.Port = listener.Addr().(*net.TCPAddr).Port
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.listener = listener
+	n.running.Go(func() {
+		for socket, err := listener.Accept(); err == nil; socket, err = listener.Accept() {
+			n.accept(socket)
+		}
+	})
+	return nil
+}
+
+func (n *Node) accept(socket net.Conn) {
+	c := &conn{node: n, wire: wire.NewConn(socket, wire.Limits{Body: frame.MaxBody, Backlog: frame.MaxBody, Stall: time.Minute})}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.listener == nil {
+		c.wire.Close()
+		return
+	}
+	n.conns[c] = true
+	n.running.Go(func() {
+		c.serve()
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		delete(n.conns, c)
+	})
+}
+
+func (n *Node) push(kind string, content []byte) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for c := range n.conns {
+		if version := frame.Version(c.registeredAs.Load()); version != 0 {
+			c.wire.Send(frame.New(version|frame.Response, frame.OpEvent).Text(kind).Raw(content).Frame(), frame.EventStream, nil)
+		}
+	}
+}

@@ -1,0 +1,172 @@
+package standin
+
+import (
+	"encoding/hex"
+	"fmt"
+	"net"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/manx-proxy/manx/internal/cqltext"
+	"github.com/manx-proxy/manx/internal/frame"
+)
+
+// The protocol's notation for column types.
+const (
+	blobType    = "\x00\x03"
+	boolType    = "\x00\x04"
+	intType     = "\x00\x09"
+	uuidType    = "\x00\x0c"
+	textType    = "\x00\x0d"
+	inetType    = "\x00\x10"
+	textMapType = "\x00\x21" + textType + textType
+	textSetType = "\x00\x22" + textType
+)
+
+type column struct{ name, kind string }
+
+type row map[string][]byte
+
+type table struct {
+	columns []column
+	rows    []row
+}
+
+var (
+	nodeColumns = []column{
+		{"data_center", textType}, {"host_id", uuidType}, {"rack", textType},
+		{"release_version", textType}, {"schema_version", uuidType}, {"tokens", textSetType},
+	}
+	systemColumns = map[string][]column{
+		"local": slices.Concat(nodeColumns, []column{
+			{"broadcast_address", inetType}, {"cluster_name", textType}, {"partitioner", textType},
+			{"rpc_address", inetType}, {"rpc_port", intType},
+		}),
+		"peers":     slices.Concat(nodeColumns, []column{{"peer", inetType}, {"rpc_address", inetType}}),
+		"peers_v2":  slices.Concat(nodeColumns, []column{{"peer", inetType}, {"native_address", inetType}, {"native_port", intType}}),
+		"keyspaces": {{"keyspace_name", textType}, {"durable_writes", boolType}, {"replication", textMapType}},
+	}
+)
+
+// querySystem understands what gocql and the sidecar ask: columns, and constants under an alias.
+// Of a filter it knows only that the sidecar's matches no peer.
+func (n *Node) querySystem(s *statement) (table, error) {
+	selection, ok := cqltext.ParseSelect(s.text)
+	all := systemColumns[s.Table]
+	if !ok || all == nil {
+		return table{}, fmt.Errorf("table %s does not exist", s.Table)
+	}
+	t := table{rows: n.systemRows(s.Table)}
+	if selection.FilterMentions("peer") {
+		t.rows = nil
+	}
+	for _, selector := range selection.Selectors() {
+		if selector[0].Is("*") {
+			t.columns = all
+			break
+		}
+		name := selector[len(selector)-1].Name()
+		i := slices.IndexFunc(all, func(c column) bool { return c.name == name })
+		if i < 0 {
+			return table{}, fmt.Errorf("column %s does not exist", name)
+		}
+		t.columns = append(t.columns, all[i])
+		if literal := slices.IndexFunc(selector, isLiteral); literal >= 0 {
+			for _, r := range t.rows {
+				r[name] = encodeLiteral(selector[literal], all[i].kind)
+			}
+		}
+	}
+	return t, nil
+}
+
+func isLiteral(t cqltext.Token) bool { return t.Kind == cqltext.Text || t.Kind == cqltext.Constant }
+
+func encodeLiteral(t cqltext.Token, kind string) []byte {
+	switch kind {
+	case intType:
+		n, _ := strconv.Atoi(t.Source)
+		return frame.Builder(nil).Int(n)
+	case uuidType:
+		id, _ := hex.DecodeString(strings.ReplaceAll(t.Source, "-", ""))
+		return id
+	case inetType:
+		return net.ParseIP(t.Text()).To4()
+	case textSetType:
+		return collection(1, t.Text())
+	default:
+		return []byte(t.Text())
+	}
+}
+
+func collection(size int, items ...string) []byte {
+	b := frame.Builder(nil).Int(size)
+	for _, item := range items {
+		b = b.LongText(item)
+	}
+	return b
+}
+
+func (n *Node) systemRows(table string) (rows []row) {
+	c := n.cluster
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch table {
+	case "local":
+		return []row{n.describe()}
+	case "keyspaces":
+		for name, replication := range c.keyspaces {
+			var items []string
+			for key, value := range replication {
+				items = append(items, key, value)
+			}
+			rows = append(rows, row{"keyspace_name": []byte(name), "durable_writes": {1}, "replication": collection(len(replication), items...)})
+		}
+	default:
+		for _, peer := range c.members {
+			if peer != n {
+				rows = append(rows, peer.describe())
+			}
+		}
+	}
+	return rows
+}
+
+func (n *Node) describe() row {
+	ip, port := n.address.IP, frame.Builder(nil).Int(n.address.Port)
+	return row{
+		"peer": ip, "broadcast_address": ip, "rpc_address": ip, "native_address": ip,
+		"rpc_port": port, "native_port": port,
+		"cluster_name":    []byte(n.ClusterName.Load()),
+		"data_center":     []byte(n.dataCenter),
+		"rack":            []byte("rack1"),
+		"host_id":         slices.Repeat(ip, 4),
+		"partitioner":     []byte("org.apache.cassandra.dht.Murmur3Partitioner"),
+		"release_version": []byte("5.0.0"),
+		"schema_version":  slices.Repeat([]byte{byte(n.SchemaVersion.Load() + 1)}, 16),
+		"tokens":          collection(len(n.tokens), n.tokens...),
+	}
+}
+
+func (t table) encode(b frame.Builder, s *statement) frame.Builder {
+	b = withMetadata(b, s, t.columns).Int(len(t.rows))
+	for _, r := range t.rows {
+		for _, c := range t.columns {
+			b = b.Value(r[c.name])
+		}
+	}
+	return b
+}
+
+func withMetadata(b frame.Builder, s *statement, columns []column) frame.Builder {
+	return withSpecs(b.Int(frame.GlobalTableSpec).Int(len(columns)), s, columns)
+}
+
+func withSpecs(b frame.Builder, s *statement, columns []column) frame.Builder {
+	b = b.Text(s.Keyspace).Text(s.Table)
+	for _, c := range columns {
+		b = append(b.Text(c.name), c.kind...)
+	}
+	return b
+}

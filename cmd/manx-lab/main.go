@@ -1,0 +1,76 @@
+// Manx-lab runs local clusters, and shows and measures what manx does on them.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/manx-proxy/manx/bench/cluster"
+	"github.com/manx-proxy/manx/bench/demo"
+)
+
+type commandLine struct {
+	Cluster clusterCommand `cmd:"" help:"Run three Cassandra nodes on loopback addresses until Ctrl-C."`
+	Demo    demoCommand    `cmd:"" help:"Compare reads with and without a sidecar while nodes freeze."`
+}
+
+func main() {
+	// Every way to be told to stop leads through the deferred calls that end the child processes.
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	command := kong.Parse(&commandLine{}, kong.Name("manx-lab"),
+		kong.Description("Local clusters and experiments for manx."), kong.BindTo(ctx, (*context.Context)(nil)))
+	err := command.Run()
+	if err != nil && ctx.Err() != nil {
+		err = errors.New("interrupted; everything that was started has been stopped")
+	}
+	stop()
+	command.FatalIfErrorf(err)
+}
+
+type clusterFlags struct {
+	CassandraVersion string `placeholder:"X.Y.Z" help:"Cassandra release to run, in place of the one that manx is tested on."`
+}
+
+func (f clusterFlags) options() cluster.Options {
+	return cluster.Options{Version: f.CassandraVersion, Progress: os.Stderr}
+}
+
+type clusterCommand struct {
+	Flags clusterFlags `embed:""`
+}
+
+func (cmd *clusterCommand) Run(ctx context.Context) error {
+	c, err := cluster.Start(ctx, cmd.Flags.options())
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	fmt.Printf("The cluster is ready. Put a sidecar in front of it:\n\n  go run ./cmd/manx -c %s\n\n", c.Nodes[0].IP)
+	fmt.Println("Ctrl-C stops the nodes and deletes their data.")
+	<-ctx.Done()
+	return nil
+}
+
+type demoCommand struct {
+	Cassandra bool          `required:"" help:"Run on real Cassandra, which needs Java and Maven."`
+	Duration  time.Duration `default:"15s" help:"How long each side is measured."`
+	Flags     clusterFlags  `embed:""`
+}
+
+func (cmd *demoCommand) Validate() error {
+	if cmd.Duration < time.Second {
+		return errors.New("--duration must be at least 1s")
+	}
+	return nil
+}
+
+func (cmd *demoCommand) Run(ctx context.Context) error {
+	return demo.Cassandra(ctx, cmd.Flags.options(), cmd.Duration, os.Stdout)
+}

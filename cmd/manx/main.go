@@ -1,0 +1,83 @@
+// Manx is a sidecar that cuts the tail off database latency.
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"strings"
+	"syscall"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/sidecar"
+)
+
+type commandLine struct {
+	config.Sources
+	Version kong.VersionFlag `env:"-" help:"Print the version."`
+
+	Serve struct{ config.Settings } `cmd:"" default:"withargs" help:"Run the sidecar. This is the default."`
+}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	status := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
+	stop()
+	os.Exit(status)
+}
+
+// run returns the exit status: 2 for bad settings, 1 for any other fault.
+func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	var cl commandLine
+	_, err := config.Parse(&cl, args,
+		kong.Name("manx"),
+		kong.Description("A sidecar that sends each Cassandra read to the replica that will answer soonest."),
+		kong.Vars{"version": "manx " + version()},
+		kong.Writers(stdout, stderr),
+		kong.Help(helpWithDefaultCommand))
+	if err != nil {
+		fmt.Fprintln(stderr, "manx:", strings.TrimPrefix(err.Error(), "serve: "))
+		return 2
+	}
+	log := newLogger(stderr, cl.Serve.Debug)
+	for _, warning := range cl.Warnings {
+		log.Warn(warning)
+	}
+	err = sidecar.Run(ctx, &cl.Serve.Settings, log, func(r sidecar.Running) {
+		log.Info("serving", "cql", r.CQL, "admin", r.Admin, "version", version())
+	})
+	if err != nil {
+		fmt.Fprintln(stderr, "manx:", err)
+		return 1
+	}
+	return 0
+}
+
+// helpWithDefaultCommand makes "manx --help" list the flags of serve, which "manx" alone takes.
+func helpWithDefaultCommand(options kong.HelpOptions, ctx *kong.Context) error {
+	if root := ctx.Model.Node; ctx.Selected() == nil {
+		root.Flags = append(root.Flags, root.DefaultCmd.Flags...)
+	}
+	return kong.DefaultHelpPrinter(options, ctx)
+}
+
+func newLogger(w io.Writer, verbose bool) *slog.Logger {
+	level := slog.LevelInfo
+	if verbose {
+		level = slog.LevelDebug
+	}
+	return slog.New(slog.NewTextHandler(w, &slog.HandlerOptions{Level: level}))
+}
+
+func version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		return info.Main.Version
+	}
+	return "(devel)"
+}

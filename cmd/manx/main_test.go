@@ -1,0 +1,105 @@
+package main
+
+import (
+	"context"
+	"io"
+	"net"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/alecthomas/kong"
+	"github.com/valyala/fasthttp"
+
+	"github.com/manx-proxy/manx/bench/standin"
+	"github.com/manx-proxy/manx/internal/cqltest"
+)
+
+func startNode(t *testing.T) *standin.Node {
+	t.Helper()
+	cluster, err := standin.Start(1, 1)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(cluster.Close)
+	return cluster.Nodes()[0]
+}
+
+func TestFaultAtStartIsOneLine(t *testing.T) {
+	busy := startNode(t).Address()
+	for _, c := range []struct {
+		args   []string
+		status int
+		want   string
+	}{
+		{nil, 2, "--contact-points"},
+		{[]string{"-f", "absent.yaml"}, 2, "--config"},
+		{[]string{"-c", busy, "--http-bind", busy}, 1, "already in use; stop what listens there, or choose another address with --http-bind"},
+		{[]string{"-c", busy, "--http-bind=127.0.0.1:0", "--bind", busy}, 1, "choose another address with --bind"},
+	} {
+		var stderr cqltest.Log
+		status := run(t.Context(), c.args, io.Discard, &stderr)
+		said := regexp.MustCompile(`(?m)^.*level=INFO.*\n`).ReplaceAllString(stderr.String(), "")
+		if status != c.status || !strings.Contains(said, c.want) || strings.Count(said, "\n") != 1 {
+			t.Errorf("%q: got status %d and %q, want %d and one line with %q", c.args, status, said, c.status, c.want)
+		}
+	}
+}
+
+func TestSidecarWaitsForItsClusterAndSaysWhy(t *testing.T) {
+	node := startNode(t)
+	node.Kill()
+	ip, _, _ := net.SplitHostPort(node.Address()) // no other test has this address
+	cql, admin := ip+":19042", ip+":18000"
+	ctx, stop := context.WithCancel(t.Context())
+	var stderr cqltest.Log
+	status := make(chan int, 1)
+	go func() {
+		status <- run(ctx, []string{"-c", node.Address(), "-a", cql, "--http-bind", admin}, io.Discard, &stderr)
+	}()
+	answers := func(path string, code int, text string) func() bool {
+		return func() bool {
+			got, body, err := fasthttp.Get(nil, "http://"+admin+path)
+			return err == nil && got == code && strings.Contains(string(body), text)
+		}
+	}
+
+	cqltest.Eventually(t, "it is alive", answers("/liveness", 200, "ok"))
+	cqltest.Eventually(t, "it says why it is unready", answers("/readiness", 503, "connection refused; check that Cassandra is up"))
+	if conn, err := new(net.Dialer).DialContext(ctx, "tcp", cql); err == nil {
+		conn.Close()
+		t.Error("the CQL port is open before it can serve")
+	}
+	if err := node.Restart(); err != nil {
+		t.Fatal(err)
+	}
+	cqltest.Eventually(t, "it is ready", answers("/readiness", 200, "ok"))
+	cqltest.Connect(t, cql)
+	stop()
+	if got := <-status; got != 0 || strings.Count(stderr.String(), "--contact-points") != 1 {
+		t.Errorf("got status %d and this log, want 0 and the cause once:\n%s", got, &stderr)
+	}
+}
+
+func TestManualListsEveryFlag(t *testing.T) {
+	manual, err := os.ReadFile("../../docs/configuration.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	documented := map[string]bool{}
+	for _, match := range regexp.MustCompile("(?m)^\\| `--([a-z-]+)`").FindAllSubmatch(manual, -1) {
+		documented[string(match[1])] = true
+	}
+	model := kong.Must(&commandLine{}, kong.Vars{"version": ""}).Model
+	for _, flag := range slices.Concat(model.Flags, model.DefaultCmd.Flags) {
+		if !documented[flag.Name] {
+			t.Errorf("--%s is not in the manual", flag.Name)
+		}
+		delete(documented, flag.Name)
+	}
+	for name := range documented {
+		t.Errorf("the manual has --%s, which does not exist", name)
+	}
+}

@@ -1,0 +1,98 @@
+package config
+
+import (
+	"os"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+	"unicode/utf16"
+)
+
+type commandLine struct {
+	Sources
+	Settings
+}
+
+func parse(t *testing.T, yaml string, args ...string) (*commandLine, error) {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "manx.yaml")
+	if err := os.WriteFile(path, []byte(yaml), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	t.Setenv("MANX_CONFIG", path)
+	cl := &commandLine{}
+	_, err := Parse(cl, args)
+	return cl, err
+}
+
+func TestFlagsBeatVariablesBeatTheFile(t *testing.T) {
+	t.Setenv("MANX_PORT", "2")
+	t.Setenv("MANX_NUM_CONNS", "2")
+	cl, err := parse(t, "contact-points: [a, 'b:1', '::1']\nport: 3\nnum-conns: 3\nconnect-timeout: 3s\ndebug: true\ndata-center:\n", "-r", "1")
+	if err != nil {
+		t.Fatal(err)
+	}
+	got := []any{cl.Port, cl.NumConns, cl.ConnectTimeout, cl.Debug, cl.ContactPoints, cl.MaxFrameSize}
+	if want := []any{1, 2, 3 * time.Second, true, []string{"a", "b:1", "::1"}, Size(16 << 20)}; !reflect.DeepEqual(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
+func TestFileKeepsTextAsTyped(t *testing.T) {
+	for _, password := range []string{"007", "1e3", "no", "null", "0x1F", "-x", "a,b", "pässword"} {
+		if cl, err := parse(t, "contact-points: a\nusername: u\npassword: "+password); err != nil || cl.Password != password {
+			t.Errorf("%q became %q (%v)", password, cl.Password, err)
+		}
+	}
+}
+
+func TestFileSavedOnWindows(t *testing.T) {
+	const text = "\ufeffcontact-points: a\r\ndata-center: zürich\r\n"
+	var wide []byte
+	for _, unit := range utf16.Encode([]rune(text)) {
+		wide = append(wide, byte(unit), byte(unit>>8))
+	}
+	for _, content := range []string{text, string(wide)} {
+		if cl, err := parse(t, content); err != nil || cl.DataCenter != "zürich" {
+			t.Errorf("%q gave %q (%v)", content, cl.DataCenter, err)
+		}
+	}
+}
+
+func TestBadSettingIsNamedInOneLine(t *testing.T) {
+	for _, c := range []struct{ yaml, flag, want string }{
+		{"", "--debug", "--contact-points"},
+		{"", "--polcy=c3", `did you mean "--policy"`},
+		{"", "--contact-points=cassandra://a", "HOST:PORT"},
+		{"bind: '9042'", "-ca", `--bind is "9042"`},
+		{"idle-timeout: 1s", "-ca", "longer than --heartbeat-interval"},
+		{"rpc-address: 0.0.0.0", "-ca", "--rpc-address"},
+		{"\ncontact_points: a", "-ca", `manx.yaml:2: unknown setting "contact_points"; the nearest is "contact-points"`},
+		{"port: many", "-ca", "manx.yaml:1: port"},
+		{"connect-timeout: 5", "-ca", "manx.yaml:1: connect-timeout"},
+		{"max-frame-size: 1 ton", "-ca", "KiB, MiB or GiB"},
+		{"policy: best", "-ca", "choose one of c3,"},
+		{"port: 1\n---\nport: 2", "-ca", "manx.yaml:3: port is set twice"},
+		{"password: [a]", "-ca", "put quotes round it"},
+		{"- a", "-ca", `write "name: value"`},
+		{"port: 1\n\tbind: x", "-ca", "line 2"},
+	} {
+		if _, err := parse(t, c.yaml, c.flag); err == nil || !strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), "\n") {
+			t.Errorf("%q with %s: got %v, want one line with %q", c.yaml, c.flag, err, c.want)
+		}
+	}
+}
+
+func TestUnknownVariables(t *testing.T) {
+	t.Setenv("MANX_OPTIMIZER_SERVICE_HOST", "made up by Kubernetes")
+	t.Setenv("MANX_IMAGE_TAG", "somebody else's")
+	if cl, err := parse(t, "", "-ca"); err != nil || len(cl.Warnings) != 1 || !strings.Contains(cl.Warnings[0], "MANX_IMAGE_TAG") {
+		t.Errorf("got warnings %q and %v", cl.Warnings, err)
+	}
+	t.Setenv("MANX_PASWORD", "secret")
+	if _, err := parse(t, "", "-ca"); err == nil || !strings.Contains(err.Error(), "did you mean MANX_PASSWORD") {
+		t.Errorf("got %v", err)
+	}
+}

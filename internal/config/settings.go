@@ -1,0 +1,106 @@
+// Package config reads settings from flags, MANX_* variables and a YAML file, in that order of precedence.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/selector"
+)
+
+// Settings are the settings of a sidecar.
+type Settings struct {
+	ContactPoints []string `short:"c" group:"Cluster" placeholder:"HOST[:PORT]" help:"Cassandra nodes to discover the cluster from."`
+	Port          int      `short:"r" group:"Cluster" default:"9042" help:"CQL port of contact points that name none."`
+	DataCenter    string   `group:"Cluster" placeholder:"NAME" help:"Local data center. By default, that of the first contact point to answer."`
+	Username      string   `short:"u" group:"Cluster" placeholder:"ROLE" help:"The sidecar's own login, for reading the topology."`
+	Password      string   `short:"p" group:"Cluster" placeholder:"TEXT" help:"Password of that login."`
+	NumConns      int      `group:"Cluster" default:"1" help:"Connections to each node, for each keyspace in use."`
+
+	Bind         string     `short:"a" group:"Listeners" default:"127.0.0.1:9042" help:"Address to serve CQL on."`
+	HTTPBind     string     `name:"http-bind" group:"Listeners" default:"127.0.0.1:8000" help:"Address to serve /liveness and /readiness on."`
+	RPCAddress   netip.Addr `name:"rpc-address" group:"Listeners" placeholder:"IP" help:"Address to tell drivers. By default, the one they connected to."`
+	MaxFrameSize Size       `group:"Listeners" default:"16MiB" help:"Largest request that a client may send."`
+
+	Policy selector.Policy `group:"Routing" default:"c3" enum:"c3,least-outstanding,round-robin,random" help:"How to choose among replicas: ${enum}."`
+
+	RequestTimeout    time.Duration `group:"Timeouts" default:"12s" help:"How long a request may go unanswered. Schema changes get six times as long."`
+	ConnectTimeout    time.Duration `group:"Timeouts" default:"5s" help:"How long connecting to a node may take."`
+	HeartbeatInterval time.Duration `group:"Timeouts" default:"30s" help:"How often an idle connection to a node is probed."`
+	IdleTimeout       time.Duration `group:"Timeouts" default:"60s" help:"How long an idle connection to a node may be silent before it is replaced."`
+	ReadinessTimeout  time.Duration `group:"Timeouts" default:"30s" help:"How long the cluster may be out of reach before /readiness fails."`
+
+	Debug bool `help:"Log in detail."`
+}
+
+// Validate reports the first setting that cannot work.
+func (s *Settings) Validate() error {
+	if len(s.ContactPoints) == 0 {
+		return errors.New("no cluster is given; name one of its nodes with --contact-points (-c)")
+	}
+	for i, point := range s.ContactPoints {
+		if s.ContactPoints[i] = strings.TrimSpace(point); !isHost(s.ContactPoints[i]) {
+			return fmt.Errorf("--contact-points has %q; write HOST or HOST:PORT, with commas between them", point)
+		}
+	}
+	for _, rule := range []struct {
+		holds   bool
+		problem string
+	}{
+		{0 < s.Port && s.Port < 1<<16, "--port must be from 1 to 65535"},
+		{0 < s.NumConns && s.NumConns <= 64, "--num-conns must be from 1 to 64"},
+		{s.Password == "" || s.Username != "", "--password needs --username"},
+		{isListenAddress(s.Bind), fmt.Sprintf("--bind is %q; write HOST:PORT, such as 127.0.0.1:9042", s.Bind)},
+		{isListenAddress(s.HTTPBind), fmt.Sprintf("--http-bind is %q; write HOST:PORT, such as 127.0.0.1:8000", s.HTTPBind)},
+		{!s.RPCAddress.IsUnspecified(), "--rpc-address must be an address that drivers can connect to"},
+		{1<<10 <= s.MaxFrameSize && s.MaxFrameSize <= frame.MaxBody, "--max-frame-size must be from 1KiB to 256MiB"},
+		{s.RequestTimeout > 0, "--request-timeout must be positive"},
+		{s.ConnectTimeout > 0, "--connect-timeout must be positive"},
+		{s.HeartbeatInterval > 0, "--heartbeat-interval must be positive"},
+		{s.IdleTimeout > s.HeartbeatInterval, "--idle-timeout must be longer than --heartbeat-interval"},
+		{s.ReadinessTimeout > 0, "--readiness-timeout must be positive"},
+	} {
+		if !rule.holds {
+			return errors.New(rule.problem)
+		}
+	}
+	return nil
+}
+
+func isHost(s string) bool {
+	if _, err := netip.ParseAddr(strings.Trim(s, "[]")); err == nil {
+		return true
+	}
+	return s != "" && !strings.ContainsAny(s, " \t/;") && (!strings.Contains(s, ":") || s[0] != ':' && isListenAddress(s))
+}
+
+func isListenAddress(s string) bool {
+	_, port, err := net.SplitHostPort(s)
+	_, portErr := strconv.ParseUint(port, 10, 16)
+	return err == nil && portErr == nil
+}
+
+// Size is a number of bytes.
+type Size int
+
+// UnmarshalText reads a whole number with an optional unit: KiB, MiB or GiB.
+func (s *Size) UnmarshalText(text []byte) error {
+	number, shift := strings.ToLower(strings.TrimSpace(string(text))), 0
+	for i, unit := range []string{"kib", "mib", "gib"} {
+		if rest, found := strings.CutSuffix(number, unit); found {
+			number, shift = strings.TrimSpace(rest), 10*(i+1)
+		}
+	}
+	n, err := strconv.ParseUint(number, 10, 32)
+	if err != nil {
+		return fmt.Errorf("%q is no size; write a number of bytes, or one with KiB, MiB or GiB", text)
+	}
+	*s = Size(n << shift)
+	return nil
+}

@@ -1,0 +1,75 @@
+package cqltest
+
+import (
+	"context"
+	"log/slog"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/sidecar"
+)
+
+// Log collects a log that other goroutines write.
+type Log struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (l *Log) Write(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.Write(p)
+}
+
+func (l *Log) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.String()
+}
+
+// Sidecar is a sidecar that runs until its test ends.
+type Sidecar struct {
+	sidecar.Running
+	Address string
+	Log     *Log
+}
+
+// StartSidecar runs a sidecar with the given flags on free ports, and waits until it serves.
+func StartSidecar(tb testing.TB, flags ...string) *Sidecar {
+	tb.Helper()
+	var commandLine struct {
+		config.Sources
+		config.Settings
+	}
+	if _, err := config.Parse(&commandLine, append([]string{"--bind=127.0.0.1:0", "--http-bind=127.0.0.1:0"}, flags...)); err != nil {
+		tb.Fatal(err)
+	}
+	s := &Sidecar{Log: &Log{}}
+	ctx, stop := context.WithCancel(context.Background())
+	started, stopped := make(chan sidecar.Running, 1), make(chan struct{})
+	var err error
+	go func() {
+		defer close(stopped)
+		log := slog.New(slog.NewTextHandler(s.Log, &slog.HandlerOptions{Level: slog.LevelDebug}))
+		err = sidecar.Run(ctx, &commandLine.Settings, log, func(r sidecar.Running) { started <- r })
+	}()
+	tb.Cleanup(func() {
+		stop()
+		<-stopped
+		if tb.Failed() {
+			tb.Logf("the sidecar's log:\n%s", s.Log)
+		}
+	})
+	select {
+	case s.Running = <-started:
+	case <-stopped:
+		tb.Fatal(err)
+	case <-time.After(Patience):
+		tb.Fatal("the sidecar did not start")
+	}
+	s.Address = s.CQL.String()
+	return s
+}

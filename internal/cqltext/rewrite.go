@@ -1,0 +1,163 @@
+package cqltext
+
+import (
+	"slices"
+	"strings"
+)
+
+// Selection is a SELECT cut into the parts that can be rewritten.
+type Selection struct {
+	source    string
+	tokens    []Token
+	selectors [][]Token
+	// where holds the tokens after WHERE. The filter ends at offset whereEnd, or would.
+	where    []Token
+	whereEnd int
+}
+
+// ParseSelect cuts up a SELECT. It fails if there is no table after FROM.
+func ParseSelect(statement string) (Selection, bool) {
+	s := Selection{source: statement, tokens: Tokens(statement)}
+	from := slices.IndexFunc(s.tokens, func(t Token) bool { return t.Is("from") })
+	if from < 2 || from+1 == len(s.tokens) {
+		return s, false
+	}
+	s.selectors = splitList(skipModifiers(s.tokens[1:from]))
+
+	after := from + 2
+	if after+1 < len(s.tokens) && s.tokens[after].Is(".") {
+		after += 2
+	}
+	end := after
+	if after < len(s.tokens) && s.tokens[after].Is("where") {
+		for end < len(s.tokens) && !endsFilter(s.tokens[end:]) {
+			end++
+		}
+		s.where = s.tokens[after+1 : end]
+	}
+	s.whereEnd = s.tokens[end-1].end()
+	return s, true
+}
+
+// skipModifiers drops JSON and DISTINCT. No table that is rewritten has a column of either name.
+func skipModifiers(tokens []Token) []Token {
+	for len(tokens) > 1 && (tokens[0].Is("json") || tokens[0].Is("distinct")) {
+		tokens = tokens[1:]
+	}
+	return tokens
+}
+
+func endsFilter(rest []Token) bool {
+	switch t := rest[0]; {
+	case t.Is("group"):
+		return len(rest) > 1 && rest[1].Is("by")
+	case t.Is("per"):
+		return len(rest) > 1 && rest[1].Is("partition")
+	default:
+		return t.Is("order") || t.Is("limit") || t.Is("allow") || t.Is(";")
+	}
+}
+
+// splitList cuts at the commas that are outside all brackets.
+func splitList(tokens []Token) [][]Token {
+	var items [][]Token
+	depth, start := 0, 0
+	for i, t := range tokens {
+		switch {
+		case t.Kind != Symbol:
+		case strings.Contains("([{<", t.Source):
+			depth++
+		case strings.Contains(")]}>", t.Source):
+			depth--
+		case t.Is(",") && depth == 0:
+			items = append(items, tokens[start:i])
+			start = i + 1
+		}
+	}
+	return append(items, tokens[start:])
+}
+
+// Selectors returns the tokens of each item of the select list.
+func (s Selection) Selectors() [][]Token { return s.selectors }
+
+// SelectsOnly reports whether the select list is this one column.
+func (s Selection) SelectsOnly(column string) bool {
+	return len(s.selectors) == 1 && len(s.selectors[0]) == 1 && s.selectors[0][0].Name() == column
+}
+
+// FilterMentions reports whether the WHERE clause holds this name or keyword.
+func (s Selection) FilterMentions(name string) bool {
+	return slices.ContainsFunc(s.where, func(t Token) bool { return t.Name() == name })
+}
+
+// Substitute returns the statement with terms in place of some columns of its select list.
+// The table's columns, in order, are needed to spell out a "*".
+func (s Selection) Substitute(terms map[string]string, columns []string) string {
+	e := editor{source: s.source}
+	for _, selector := range s.selectors {
+		if len(selector) != 1 {
+			substituteInside(&e, selector, terms)
+			continue
+		}
+		names := []string{selector[0].Name()}
+		if selector[0].Is("*") {
+			names = slices.Clone(columns)
+		} else if terms[names[0]] == "" {
+			continue
+		}
+		for i, name := range names {
+			if names[i] = QuoteName(name); terms[name] != "" {
+				names[i] = terms[name] + " AS " + names[i]
+			}
+		}
+		e.replace(selector[0].Start, selector[0].end(), strings.Join(names, ", "))
+	}
+	return e.result()
+}
+
+func substituteInside(e *editor, selector []Token, terms map[string]string) {
+	for i, t := range selector {
+		term := terms[t.Name()]
+		isLabel := i > 0 && (selector[i-1].Is("as") || selector[i-1].Is(":") && i > 1 && selector[i-2].Is(")"))
+		// These take a column and nothing else, and reveal nothing of its value.
+		isCellProperty := i > 1 && slices.Contains([]string{"writetime", "maxwritetime", "ttl"}, selector[i-2].Name())
+		if term != "" && !isLabel && !isCellProperty {
+			e.replace(t.Start, t.end(), term)
+		}
+	}
+}
+
+// Restrict returns the statement with one more relation in its WHERE clause,
+// and with ALLOW FILTERING if the relation needs it.
+func (s Selection) Restrict(relation string, needsFiltering bool) string {
+	e := editor{source: s.source}
+	if s.where == nil {
+		e.replace(s.whereEnd, s.whereEnd, "WHERE "+relation)
+	} else {
+		e.replace(s.whereEnd, s.whereEnd, "AND "+relation)
+	}
+	if needsFiltering && !slices.ContainsFunc(s.tokens, func(t Token) bool { return t.Is("allow") }) {
+		end := s.whereEnd
+		for _, t := range s.tokens {
+			if !t.Is(";") {
+				end = max(end, t.end())
+			}
+		}
+		e.replace(end, end, "ALLOW FILTERING")
+	}
+	return e.result()
+}
+
+// editor copies a statement while replacing parts of it, from left to right.
+type editor struct {
+	source string
+	copied int
+	out    strings.Builder
+}
+
+func (e *editor) replace(start, end int, text string) {
+	e.out.WriteString(e.source[e.copied:start] + " " + text + " ")
+	e.copied = end
+}
+
+func (e *editor) result() string { return e.out.String() + e.source[e.copied:] }

@@ -1,0 +1,84 @@
+package cqltext
+
+// Verb says what a statement does.
+type Verb uint8
+
+// The verbs.
+const (
+	// Other is DDL, TRUNCATE, a change of roles, or anything not understood.
+	Other Verb = iota
+	// Select is a SELECT, DESCRIBE or LIST: it changes nothing.
+	Select
+	// Modify is an INSERT, UPDATE, DELETE or batch.
+	Modify
+	// Use is a USE.
+	Use
+)
+
+// Summary is what routing needs to know of a statement.
+type Summary struct {
+	Verb Verb
+	// Keyspace is the one that a USE names, or else the table's.
+	Keyspace string
+	Table    string
+	// Conditional is set for a write with an IF clause.
+	Conditional bool
+	// Spread is set if the statement may name several partitions: a batch, or one with IN.
+	Spread bool
+}
+
+// Summarize reads a statement that is run in the given keyspace.
+func Summarize(statement, keyspace string) Summary {
+	s := Summary{Keyspace: keyspace}
+	l := lexer{source: statement}
+	switch first := l.next(); {
+	case first.Is("select"):
+		s.Verb = Select
+		l.skipThrough("from")
+		s.readTable(&l)
+	case first.Is("insert"):
+		s.Verb = Modify
+		l.skipThrough("into")
+		s.readTable(&l)
+	case first.Is("update"):
+		s.Verb = Modify
+		s.readTable(&l)
+	case first.Is("delete"):
+		s.Verb = Modify
+		l.skipThrough("from")
+		s.readTable(&l)
+	case first.Is("begin"):
+		s.Verb, s.Spread = Modify, true
+	case first.Is("describe"), first.Is("desc"), first.Is("list"):
+		return Summary{Verb: Select}
+	case first.Is("use"):
+		if name := l.next().Name(); name != "" {
+			return Summary{Verb: Use, Keyspace: name}
+		}
+		return Summary{}
+	default:
+		return Summary{}
+	}
+	// Both words are reserved, so neither can be an unquoted name.
+	for t := l.next(); t.Kind != End; t = l.next() {
+		s.Conditional = s.Conditional || t.Is("if")
+		s.Spread = s.Spread || t.Is("in")
+	}
+	return s
+}
+
+func (s *Summary) readTable(l *lexer) {
+	s.Table = l.next().Name()
+	if ahead := *l; ahead.next().Is(".") {
+		s.Keyspace, s.Table = s.Table, ahead.next().Name()
+		*l = ahead
+	}
+}
+
+func (l *lexer) skipThrough(keyword string) {
+	for {
+		if t := l.next(); t.Kind == End || t.Is(keyword) {
+			return
+		}
+	}
+}

@@ -1,0 +1,98 @@
+package frame
+
+import (
+	"encoding/binary"
+	"math"
+	"strings"
+)
+
+// Builder writes a frame field by field. Like append, each method returns the longer builder.
+type Builder []byte
+
+// New starts a frame on stream 0.
+func New(v Version, op Op) Builder { return Reuse(nil, v, op) }
+
+// Reuse is [New] in the memory of buf.
+func Reuse(buf []byte, v Version, op Op) Builder {
+	return append(buf[:0], byte(v), 0, 0, 0, byte(op), 0, 0, 0, 0)
+}
+
+// Frame finishes the frame.
+func (b Builder) Frame() Frame { return Frame(b).sealed() }
+
+// Flag sets header flags.
+func (b Builder) Flag(flags Flags) Builder {
+	b[1] |= byte(flags)
+	return b
+}
+
+// Raw appends bytes as they are.
+func (b Builder) Raw(p []byte) Builder { return append(b, p...) }
+
+// Byte appends a [byte].
+func (b Builder) Byte(n byte) Builder { return append(b, n) }
+
+// Short appends a [short].
+func (b Builder) Short(n int) Builder { return binary.BigEndian.AppendUint16(b, uint16(n)) }
+
+// Int appends an [int].
+func (b Builder) Int(n int) Builder { return binary.BigEndian.AppendUint32(b, uint32(n)) }
+
+// Text appends a [string], cut to the longest that the notation can hold.
+func (b Builder) Text(s string) Builder {
+	if len(s) > math.MaxUint16 {
+		s = strings.ToValidUTF8(s[:math.MaxUint16], "")
+	}
+	return append(b.Short(len(s)), s...)
+}
+
+// LongText appends a [long string].
+func (b Builder) LongText(s string) Builder { return append(b.Int(len(s)), s...) }
+
+// ShortBytes appends a [short bytes].
+func (b Builder) ShortBytes(p []byte) Builder { return b.Short(len(p)).Raw(p) }
+
+// Value appends a [bytes]; nil is null.
+func (b Builder) Value(p []byte) Builder {
+	if p == nil {
+		return b.Int(-1)
+	}
+	return b.Int(len(p)).Raw(p)
+}
+
+// Strings appends a [string list].
+func (b Builder) Strings(list ...string) Builder {
+	b = b.Short(len(list))
+	for _, s := range list {
+		b = b.Text(s)
+	}
+	return b
+}
+
+// StringMap appends a [string map].
+func (b Builder) StringMap(m map[string]string) Builder {
+	b = b.Short(len(m))
+	for key, value := range m {
+		b = b.Text(key).Text(value)
+	}
+	return b
+}
+
+// Params appends query parameters that hold a consistency level and values.
+func (b Builder) Params(level Consistency, values ...[]byte) Builder {
+	b = b.Short(int(level)).Byte(withValues).Short(len(values))
+	for _, v := range values {
+		b = b.Value(v)
+	}
+	return b
+}
+
+// Query returns a QUERY at consistency ONE.
+func Query(v Version, text string) Frame {
+	return New(v, OpQuery).LongText(text).Params(One).Frame()
+}
+
+// Prepare returns a PREPARE.
+func Prepare(v Version, text string) Frame {
+	return New(v, OpPrepare).LongText(text).Frame()
+}

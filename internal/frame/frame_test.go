@@ -1,0 +1,109 @@
+package frame
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"math/rand/v2"
+	"runtime"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// dribble hands out its bytes in pieces of random size.
+type dribble struct {
+	data   []byte
+	random *rand.Rand
+}
+
+func (d *dribble) Read(p []byte) (int, error) {
+	if len(d.data) == 0 {
+		return 0, io.EOF
+	}
+	n := copy(p, d.data[:min(len(d.data), 1+d.random.IntN(1<<d.random.IntN(20)))])
+	d.data = d.data[n:]
+	return n, nil
+}
+
+func TestReaderFindsEveryFrameHoweverTheBytesArrive(t *testing.T) {
+	const limit = 400 << 10
+	for seed := range uint64(30) {
+		random := rand.New(rand.NewPCG(seed, 0))
+		var frames []Frame
+		for i := range 40 {
+			f := New(V4, OpQuery).Raw(bytes.Repeat([]byte{byte(i)}, random.IntN(1<<random.IntN(21)))).Frame()
+			f.SetStream(int16(i))
+			frames = append(frames, f)
+		}
+		r := NewReader(&dribble{slices.Concat(frames...), random}, limit)
+		for i, want := range frames {
+			got, err := r.Next()
+			if tooBig, ok := errors.AsType[*SizeError](err); len(want)-HeaderSize > limit {
+				if !ok || tooBig.Stream != int16(i) {
+					t.Fatalf("seed %d: oversized frame %d gave %v", seed, i, err)
+				}
+			} else if !bytes.Equal(got, want) {
+				t.Fatalf("seed %d: frame %d differs (%v)", seed, i, err)
+			}
+		}
+		if _, err := r.Next(); !errors.Is(err, io.EOF) {
+			t.Fatalf("seed %d: got %v at the end", seed, err)
+		}
+	}
+}
+
+func TestDeclaredSizeAllocatesNothing(t *testing.T) {
+	header := Builder{4, 0, 0, 0, byte(OpQuery)}.Int(MaxBody)
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	_, err := NewReader(bytes.NewReader(header), MaxBody).Next()
+	runtime.ReadMemStats(&after)
+	if grew := after.TotalAlloc - before.TotalAlloc; err == nil || grew > 1<<20 {
+		t.Errorf("a bare header cost %d bytes and gave %v", grew, err)
+	}
+}
+
+func TestParseRequestWalksEveryField(t *testing.T) {
+	const flags = withValues | withPageSize | withPagingState | withSerialConsistency | withTimestamp
+	f := New(V4, OpExecute).Flag(HasPayload | Tracing).Short(1).Text("app").Value([]byte("x")).
+		ShortBytes([]byte("id")).Short(int(LocalQuorum)).Byte(flags).
+		Short(3).Value([]byte{}).Int(-2).Value([]byte("v")).
+		Int(100).Value([]byte("page")).Short(int(Serial)).Int(0).Int(1).Frame()
+	r, err := ParseRequest(f)
+	if err != nil || string(r.ID) != "id" || r.Consistency != LocalQuorum {
+		t.Fatalf("got %+v, %v", r, err)
+	}
+	if r.Values.At(0) == nil || r.Values.At(1) != nil || string(r.Values.At(2)) != "v" {
+		t.Errorf("the empty, unset and plain values are %q, %q, %q", r.Values.At(0), r.Values.At(1), r.Values.At(2))
+	}
+	for size := HeaderSize; size < len(f); size++ {
+		if _, err := ParseRequest(f[:size]); err == nil {
+			t.Errorf("the first %d bytes pass for a request", size)
+		}
+	}
+}
+
+func TestWithTextKeepsAllElse(t *testing.T) {
+	query := func(text string) Frame {
+		return New(V4, OpQuery).Flag(HasPayload).Short(1).Text("k").Value(nil).LongText(text).Params(All, []byte("v")).Frame()
+	}
+	if got, want := query("old").WithText("much newer"), query("much newer"); !bytes.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func TestErrorBehindTracingAndWarnings(t *testing.T) {
+	f := New(V4|Response, OpError).Flag(Tracing | HasWarnings).Raw(make([]byte, 16)).Strings("careful").
+		Raw(NewUnprepared([]byte("id")).Frame(V4)[HeaderSize:]).Frame()
+	if err := f.Err(); err.Code != Unprepared || string(err.UnpreparedID()) != "id" {
+		t.Errorf("got %+v", err)
+	}
+}
+
+func TestOverlongMessageStaysWellFormed(t *testing.T) {
+	err := NewWriteTimeout(strings.Repeat("é", 40_000), One).Frame(V4).Err()
+	if len(err.Message) != 65534 || !bytes.HasSuffix(err.Detail, []byte("SIMPLE")) {
+		t.Errorf("got a message of %d bytes and detail %q", len(err.Message), err.Detail)
+	}
+}

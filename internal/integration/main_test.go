@@ -1,0 +1,96 @@
+// Package integration tests the sidecar against real Cassandra. All tests share one cluster and
+// run one after another; a test that breaks a node mends it before it ends.
+package integration
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/gocql/gocql"
+
+	"github.com/manx-proxy/manx/bench/cluster"
+	"github.com/manx-proxy/manx/internal/cqltest"
+)
+
+var shared struct {
+	cluster *cluster.Cluster
+	err     error
+}
+
+func TestMain(m *testing.M) {
+	status := m.Run()
+	if shared.cluster != nil {
+		shared.cluster.Close()
+	}
+	os.Exit(status)
+}
+
+// lacking skips a test for want of a tool, except in CI.
+func lacking(t *testing.T, advice any) {
+	t.Helper()
+	if os.Getenv("CI") != "" {
+		t.Fatal(advice)
+	}
+	t.Skip(advice)
+}
+
+// realCluster starts the shared cluster on first use, with the keyspace "app" on all three nodes.
+func realCluster(t *testing.T) *cluster.Cluster {
+	t.Helper()
+	if testing.Short() {
+		lacking(t, "-short leaves out real Cassandra")
+	}
+	fresh := shared.cluster == nil && shared.err == nil
+	if fresh {
+		shared.cluster, shared.err = cluster.Start(context.Background(), cluster.Options{Progress: os.Stderr})
+	}
+	if errors.Is(shared.err, cluster.ErrMissingTool) {
+		lacking(t, shared.err)
+	}
+	must(t, shared.err)
+	if fresh {
+		exec(t, connect(t, shared.cluster.Nodes[0].Address()),
+			"CREATE KEYSPACE app WITH replication = {'class': 'NetworkTopologyStrategy', 'dc1': 3}")
+	}
+	return shared.cluster
+}
+
+func startSidecar(t *testing.T, flags ...string) *cqltest.Sidecar {
+	t.Helper()
+	return cqltest.StartSidecar(t, append([]string{"-c", realCluster(t).Nodes[0].IP}, flags...)...)
+}
+
+// connect opens gocql with its default settings.
+func connect(t *testing.T, address string) *gocql.Session {
+	t.Helper()
+	session, err := shared.cluster.Driver(address).CreateSession()
+	must(t, err)
+	t.Cleanup(session.Close)
+	return session
+}
+
+func exec(t *testing.T, session *gocql.Session, statement string, values ...any) {
+	t.Helper()
+	if err := session.Query(statement, values...).Exec(); err != nil {
+		t.Fatalf("%s: %v", statement, err)
+	}
+}
+
+// table creates a table of the test's own in the keyspace "app", and returns its full name.
+func table(t *testing.T, session *gocql.Session, columns string) string {
+	t.Helper()
+	name := "app." + strings.ToLower(t.Name()[len("Test"):min(len(t.Name()), 40)])
+	exec(t, session, fmt.Sprintf("CREATE TABLE %s (%s)", name, columns))
+	return name
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}

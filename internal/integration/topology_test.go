@@ -1,0 +1,168 @@
+package integration
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/gocql/gocql"
+
+	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/ring"
+)
+
+func randomBytes(random *rand.Rand, n int) []byte {
+	b := make([]byte, n)
+	for i := range b {
+		b[i] = byte(random.Uint32())
+	}
+	return b
+}
+
+func TestTokensAreCassandras(t *testing.T) {
+	session := connect(t, realCluster(t).Nodes[0].Address())
+	exec(t, session, "CREATE TABLE app.single (a blob PRIMARY KEY, b blob)")
+	exec(t, session, "CREATE TABLE app.composite (a blob, b blob, PRIMARY KEY ((a, b)))")
+	random := rand.New(rand.NewPCG(1, 0))
+	for size := 1; size <= 70; size++ {
+		a, b := randomBytes(random, size), randomBytes(random, random.IntN(20))
+		for _, c := range []struct {
+			table, columns, filter string
+			values                 []any
+			key                    []byte
+		}{
+			{"single", "a", "a = ?", []any{a}, a},
+			{"composite", "a, b", "a = ? AND b = ?", []any{a, b}, ring.AppendComponent(ring.AppendComponent(nil, a), b)},
+		} {
+			exec(t, session, "INSERT INTO app."+c.table+" (a, b) VALUES (?, ?)", a, b)
+			var want int64
+			must(t, session.Query(fmt.Sprintf("SELECT token(%s) FROM app.%s WHERE %s", c.columns, c.table, c.filter), c.values...).Scan(&want))
+			if got := ring.TokenOf(c.key); int64(got) != want {
+				t.Errorf("%s key %x: got token %d, want %d", c.table, c.key, got, want)
+			}
+		}
+	}
+}
+
+var tokenRange = regexp.MustCompile(`start_token:(-?\d+), end_token:(-?\d+), endpoints:\[(.*?)]`)
+
+// awaitReplicas waits until the sidecar places keys as "nodetool describering" does.
+func awaitReplicas(t *testing.T, sidecar *cqltest.Sidecar, keyspace string) {
+	t.Helper()
+	cqltest.Eventually(t, "the sidecar has Cassandra's replicas for "+keyspace, func() bool {
+		described, err := shared.cluster.Nodes[0].Nodetool(t.Context(), "describering", keyspace)
+		must(t, err)
+		ranges := tokenRange.FindAllStringSubmatch(described, -1)
+		for i := range 2000 {
+			key := fmt.Append(nil, i)
+			var got []string
+			for _, replica := range sidecar.Cluster.Topology().Group(keyspace, key).Replicas() {
+				ip, _, _ := net.SplitHostPort(replica.Address())
+				got = append(got, ip)
+			}
+			if want := endpointsOf(ranges, int64(ring.TokenOf(key))); !slices.Equal(got, want) {
+				t.Logf("%s, key %s: got %v, want %v", keyspace, key, got, want)
+				return false
+			}
+		}
+		return true
+	})
+}
+
+func endpointsOf(ranges [][]string, token int64) []string {
+	for _, r := range ranges {
+		start, _ := strconv.ParseInt(r[1], 10, 64)
+		end, _ := strconv.ParseInt(r[2], 10, 64)
+		if start < token && token <= end || end <= start && (start < token || token <= end) {
+			return slices.Sorted(strings.SplitSeq(r[3], ", "))
+		}
+	}
+	return nil
+}
+
+func TestReplicasAreCassandrasAsNodesJoinAndLeave(t *testing.T) {
+	sidecar := startSidecar(t)
+	session := connect(t, sidecar.Address)
+	exec(t, session, "CREATE KEYSPACE simple WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 2}")
+	exec(t, session, "CREATE KEYSPACE racks WITH replication = {'class': 'NetworkTopologyStrategy', 'dc1': 2}")
+	check := func(nodes int) {
+		cqltest.Eventually(t, fmt.Sprint("the sidecar knows ", nodes, " nodes"), func() bool {
+			return len(sidecar.Cluster.Topology().Group("", nil).Replicas()) == nodes
+		})
+		for _, keyspace := range []string{"simple", "racks", "app"} {
+			awaitReplicas(t, sidecar, keyspace)
+		}
+	}
+	check(3)
+
+	joined, err := shared.cluster.Add(t.Context(), "dc1", "rack1")
+	must(t, err)
+	defer joined.Kill()
+	check(4)
+
+	_, err = joined.Nodetool(t.Context(), "decommission", "--force")
+	must(t, err)
+	check(3)
+}
+
+// coordinatorOf returns the node that coordinated a request, by its trace.
+func coordinatorOf(t *testing.T, client *cqltest.Client, session *gocql.Session, request frame.Frame) string {
+	t.Helper()
+	reply := client.Must(frame.Builder(request).Flag(frame.Tracing).Frame())
+	id, err := gocql.UUIDFromBytes(reply[frame.HeaderSize:][:16])
+	must(t, err)
+	var ip string
+	cqltest.Eventually(t, "the trace is written", func() bool {
+		query := session.Query("SELECT coordinator FROM system_traces.sessions WHERE session_id = ?", id)
+		return query.Consistency(gocql.One).Scan(&ip) == nil && ip != ""
+	})
+	return ip
+}
+
+func TestCompositeKeyGoesToItsOnlyReplica(t *testing.T) {
+	sidecar := startSidecar(t)
+	session, client := connect(t, sidecar.Address), cqltest.Connect(t, sidecar.Address)
+	exec(t, session, "CREATE KEYSPACE lone WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}")
+	exec(t, session, "CREATE TABLE lone.t (a text, b text, c text, PRIMARY KEY ((a, b), c))")
+	awaitReplicas(t, sidecar, "lone")
+	read := client.Prepare("SELECT * FROM lone.t WHERE c = ? AND b = ? AND a = ?")
+	for i := range 5 {
+		a, b := fmt.Sprint("a", i), fmt.Sprint("b", i)
+		want, err := shared.cluster.Nodes[0].Nodetool(t.Context(), "getendpoints", "lone", "t", a+":"+b)
+		must(t, err)
+		if got := coordinatorOf(t, client, session, read(frame.One, []byte("c"), []byte(b), []byte(a))); got != strings.TrimSpace(want) {
+			t.Errorf("key %s:%s went to %s, but is on %s", a, b, got, want)
+		}
+	}
+}
+
+func TestPreparedStatementSurvivesTheRestartOfItsNode(t *testing.T) {
+	sidecar := startSidecar(t, "--policy=round-robin")
+	session, client := connect(t, sidecar.Address), cqltest.Connect(t, sidecar.Address)
+	read := client.Prepare("SELECT * FROM " + table(t, session, "k text PRIMARY KEY") + " WHERE k = ?")
+	node := shared.cluster.Nodes[0]
+	awaitNode := func() {
+		cqltest.Eventually(t, "the node serves the statement", func() bool {
+			return coordinatorOf(t, client, session, read(frame.One, []byte("k"))) == node.IP
+		})
+	}
+	awaitNode()
+	// Cassandra would reload its statements from this table.
+	direct := cqltest.Connect(t, node.Address())
+	direct.Must(direct.Query("TRUNCATE system.prepared_statements"))
+
+	node.Kill()
+	for i := range 200 {
+		if err := client.Ask(read(frame.One, fmt.Append(nil, i))).Err(); err != nil {
+			t.Errorf("while the node is down: %v", err)
+		}
+	}
+	must(t, node.Restart(t.Context()))
+	awaitNode()
+}

@@ -1,0 +1,127 @@
+package ring
+
+import (
+	"cmp"
+	"fmt"
+	"iter"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// Node is a member of the ring.
+type Node struct {
+	Address    string
+	DataCenter string
+	Rack       string
+	Tokens     []Token
+}
+
+// Ring is the token ranges of a cluster. Range i ends at its i-th smallest token.
+type Ring struct {
+	nodes  []Node
+	tokens []Token
+	owners []*Node
+}
+
+// New arranges nodes by their tokens.
+func New(nodes []Node) *Ring {
+	type claim struct {
+		token Token
+		owner *Node
+	}
+	var claims []claim
+	for i, node := range nodes {
+		for _, token := range node.Tokens {
+			claims = append(claims, claim{token, &nodes[i]})
+		}
+	}
+	slices.SortFunc(claims, func(a, b claim) int { return cmp.Compare(a.token, b.token) })
+	r := &Ring{nodes: nodes}
+	for _, c := range claims {
+		r.tokens, r.owners = append(r.tokens, c.token), append(r.owners, c.owner)
+	}
+	return r
+}
+
+// Len returns the number of ranges.
+func (r *Ring) Len() int { return len(r.tokens) }
+
+// RangeOf returns the range that holds a token. The ring must not be empty.
+func (r *Ring) RangeOf(token Token) int {
+	i, _ := slices.BinarySearch(r.tokens, token)
+	return i % len(r.tokens)
+}
+
+// Placement is a keyspace's replication as one data center sees it.
+type Placement struct {
+	dataCenter string
+	factor     int
+	// byRack is set for NetworkTopologyStrategy.
+	byRack bool
+}
+
+// ParsePlacement reads a keyspace's replication options. It fails for an unknown strategy.
+func ParsePlacement(replication map[string]string, dataCenter string) (Placement, error) {
+	p := Placement{dataCenter: dataCenter}
+	var factor string
+	switch class := replication["class"]; strings.TrimPrefix(class, "org.apache.cassandra.locator.") {
+	case "SimpleStrategy":
+		factor = replication["replication_factor"]
+	case "NetworkTopologyStrategy":
+		factor, p.byRack = replication[dataCenter], true
+	case "LocalStrategy":
+	default:
+		return p, fmt.Errorf("replication strategy %q is unknown", class)
+	}
+	if factor == "" {
+		return p, nil
+	}
+	all, _, _ := strings.Cut(factor, "/") // "3/1" is three replicas, one of them transient
+	var err error
+	if p.factor, err = strconv.Atoi(all); err != nil {
+		return p, fmt.Errorf("replication factor %q is no number", factor)
+	}
+	return p, nil
+}
+
+// Replicas yields, for each range, its replicas inside the placement's data center, in ring order.
+// The slice is reused from one range to the next.
+func (r *Ring) Replicas(p Placement) iter.Seq2[int, []*Node] {
+	eligible, racks := 0, map[string]bool{}
+	for _, n := range r.nodes {
+		if len(n.Tokens) > 0 && (!p.byRack || n.DataCenter == p.dataCenter) {
+			eligible++
+			racks[n.Rack] = true
+		}
+	}
+	return func(yield func(int, []*Node) bool) {
+		var replicas []*Node
+		for i := range r.owners {
+			replicas = r.walk(replicas[:0], i, p, min(p.factor, eligible), p.factor-len(racks))
+			replicas = slices.DeleteFunc(replicas, func(n *Node) bool { return n.DataCenter != p.dataCenter })
+			if !yield(i, replicas) {
+				return
+			}
+		}
+	}
+}
+
+// walk goes round the ring from a range until it has found enough replicas. By rack, it takes a
+// second node of a rack only as often as there are more replicas than racks.
+func (r *Ring) walk(found []*Node, from int, p Placement, want, spareRepeats int) []*Node {
+	for step := 0; step < len(r.owners) && len(found) < want; step++ {
+		node := r.owners[(from+step)%len(r.owners)]
+		if slices.Contains(found, node) || p.byRack && node.DataCenter != p.dataCenter {
+			continue
+		}
+		if p.byRack && slices.ContainsFunc(found, func(n *Node) bool { return n.Rack == node.Rack }) {
+			if spareRepeats <= 0 {
+				continue
+			}
+			spareRepeats--
+		}
+		found = append(found, node)
+	}
+	return found
+}

@@ -1,0 +1,144 @@
+// Package wire moves frames over sockets with few system calls and without ever making a sender wait.
+//
+// A goroutine reads all that its socket has and queues the frames that result on other connections.
+// Just before it waits for more, it flushes each connection it touched, once and in place.
+package wire
+
+import (
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/manx-proxy/manx/internal/frame"
+)
+
+// largestPooled keeps one huge frame from pinning its memory in the pool.
+const largestPooled = 1 << 20
+
+var buffers = sync.Pool{New: func() any { return new([]byte) }}
+
+// Conn is a connection that carries frames. Next and Batch belong to one reading goroutine;
+// the other methods are safe for concurrent use.
+type Conn struct {
+	socket *socket
+	reader *frame.Reader
+	batch  Batch
+
+	mu       sync.Mutex
+	queued   *[]byte // nil when nothing is queued, so an idle connection holds no buffer
+	flushing bool
+}
+
+// Limits bound what a peer can make a connection hold.
+type Limits struct {
+	// Body is the largest frame body that is read.
+	Body int
+	// Backlog is how many bytes may wait for the peer to read before it is dropped.
+	Backlog int
+	// Stall is how long the peer may read nothing of its backlog before it is dropped.
+	Stall time.Duration
+}
+
+// NewConn takes over a connection.
+func NewConn(conn net.Conn, limits Limits) *Conn {
+	c := &Conn{socket: newSocket(conn, limits)}
+	c.reader = frame.NewReader(flushFirst{&c.batch, c.socket}, limits.Body)
+	return c
+}
+
+// Next returns the next frame, which is valid until the next call. Before it waits for the peer,
+// it flushes the connection's batch.
+func (c *Conn) Next() (frame.Frame, error) { return c.reader.Next() }
+
+// Batch returns the batch for what the reading goroutine sends.
+func (c *Conn) Batch() *Batch { return &c.batch }
+
+// Send copies a frame to the given stream and leaves with the batch; with a nil batch, at once.
+// It never blocks. A broken connection shows as an error from Next.
+func (c *Conn) Send(f frame.Frame, stream int16, b *Batch) {
+	c.mu.Lock()
+	first := c.queued == nil
+	if first {
+		c.queued = buffers.Get().(*[]byte)
+	}
+	start := len(*c.queued)
+	*c.queued = append(*c.queued, f...)
+	frame.Frame((*c.queued)[start:]).SetStream(stream)
+	c.mu.Unlock()
+
+	switch {
+	case b == nil:
+		c.flush()
+	case first: // otherwise whoever queued the first frame flushes this one too
+		b.touched = append(b.touched, c)
+	}
+}
+
+// flush writes what is queued. If another goroutine is doing so, that one takes these frames along.
+func (c *Conn) flush() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.flushing {
+		return
+	}
+	c.flushing = true
+	for c.queued != nil {
+		buf := c.queued
+		c.queued = nil
+		c.mu.Unlock()
+		_, _ = c.socket.Write(*buf) // a failure closes the socket, which the reader notices
+		if cap(*buf) <= largestPooled {
+			*buf = (*buf)[:0]
+			buffers.Put(buf)
+		}
+		c.mu.Lock()
+	}
+	c.flushing = false
+}
+
+// Backlog returns how many flushed bytes the peer has yet to make room for.
+func (c *Conn) Backlog() int { return int(c.socket.backlog.Load()) }
+
+// AwaitDrain waits until the backlog is gone or the connection is closed.
+func (c *Conn) AwaitDrain() { c.socket.awaitDrain() }
+
+// SetReadDeadline bounds Next.
+func (c *Conn) SetReadDeadline(t time.Time) { _ = c.socket.SetReadDeadline(t) }
+
+// Close drops the connection and all that is queued.
+func (c *Conn) Close() { _ = c.socket.Close() }
+
+// Hangup closes the connection once the peer has had the chance to read what was sent.
+// Only the reading goroutine may call it.
+func (c *Conn) Hangup() {
+	c.batch.Flush()
+	c.flush()
+	c.socket.linger()
+	c.Close()
+}
+
+// Batch is the set of connections that one goroutine has queued frames on.
+// Its owner must flush it before waiting for anything.
+type Batch struct {
+	touched []*Conn
+}
+
+// Flush writes out every touched connection.
+func (b *Batch) Flush() {
+	for _, c := range b.touched {
+		c.flush()
+	}
+	clear(b.touched)
+	b.touched = b.touched[:0]
+}
+
+type flushFirst struct {
+	batch  *Batch
+	source io.Reader
+}
+
+func (r flushFirst) Read(p []byte) (int, error) {
+	r.batch.Flush()
+	return r.source.Read(p)
+}

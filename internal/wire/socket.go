@@ -1,0 +1,102 @@
+package wire
+
+import (
+	"io"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/atomic"
+)
+
+const (
+	// drainChunk is how much a slow peer must read within the stall limit.
+	drainChunk = 64 << 10
+	lingerTime = time.Second
+)
+
+// socket is a connection whose Write never blocks. What the kernel does not take at once joins
+// a backlog, which a goroutine drains for as long as there is one.
+type socket struct {
+	net.Conn
+	limits  Limits
+	backlog atomic.Int64
+
+	mu      sync.Mutex
+	direct  *directWriter
+	waiting [][]byte
+	drained chan struct{} // nil without a backlog
+}
+
+func newSocket(conn net.Conn, limits Limits) *socket {
+	return &socket{Conn: conn, limits: limits, direct: newDirectWriter(conn)}
+}
+
+func (s *socket) Write(p []byte) (int, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	rest := p
+	if s.drained == nil {
+		if rest = p[s.direct.write(p):]; len(rest) == 0 {
+			return len(p), nil
+		}
+		s.drained = make(chan struct{})
+		go s.drain()
+	}
+	if int(s.backlog.Load()) > s.limits.Backlog {
+		_ = s.Close()
+		return 0, net.ErrClosed
+	}
+	for chunk := range slices.Chunk(rest, drainChunk) {
+		s.waiting = append(s.waiting, slices.Clone(chunk))
+	}
+	s.backlog.Add(int64(len(rest)))
+	return len(p), nil
+}
+
+func (s *socket) drain() {
+	for chunks := s.takeWaiting(); chunks != nil; chunks = s.takeWaiting() {
+		for i, chunk := range chunks {
+			_ = s.SetWriteDeadline(time.Now().Add(s.limits.Stall))
+			if _, err := s.Conn.Write(chunk); err != nil {
+				_ = s.Close() // the remaining chunks then fail at once
+			}
+			s.backlog.Sub(int64(len(chunk)))
+			chunks[i] = nil
+		}
+	}
+}
+
+// takeWaiting returns the next chunks to write, or ends the backlog if there are none.
+func (s *socket) takeWaiting() [][]byte {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	chunks := s.waiting
+	s.waiting = nil
+	if chunks == nil {
+		_ = s.SetWriteDeadline(time.Time{})
+		close(s.drained)
+		s.drained = nil
+	}
+	return chunks
+}
+
+func (s *socket) awaitDrain() {
+	s.mu.Lock()
+	drained := s.drained
+	s.mu.Unlock()
+	if drained != nil {
+		<-drained
+	}
+}
+
+// linger ends the output and reads off the input: closing with unread input would send a reset,
+// which can overtake the last reply.
+func (s *socket) linger() {
+	s.awaitDrain()
+	if tcp, ok := s.Conn.(*net.TCPConn); ok && tcp.CloseWrite() == nil {
+		_ = tcp.SetReadDeadline(time.Now().Add(lingerTime))
+		_, _ = io.Copy(io.Discard, tcp)
+	}
+}

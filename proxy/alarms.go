@@ -1,0 +1,100 @@
+package proxy
+
+import (
+	"container/heap"
+	"time"
+)
+
+// Clock is a dispatcher's source of time, so that a simulator can run it in virtual time.
+// It is only called with the dispatcher locked.
+type Clock interface {
+	// Now returns the time since any fixed moment.
+	Now() time.Duration
+	// WakeAt arranges for wake to be called at t, in place of any call arranged before.
+	// The function is the same each time, and a call too many does no harm.
+	WakeAt(t time.Duration, wake func())
+}
+
+type systemClock struct {
+	start time.Time
+	timer *time.Timer
+}
+
+func newSystemClock() *systemClock { return &systemClock{start: time.Now()} }
+
+func (c *systemClock) Now() time.Duration { return time.Since(c.start) }
+
+func (c *systemClock) WakeAt(t time.Duration, wake func()) {
+	if c.timer == nil {
+		c.timer = time.AfterFunc(t-c.Now(), wake)
+	} else {
+		c.timer.Reset(t - c.Now())
+	}
+}
+
+// alarms lets any number of calls wait on one timer. Cancelling leaves the timer running:
+// one idle wake-up costs less than moving it for every request.
+type alarms struct {
+	clock   Clock
+	ring    func()
+	calls   byWakeTime
+	armed   bool
+	armedAt time.Duration
+}
+
+func (a *alarms) set(c *Call, t time.Duration) {
+	a.cancel(c)
+	c.wakeAt = t
+	heap.Push(&a.calls, c)
+	a.arm(t)
+}
+
+func (a *alarms) cancel(c *Call) {
+	if c.alarmSlot != 0 {
+		heap.Remove(&a.calls, c.alarmSlot-1)
+	}
+}
+
+func (a *alarms) arm(t time.Duration) {
+	if !a.armed || t < a.armedAt {
+		a.armed, a.armedAt = true, t
+		a.clock.WakeAt(t, a.ring)
+	}
+}
+
+// takeDue returns a call whose time has come. When there is none, it sets the timer for the next.
+func (a *alarms) takeDue(now time.Duration) *Call {
+	if len(a.calls) > 0 && a.calls[0].wakeAt <= now {
+		return heap.Pop(&a.calls).(*Call)
+	}
+	a.armed = false
+	if len(a.calls) > 0 {
+		a.arm(a.calls[0].wakeAt)
+	}
+	return nil
+}
+
+type byWakeTime []*Call
+
+func (h *byWakeTime) Len() int           { return len(*h) }
+func (h *byWakeTime) Less(i, j int) bool { return (*h)[i].wakeAt < (*h)[j].wakeAt }
+
+func (h *byWakeTime) Swap(i, j int) {
+	calls := *h
+	calls[i], calls[j] = calls[j], calls[i]
+	calls[i].alarmSlot, calls[j].alarmSlot = i+1, j+1
+}
+
+func (h *byWakeTime) Push(x any) {
+	c := x.(*Call)
+	*h = append(*h, c)
+	c.alarmSlot = len(*h)
+}
+
+func (h *byWakeTime) Pop() any {
+	last := len(*h) - 1
+	c := (*h)[last]
+	(*h)[last], *h = nil, (*h)[:last]
+	c.alarmSlot = 0
+	return c
+}

@@ -1,0 +1,108 @@
+package proxy
+
+import (
+	"slices"
+	"time"
+
+	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/selector"
+)
+
+// Attempt is one send of a request to one replica.
+type Attempt struct {
+	dispatcher *Dispatcher
+	call       *Call
+	replica    *Replica
+	sentAt     time.Duration
+}
+
+// Replica returns where the attempt goes.
+func (a Attempt) Replica() *Replica { return a.replica }
+
+// Outcome is how an attempt ended. It decides whether another replica is tried.
+type Outcome uint8
+
+// The outcomes.
+const (
+	// Served is a success.
+	Served Outcome = iota
+	// Rejected is the client's own error, such as bad syntax.
+	Rejected
+	// Failed is a replica's error that another would not mend.
+	Failed
+	// Faulted is a replica's error that another may not have. The request may have been applied.
+	Faulted
+	// Declined is a replica's error from before it applied anything.
+	Declined
+	// Unavailable is like Declined, but blames the cluster. One more replica is asked.
+	Unavailable
+	// Lost means that the request was sent and no answer came.
+	Lost
+	// Unsent means that the request never left.
+	Unsent
+)
+
+// Result is the end of an attempt.
+type Result struct {
+	Outcome Outcome
+	// Reply is what the client gets if this attempt is the last word. It is borrowed for the call
+	// of End, and nil for Lost and Unsent.
+	Reply []byte
+}
+
+// End is the one path by which every attempt ends. The request may be released before it returns.
+func (a Attempt) End(result Result, b *wire.Batch) {
+	d, c := a.dispatcher, a.call
+	d.mu.Lock()
+	now := d.clock.Now()
+	sample := selector.Sample{Class: c.Class, Outcome: result.Outcome.merit(), Response: now - a.sentAt}
+	d.selector.Done(&a.replica.stats, sample, now)
+	c.inFlight--
+	next := d.conclude(c, result, now)
+	d.mu.Unlock()
+	next.run(b)
+	c.drop()
+}
+
+func (d *Dispatcher) conclude(c *Call, result Result, now time.Duration) step {
+	retry := c.mayRetry(result.Outcome)
+	c.doubted = c.doubted || result.Outcome == Unavailable
+	c.lost = c.lost || result.Outcome == Lost
+	switch {
+	case !retry && result.Reply != nil:
+		return d.settle(c, step{action: reply, reply: result.Reply})
+	case !retry:
+		// An earlier replica's refusal would claim that nothing was applied.
+		return d.settle(c, step{action: fail, failure: Unanswered})
+	case result.Reply != nil:
+		c.lastError = slices.Clone(result.Reply)
+	}
+	return d.advance(c, now)
+}
+
+// mayRetry holds the rule that nothing that may have been applied is sent twice.
+func (c *Call) mayRetry(outcome Outcome) bool {
+	switch outcome {
+	case Unsent, Declined:
+		return true
+	case Unavailable:
+		return !c.doubted
+	case Faulted, Lost:
+		return c.Repeatable
+	default:
+		return false
+	}
+}
+
+func (o Outcome) merit() selector.Outcome {
+	switch o {
+	case Served:
+		return selector.Served
+	case Rejected, Unsent:
+		return selector.Unrelated
+	case Lost:
+		return selector.Lost
+	default:
+		return selector.Failed
+	}
+}

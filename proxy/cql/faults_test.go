@@ -1,0 +1,176 @@
+package cql_test
+
+import (
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/manx-proxy/manx/bench/standin"
+	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/frame"
+)
+
+func TestNodeErrors(t *testing.T) {
+	r := newRig(t, 3, "--policy=round-robin")
+	r.reach(r.nodes...)
+	read, write := r.read(frame.Quorum, key), r.write(frame.Quorum, key)
+	batch := batchOf("k", r.PrepareID(insertText))
+	conditional := r.Query("UPDATE standin.t SET v = 1 WHERE k = 1 IF EXISTS")
+	counters := r.Query("UPDATE standin.t SET n = n + 1 WHERE k IN (1, 2)")
+	unavailable := frame.NewUnavailable("no", frame.Quorum)
+	hints := frame.Errorf(frame.Overloaded, "Too many in flight hints: 9")
+
+	for name, c := range map[string]struct {
+		request  frame.Frame
+		err      *frame.Error
+		want     frame.Code
+		attempts int
+	}{
+		"a write tries every bootstrapping node":     {write, frame.Errorf(frame.IsBootstrapping, ""), frame.IsBootstrapping, 3},
+		"an unavailable read tries one more":         {read, unavailable, frame.Unavailable, 2},
+		"an unavailable write tries one more":        {write, unavailable, frame.Unavailable, 2},
+		"an unavailable batch may be half done":      {batch, unavailable, frame.Unavailable, 1},
+		"so may counters in several partitions":      {counters, unavailable, frame.Unavailable, 1},
+		"and a conditional write":                    {conditional, unavailable, frame.Unavailable, 1},
+		"an overloaded read moves on":                {read, hints, frame.Overloaded, 3},
+		"an overloaded write may have been applied":  {write, hints, frame.WriteTimeout, 1},
+		"unless it was shed before it began":         {write, frame.Errorf(frame.Overloaded, "Query timed out before it could start"), frame.Overloaded, 3},
+		"a write that broke the node may be applied": {write, frame.Errorf(frame.ServerError, "oops"), frame.WriteTimeout, 1},
+		"a write timeout is final":                   {write, frame.NewWriteTimeout("slow", frame.Quorum), frame.WriteTimeout, 1},
+		"bad syntax is final":                        {read, frame.Errorf(frame.SyntaxError, "no"), frame.SyntaxError, 1},
+		"a protocol error spares the connection":     {read, frame.Errorf(frame.ProtocolError, "The page size cannot be 0"), frame.Invalid, 1},
+	} {
+		r.script(always(c.err))
+		var reply frame.Frame
+		arrivals := r.during(func() { reply = r.Ask(c.request) })
+		if err := reply.Err(); err == nil || err.Code != c.want || !strings.Contains(err.Message, c.err.Message) {
+			t.Errorf("%s: got %q, want code 0x%04x with the node's words", name, reply, c.want)
+		}
+		if len(arrivals) != c.attempts || len(slices.Compact(arrivals)) != c.attempts {
+			t.Errorf("%s: arrived %d times, want once at each of %d nodes", name, len(arrivals), c.attempts)
+		}
+	}
+}
+
+// holder sends a request that no node answers, and returns the node that has it.
+func (r *rig) holder(request frame.Frame) *standin.Node {
+	held := make(chan *standin.Node, len(r.nodes))
+	for _, n := range r.nodes {
+		n.SetScript(func(frame.Frame) (frame.Frame, bool) {
+			r.script(nil)
+			held <- n
+			return nil, true
+		})
+	}
+	r.Send(1, request)
+	return <-held
+}
+
+func TestNodeFailsWithARequestInHand(t *testing.T) {
+	for name, fault := range map[string]func(*standin.Node){"dies": (*standin.Node).Kill, "freezes": (*standin.Node).Freeze} {
+		t.Run(name+" with a read", func(t *testing.T) {
+			t.Parallel()
+			r := newRig(t, 3, "--request-timeout=4s")
+			fault(r.holder(r.read(frame.One, key)))
+			cqltest.Rows(t, r.Receive())
+			r.mustRead("no second reply comes first")
+		})
+		t.Run(name+" with a write", func(t *testing.T) {
+			t.Parallel()
+			r := newRig(t, 3, "--request-timeout=4s")
+			arrivals := r.during(func() {
+				fault(r.holder(r.write(frame.One, key)))
+				cqltest.WantError(t, r.Receive(), frame.WriteTimeout)
+			})
+			if len(arrivals) != 1 {
+				t.Errorf("the write was sent %d times", len(arrivals))
+			}
+			r.mustRead("no second reply comes first")
+		})
+	}
+}
+
+func TestLateReplyNeverReachesAnotherRequest(t *testing.T) {
+	r := newRig(t, 1, "--request-timeout=1s")
+	streams := make(chan int16, 1)
+	r.script(func(request frame.Frame) (frame.Frame, bool) {
+		streams <- request.Stream()
+		return nil, true
+	})
+	cqltest.WantError(t, r.Ask(r.read(frame.One, key)), frame.ReadTimeout)
+	owed := <-streams
+	cqltest.WantError(t, r.Ask(r.write(frame.One, key)), frame.WriteTimeout)
+	if next := <-streams; next == owed {
+		t.Errorf("stream %d was reused while the node still owed an answer on it", owed)
+	}
+}
+
+func TestSlowRequestOnALiveNodeKeepsItsConnection(t *testing.T) {
+	r := newRig(t, 1, "--request-timeout=2s")
+	r.script(swallow)
+	conns := r.nodes[0].Conns()
+	r.Send(1, r.Query("TRUNCATE standin.t")) // allowed 12 s, and lost at once if the connection goes
+	cqltest.WantError(t, r.Ask(r.read(frame.One, key)), frame.ReadTimeout)
+	if r.nodes[0].Conns() != conns {
+		t.Errorf("the node had %d connections, and now has %d", conns, r.nodes[0].Conns())
+	}
+}
+
+func TestWholeClusterFailsAndReturns(t *testing.T) {
+	r := newRig(t, 2, "--readiness-timeout=1ms")
+	for _, n := range r.nodes {
+		n.Kill()
+	}
+	cqltest.Eventually(t, "the sidecar is unready", func() bool { return r.sidecar.Cluster.Ready() != nil })
+	cqltest.Eventually(t, "writes are refused as unsent", func() bool {
+		return r.Ask(r.write(frame.One, key)).Err().Code == frame.Unavailable
+	})
+	cqltest.WantError(t, r.Ask(r.Query("USE standin")), frame.Unavailable)
+
+	// The contact point stays down.
+	if err := r.nodes[1].Restart(); err != nil {
+		t.Fatal(err)
+	}
+	cqltest.Eventually(t, "the sidecar is ready", func() bool { return r.sidecar.Cluster.Ready() == nil })
+	cqltest.Eventually(t, "reads work", func() bool { return r.Ask(r.read(frame.One, key)).Err() == nil })
+}
+
+func TestFrozenContactPointDelaysNobody(t *testing.T) {
+	nodes := startCluster(t, 3, 3).Nodes()
+	nodes[0].Freeze()
+	// The timeout is longer than the test's patience, so only going round the node can pass.
+	sidecar := cqltest.StartSidecar(t, "--connect-timeout=10m", "-c", nodes[0].Address()+","+nodes[1].Address())
+	client := cqltest.Connect(t, sidecar.Address)
+	client.Must(client.Query("USE standin"))
+	for range 10 {
+		client.Must(client.Query("INSERT INTO t (k) VALUES (1)"))
+	}
+}
+
+func TestStrangerAtANodesAddressGetsNothing(t *testing.T) {
+	r := newRig(t, 3, "--policy=round-robin")
+	stranger := r.nodes[2]
+	stranger.Kill()
+	stranger.ClusterName.Store("another cluster")
+	if err := stranger.Restart(); err != nil {
+		t.Fatal(err)
+	}
+	arrivals := r.during(func() {
+		cqltest.Eventually(t, "the stranger is noticed", func() bool {
+			r.mustRead("k")
+			return strings.Contains(r.sidecar.Log.String(), "node is down")
+		})
+		r.reach(r.nodes[:2]...)
+	})
+	if slices.Contains(arrivals, stranger) {
+		t.Error("a request went to a node of another cluster")
+	}
+}
+
+func TestIdleConnectionIsProbedAndReplaced(t *testing.T) {
+	r := newRig(t, 1, "--heartbeat-interval=10ms", "--idle-timeout=500ms", "--readiness-timeout=1ms")
+	r.nodes[0].Freeze()
+	cqltest.Eventually(t, "the silence is noticed", func() bool { return r.sidecar.Cluster.Ready() != nil })
+	r.nodes[0].Thaw()
+	cqltest.Eventually(t, "reads work", func() bool { return r.Ask(r.read(frame.One, key)).Err() == nil })
+}

@@ -1,0 +1,58 @@
+package cql
+
+import (
+	"context"
+	"errors"
+
+	"golang.org/x/sync/singleflight"
+
+	"github.com/manx-proxy/manx/backends/cassandra"
+	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/proxy"
+)
+
+// maxReprepares ends the loop with a node that forgets as fast as it learns.
+// It is this high because a batch needs one for each of its distinct statements.
+const maxReprepares = 100
+
+// reprepares lets all requests that miss a statement on a node share one PREPARE.
+type reprepares struct{ singleflight.Group }
+
+// reprepare teaches the attempt's own node the statement that it lacks, and sends the request to it
+// again. It reports false if only the client can help.
+func (r *request) reprepare(a proxy.Attempt, unprepared *frame.Error) bool {
+	server := r.client.server
+	s := server.statements.get(unprepared.UnpreparedID())
+	if s == nil || r.reprepares.Inc() > maxReprepares {
+		return false
+	}
+	go func() {
+		_, err, _ := server.reprepares.Do(a.Replica().Address()+s.id, func() (any, error) {
+			return nil, server.prepareOn(a.Replica(), s, r.session.Profile())
+		})
+		if err == nil {
+			r.Send(a, nil)
+			return
+		}
+		// Another node may know it. If none does, the client prepares again and sees why.
+		result := proxy.Result{Outcome: proxy.Declined, Reply: unprepared.Frame(r.frame.Version())}
+		if _, isAnswer := errors.AsType[*frame.Error](err); !isAnswer {
+			result = proxy.Result{Outcome: proxy.Unsent}
+		}
+		a.End(result, nil)
+	}()
+	return true
+}
+
+func (s *Server) prepareOn(replica *proxy.Replica, st *statement, profile cassandra.Profile) error {
+	profile.Keyspace = st.preparedIn
+	session := s.config.Cluster.Session(profile)
+	defer session.Release()
+	ctx, cancel := context.WithTimeout(context.Background(), s.config.RequestTimeout/2)
+	defer cancel()
+	reply, err := session.Ask(ctx, replica, frame.Prepare(frame.V4, st.text))
+	if err == nil {
+		_, err = frame.ParsePrepared(reply)
+	}
+	return err
+}

@@ -1,0 +1,109 @@
+package cql
+
+import (
+	"sync"
+	"time"
+
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/backends/cassandra"
+	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/proxy"
+)
+
+const (
+	// requestOverhead is roughly what a request holds besides its frame.
+	requestOverhead = 512
+	// largestPooledFrame keeps one huge request from pinning its memory in the pool.
+	largestPooledFrame = 64 << 10
+)
+
+var requests = sync.Pool{New: func() any { return new(request) }}
+
+// request is a client's frame on its way through the dispatcher. Requests are pooled with their
+// buffers, so that a prepared read allocates nothing.
+type request struct {
+	proxy.Call
+	client      *client
+	session     *cassandra.Session
+	frame       frame.Frame
+	consistency frame.Consistency
+	// atomic is set for a plain write to one partition, which Cassandra starts whole or not at all.
+	atomic   bool
+	deadline time.Time
+	// onReply, if set, sees the reply just before the client does.
+	onReply    func(frame.Frame)
+	reprepares atomic.Int32
+	// key is space for a composite partition key.
+	key []byte
+}
+
+func (c *client) newRequest(f frame.Frame, consistency frame.Consistency) *request {
+	r := requests.Get().(*request)
+	r.client, r.session, r.consistency = c, c.session, consistency
+	r.frame = append(r.frame[:0], f...)
+	c.inFlight.Add(r.weight())
+	return r
+}
+
+func (r *request) weight() int64 { return int64(len(r.frame) + requestOverhead) }
+
+func (r *request) submit(b *wire.Batch) {
+	r.deadline = time.Now().Add(r.Timeout)
+	r.client.server.config.Dispatcher.Submit(&r.Call, r, b)
+}
+
+// Reach implements [proxy.Request].
+func (r *request) Reach(replica *proxy.Replica) proxy.Reach { return r.session.Reach(replica) }
+
+// Abandoned implements [proxy.Request].
+func (r *request) Abandoned() bool { return r.client.gone.Load() }
+
+// Send implements [proxy.Request].
+func (r *request) Send(a proxy.Attempt, b *wire.Batch) {
+	if !r.session.Send(cassandra.Exchange{Request: r.frame, Receiver: r, Attempt: a, Deadline: r.deadline}, b) {
+		a.End(proxy.Result{Outcome: proxy.Unsent}, b)
+	}
+}
+
+// Receive implements [cassandra.Receiver].
+func (r *request) Receive(a proxy.Attempt, reply frame.Frame, b *wire.Batch) {
+	if reply == nil {
+		a.End(proxy.Result{Outcome: proxy.Lost}, b)
+		return
+	}
+	if err := reply.Err(); err != nil {
+		if err.Code != frame.Unprepared || !r.reprepare(a, err) {
+			a.End(r.judge(err, reply), b)
+		}
+		return
+	}
+	if kind, _ := reply.Result(); kind == frame.SchemaChange {
+		r.client.server.config.Cluster.SchemaChanged(a.Replica())
+	}
+	a.End(proxy.Result{Outcome: proxy.Served, Reply: reply}, b)
+}
+
+// Reply implements [proxy.Request].
+func (r *request) Reply(reply []byte, b *wire.Batch) {
+	if r.onReply != nil {
+		r.onReply(reply)
+	}
+	r.client.wire.Send(reply, r.frame.Stream(), b)
+	r.client.answered(r.weight())
+}
+
+// Fail implements [proxy.Request].
+func (r *request) Fail(failure proxy.Failure, b *wire.Batch) {
+	r.Reply(r.explain(failure).Frame(r.frame.Version()), b)
+}
+
+// Release implements [proxy.Request].
+func (r *request) Release() {
+	r.client, r.session, r.Group, r.onReply = nil, nil, nil, nil
+	r.reprepares.Store(0)
+	if cap(r.frame) <= largestPooledFrame {
+		requests.Put(r)
+	}
+}

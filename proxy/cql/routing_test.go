@@ -1,0 +1,156 @@
+package cql_test
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/manx-proxy/manx/bench/standin"
+	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/proxy"
+)
+
+func (r *rig) isReplica(n *standin.Node, key string) bool {
+	replicas := r.sidecar.Cluster.Topology().Group(standin.Keyspace, []byte(key)).Replicas()
+	return slices.ContainsFunc(replicas, func(replica *proxy.Replica) bool { return replica.Address() == n.Address() })
+}
+
+func TestRequestsGoToAReplicaOfTheirKey(t *testing.T) {
+	for _, policy := range []string{"c3", "least-outstanding", "round-robin", "random"} {
+		t.Run(policy, func(t *testing.T) {
+			r := newRig(t, 8, "--policy", policy)
+			insert := r.PrepareID(insertText)
+			for i := range 100 {
+				key := fmt.Sprint(i)
+				for _, n := range r.during(func() { r.Must(r.write(frame.One, []byte(key))); r.Must(batchOf(key, insert)) }) {
+					if !r.isReplica(n, key) {
+						t.Fatalf("key %s went to %s, which does not hold it", key, n.Address())
+					}
+				}
+			}
+		})
+	}
+}
+
+func TestAnotherNodeCoordinatesWhenNoReplicaCanBeReached(t *testing.T) {
+	r := newRig(t, 4)
+	for _, n := range r.nodes {
+		if r.isReplica(n, "k") {
+			n.Kill()
+		}
+	}
+	r.mustRead("k")
+}
+
+func TestNodesJoinLeaveFailAndReturn(t *testing.T) {
+	r := newRig(t, 3, "--policy=round-robin")
+	joined, err := r.cluster.Add(standin.DataCenter)
+	if err != nil {
+		t.Fatal(err)
+	}
+	r.reach(joined)
+
+	r.cluster.Remove(joined)
+	cqltest.Eventually(t, "the node that left has no connections", func() bool { return joined.Conns() == 0 })
+
+	r.nodes[0].Kill() // the contact point, which also reported the topology
+	r.reach(r.nodes[1:]...)
+	later, err := r.cluster.Add(standin.DataCenter)
+	if err != nil {
+		t.Fatal(err)
+	}
+	r.reach(later)
+	if err := r.nodes[0].Restart(); err != nil {
+		t.Fatal(err)
+	}
+	r.reach(r.nodes[0])
+}
+
+func TestRequestsStayInTheLocalDataCenter(t *testing.T) {
+	cluster := startCluster(t, 2, 2)
+	remote, err := cluster.Add("dc2")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for want, flags := range map[int64][]string{0: nil, 30: {"--data-center=dc2"}} {
+		sidecar := cqltest.StartSidecar(t, append(flags, "--policy=round-robin", "-c", cluster.Nodes()[0].Address())...)
+		client, before := cqltest.Connect(t, sidecar.Address), remote.Writes.Load()
+		write := client.Prepare(insertText)
+		for i := range 30 {
+			client.Must(write(frame.LocalQuorum, fmt.Append(nil, i)))
+		}
+		if got := remote.Writes.Load() - before; got != want {
+			t.Errorf("with flags %q, dc2 got %d of 30 writes, want %d", flags, got, want)
+		}
+	}
+}
+
+func TestUnknownStrategyRanksEveryNodeAndWarnsOnce(t *testing.T) {
+	r := newRig(t, 5)
+	r.cluster.SetKeyspace(standin.Keyspace, map[string]string{"class": "com.example.Everywhere"})
+	r.cluster.SetKeyspace("marker", map[string]string{"class": "SimpleStrategy", "replication_factor": "1"})
+	cqltest.Eventually(t, "both changes are known", func() bool {
+		return len(r.sidecar.Cluster.Topology().Group("marker", key).Replicas()) == 1
+	})
+	if got := len(r.sidecar.Cluster.Topology().Group(standin.Keyspace, key).Replicas()); got != 5 {
+		t.Errorf("%d nodes are ranked, want all 5", got)
+	}
+	if got := strings.Count(r.sidecar.Log.String(), "com.example.Everywhere"); got != 1 {
+		t.Errorf("got %d warnings, want one", got)
+	}
+}
+
+func TestRestartedNodeGetsOnePrepareForManyRequests(t *testing.T) {
+	r := newRig(t, 1)
+	node := r.nodes[0]
+	node.Kill()
+	if err := node.Restart(); err != nil {
+		t.Fatal(err)
+	}
+	cqltest.Eventually(t, "the node is back", func() bool { return r.Ask(r.Query("SELECT v FROM standin.t")).Err() == nil })
+	prepares := node.Prepares.Load()
+	const requests = 500
+	node.Freeze()
+	for s := range int16(requests) {
+		r.Send(s, r.write(frame.One, key))
+	}
+	r.Must(frame.New(frame.V4, frame.OpOptions).Frame()) // all of them have been sent on
+	node.Thaw()
+	for range requests {
+		if err := r.Receive().Err(); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if got := node.Prepares.Load() - prepares; got != 1 || node.Writes.Load() != requests {
+		t.Errorf("got %d prepares and %d writes, want 1 and %d", got, node.Writes.Load(), requests)
+	}
+}
+
+func TestBatchOfSeveralStatementsWorksOnEveryNode(t *testing.T) {
+	r := newRig(t, 3, "--policy=round-robin")
+	var ids [][]byte
+	for i := range 10 {
+		ids = append(ids, r.PrepareID(fmt.Sprintf("INSERT INTO standin.t%d (k) VALUES (?)", i)))
+	}
+	cqltest.Eventually(t, "every node has run the batch", func() bool {
+		r.Must(batchOf("k", ids...))
+		return !slices.Contains(r.requests(), 0)
+	})
+}
+
+func TestStatementIsPreparedAgainInItsOwnKeyspace(t *testing.T) {
+	r := newRig(t, 3, "--policy=round-robin")
+	r.Must(r.Query("USE standin"))
+	r.read = r.Prepare("SELECT v FROM t WHERE k = ?")
+	r.Must(r.Query("USE system"))
+	r.reach(r.nodes...)
+}
+
+func TestStatementPreparedElsewhereIsAskedFor(t *testing.T) {
+	r := newRig(t, 1)
+	direct := cqltest.Connect(t, r.nodes[0].Address())
+	peers := direct.Prepare("SELECT peer FROM system.peers")
+	cqltest.WantError(t, r.Ask(peers(frame.One)), frame.Unprepared)
+}

@@ -1,0 +1,123 @@
+package cql_test
+
+import (
+	"bytes"
+	"fmt"
+	"slices"
+	"testing"
+
+	"go.uber.org/goleak"
+
+	"github.com/manx-proxy/manx/bench/standin"
+	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/frame"
+)
+
+func TestMain(m *testing.M) {
+	// The admin server's janitor sleeps out its last ten seconds.
+	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("github.com/valyala/fasthttp.(*workerPool).Start.func2"),
+		goleak.IgnoreAnyFunction("github.com/valyala/fasthttp.updateServerDate.func1"))
+}
+
+const (
+	selectText = "SELECT v FROM standin.t WHERE k = ?"
+	insertText = "INSERT INTO standin.t (k) VALUES (?)"
+)
+
+// rig is stand-in nodes, a sidecar in front of them, and a client of that.
+type rig struct {
+	*cqltest.Client
+	tb          testing.TB
+	cluster     *standin.Cluster
+	nodes       []*standin.Node
+	sidecar     *cqltest.Sidecar
+	read, write cqltest.Prepared
+}
+
+func startCluster(tb testing.TB, nodes, factor int) *standin.Cluster {
+	tb.Helper()
+	cluster, err := standin.Start(nodes, factor)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	tb.Cleanup(cluster.Close)
+	return cluster
+}
+
+// newRig starts nodes with a replication factor of three, or as many as there are.
+func newRig(tb testing.TB, nodes int, flags ...string) *rig {
+	tb.Helper()
+	r := &rig{tb: tb, cluster: startCluster(tb, nodes, 3)}
+	r.nodes = r.cluster.Nodes()
+	r.sidecar = cqltest.StartSidecar(tb, append([]string{"-c", r.nodes[0].Address()}, flags...)...)
+	r.Client = cqltest.Connect(tb, r.sidecar.Address)
+	r.read, r.write = r.Prepare(selectText), r.Prepare(insertText)
+	return r
+}
+
+// mustRead reads a key, and checks that the reply is its own.
+func (r *rig) mustRead(key string) {
+	r.tb.Helper()
+	if got := cqltest.Rows(r.tb, r.Must(r.read(frame.One, []byte(key))))[0][0]; !bytes.Equal(got, []byte(key)) {
+		r.tb.Fatalf("a read of %q returned %q", key, got)
+	}
+}
+
+// reach reads and writes until each of the nodes has served both.
+func (r *rig) reach(nodes ...*standin.Node) {
+	r.tb.Helper()
+	for _, n := range nodes {
+		reads, writes, i := n.Reads.Load(), n.Writes.Load(), 0
+		cqltest.Eventually(r.tb, n.Address()+" serves a read", func() bool {
+			i++
+			r.mustRead(fmt.Sprint(i))
+			return n.Reads.Load() > reads
+		})
+		cqltest.Eventually(r.tb, n.Address()+" serves a write", func() bool {
+			i++
+			r.Ask(r.write(frame.One, fmt.Append(nil, i))) // one may be caught on a connection that has just died
+			return n.Writes.Load() > writes
+		})
+	}
+}
+
+func (r *rig) script(s standin.Script) {
+	for _, n := range r.nodes {
+		n.SetScript(s)
+	}
+}
+
+// requests counts the reads and writes that have arrived at each node.
+func (r *rig) requests() []int64 {
+	counts := make([]int64, len(r.nodes))
+	for i, n := range r.nodes {
+		counts[i] = n.Reads.Load() + n.Writes.Load()
+	}
+	return counts
+}
+
+// during returns the nodes at which requests arrived while do ran, once for each request.
+func (r *rig) during(do func()) (arrivals []*standin.Node) {
+	before := r.requests()
+	do()
+	for i, after := range r.requests() {
+		arrivals = append(arrivals, slices.Repeat(r.nodes[i:i+1], int(after-before[i]))...)
+	}
+	return arrivals
+}
+
+func always(err *frame.Error) standin.Script {
+	return func(request frame.Frame) (frame.Frame, bool) { return err.Frame(request.Version()), true }
+}
+
+func swallow(frame.Frame) (frame.Frame, bool) { return nil, true }
+
+func batchOf(key string, ids ...[]byte) frame.Frame {
+	b := frame.New(frame.V4, frame.OpBatch).Byte(1).Short(len(ids))
+	for _, id := range ids {
+		b = b.Byte(1).ShortBytes(id).Short(1).Value([]byte(key))
+	}
+	return b.Short(int(frame.One)).Byte(0).Frame()
+}
+
+var key = []byte("k")

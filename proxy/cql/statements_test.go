@@ -1,0 +1,63 @@
+package cql
+
+import (
+	"bytes"
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/manx-proxy/manx/internal/frame"
+)
+
+func TestCacheIsBoundedAndKeepsWhatIsUsed(t *testing.T) {
+	const room = 10
+	cache := newStatementCache(room * statementOverhead)
+	cache.add(&statement{id: "hot"})
+	for i := range 1000 {
+		cache.add(&statement{id: fmt.Sprint(i)})
+		if cache.get([]byte("hot")) == nil {
+			t.Fatalf("the statement in use was evicted after %d others", i)
+		}
+	}
+	held := 0
+	for range cache.byID.Range {
+		held++
+	}
+	if held != room {
+		t.Errorf("the cache holds %d statements, want %d", held, room)
+	}
+}
+
+func TestCacheKeepsANewStatementLargerThanItself(t *testing.T) {
+	cache := newStatementCache(1000)
+	cache.add(&statement{id: "huge", text: strings.Repeat("x", 5000)})
+	if cache.get([]byte("huge")) == nil {
+		t.Fatal("its client would prepare it for ever")
+	}
+	cache.add(&statement{id: "next"})
+	if cache.get([]byte("huge")) != nil {
+		t.Error("it stays after the next statement has come")
+	}
+}
+
+func TestPartitionKey(t *testing.T) {
+	request := frame.New(frame.V4, frame.OpExecute).ShortBytes([]byte("id")).Params(frame.One, []byte("a"), nil, []byte("bc"))
+	parsed, err := frame.ParseRequest(request.Frame())
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, c := range []struct {
+		markers []int
+		want    []byte
+	}{
+		{nil, nil},
+		{[]int{2}, []byte("bc")},
+		{[]int{2, 0}, []byte("\x00\x02bc\x00\x00\x01a\x00")},
+		{[]int{0, 1}, nil},
+		{[]int{3}, nil},
+	} {
+		if got := (&statement{keyMarkers: c.markers}).partitionKey(parsed.Values, new([]byte)); !bytes.Equal(got, c.want) {
+			t.Errorf("markers %v give %q, want %q", c.markers, got, c.want)
+		}
+	}
+}

@@ -1,0 +1,120 @@
+// Package proxy dispatches requests: it picks a replica, sends, retries where that is safe,
+// records the outcome, and gives exactly one reply. It knows no wire format.
+package proxy
+
+import (
+	"time"
+
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/selector"
+)
+
+// Request is a front's side of one request. Its methods may be called from any goroutine, and none
+// may block. The batch, which may be nil, collects the connections to flush.
+type Request interface {
+	// Reach says whether a send to the replica would go out now. It is called with the dispatcher
+	// locked, so it must be quick and must not call back.
+	Reach(*Replica) Reach
+	// Abandoned reports whether nobody waits for the reply any more. It is called like Reach.
+	Abandoned() bool
+	// Send starts an attempt. The attempt must end exactly once, and soon after the call's timeout
+	// at the latest.
+	Send(Attempt, *wire.Batch)
+	// Reply delivers a replica's reply, which is borrowed. Exactly one of Reply and Fail is called.
+	Reply([]byte, *wire.Batch)
+	// Fail says why there is no reply.
+	Fail(Failure, *wire.Batch)
+	// Release says that the dispatcher is done with the request and its Call.
+	Release()
+}
+
+// Reach is the state of the way to a replica.
+type Reach uint8
+
+// The states.
+const (
+	Ready Reach = iota
+	// Soon means that a connection is being opened, or is full.
+	Soon
+	Down
+)
+
+// Failure is why a request has no reply from a replica.
+type Failure uint8
+
+// The failures.
+const (
+	// Unreachable means that no replica could take the request. It was not applied.
+	Unreachable Failure = iota
+	// Unanswered means that the request was sent. It may have been applied.
+	Unanswered
+)
+
+// Call describes a request to the dispatcher, and holds the dispatcher's state for it.
+// A front embeds it in a pooled request and sets the exported fields before each Submit.
+type Call struct {
+	Group *Group
+	Class selector.Class
+	// Repeatable means that running the request twice does no harm.
+	Repeatable bool
+	// Timeout is how long after Submit an attempt may still be started.
+	Timeout time.Duration
+
+	request Request
+	// holds counts the reasons not to release the call: the reply to give, and each attempt.
+	holds atomic.Int32
+	progress
+}
+
+// progress is guarded by the dispatcher's lock.
+type progress struct {
+	submittedAt time.Duration
+	tried       []*Replica
+	inFlight    int
+	settled     bool
+	// lost is set once an attempt has ended without an answer.
+	lost bool
+	// doubted is set once an attempt has ended as Unavailable.
+	doubted bool
+	// lastError is the newest error reply, to give if no other replica does better.
+	lastError []byte
+
+	wakeAt time.Duration
+	// alarmSlot is one more than the call's index among the alarms, or zero.
+	alarmSlot int
+}
+
+func (c *Call) drop() {
+	if c.holds.Dec() == 0 {
+		c.request.Release()
+	}
+}
+
+// Replica is one node, with all that the dispatcher has learned about it.
+// It belongs to the one dispatcher that it is used with.
+type Replica struct {
+	address string
+	stats   selector.Replica
+}
+
+// NewReplica returns a replica of which nothing is known yet.
+func NewReplica(address string) *Replica { return &Replica{address: address} }
+
+// Address returns where the replica listens.
+func (r *Replica) Address() string { return r.address }
+
+// Group is a set of replicas that can serve the same requests.
+type Group struct {
+	replicas []*Replica
+	fallback *Group
+}
+
+// NewGroup returns a group. The fallback, which may be nil, serves when its replicas cannot.
+func NewGroup(replicas []*Replica, fallback *Group) *Group {
+	return &Group{replicas: replicas, fallback: fallback}
+}
+
+// Replicas returns the members, which the caller must not change.
+func (g *Group) Replicas() []*Replica { return g.replicas }

@@ -1,0 +1,86 @@
+// Package selector ranks replicas by how soon they will answer, after C3 (Suresh, Canini, Schmid
+// and Feldmann, NSDI 2015). The formula is in score.go.
+//
+// It has no clock, goroutine or global randomness. Times are durations since any fixed moment.
+// Nothing in it is safe for concurrent use.
+package selector
+
+import (
+	"math"
+	"math/rand/v2"
+	"time"
+)
+
+// Policy is a way to choose among replicas.
+type Policy string
+
+// The policies. All but C3 are baselines to compare it with.
+const (
+	C3               Policy = "c3"
+	LeastOutstanding Policy = "least-outstanding"
+	RoundRobin       Policy = "round-robin"
+	Random           Policy = "random"
+)
+
+// Class is a kind of request with response times of its own.
+type Class uint8
+
+// The classes.
+const (
+	WeakRead    Class = iota // one partition, from one replica
+	StrongRead               // one partition, from several replicas
+	Scan                     // a read of several partitions, or of an unknown one
+	Write                    // a plain write
+	Conditional              // anything that needs consensus
+	Other                    // preparing, schema changes and the like
+
+	classes = iota
+)
+
+// Selector is one client's view of its replicas.
+type Selector struct {
+	policy Policy
+	random *rand.Rand
+	sends  uint64
+	// typical is the mean response time of each class over all replicas, in nanoseconds.
+	typical [classes]float64
+}
+
+// New returns a selector that breaks ties with the given source.
+func New(policy Policy, random *rand.Rand) *Selector {
+	s := &Selector{policy: policy, random: random}
+	for class := range s.typical {
+		s.typical[class] = float64(time.Millisecond)
+	}
+	return s
+}
+
+// Best returns the index of the candidate to send to. There must be at least one.
+func (s *Selector) Best(candidates []*Replica, class Class, now time.Duration) int {
+	best, lowest, ties := 0, math.Inf(1), 0
+	for i, r := range candidates {
+		switch cost := s.cost(r, class, now); {
+		case cost < lowest:
+			best, lowest, ties = i, cost, 1
+		case cost == lowest:
+			// Ties fall at random, or clients that know the same would all pick the same replica.
+			if ties++; s.random.IntN(ties) == 0 {
+				best = i
+			}
+		}
+	}
+	return best
+}
+
+func (s *Selector) cost(r *Replica, class Class, now time.Duration) float64 {
+	switch s.policy {
+	case LeastOutstanding:
+		return float64(r.outstanding)
+	case RoundRobin:
+		return float64(r.lastSend)
+	case Random:
+		return 0
+	default:
+		return s.score(r, class, now)
+	}
+}

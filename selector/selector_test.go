@@ -1,0 +1,223 @@
+package selector
+
+import (
+	"math/rand/v2"
+	"testing"
+	"time"
+)
+
+const ms = time.Millisecond
+
+// world is a selector, its replicas and a clock.
+type world struct {
+	*Selector
+	replicas []*Replica
+	now      time.Duration
+}
+
+func newWorld(policy Policy, seed uint64, replicas int) *world {
+	w := &world{Selector: New(policy, rand.New(rand.NewPCG(seed, 0))), now: time.Hour}
+	for range replicas {
+		w.replicas = append(w.replicas, new(Replica))
+	}
+	return w
+}
+
+// warmWorld has replicas that have each answered many reads in the given time.
+func warmWorld(responses ...time.Duration) *world {
+	w := newWorld(C3, 1, len(responses))
+	for range 2 * warmAfter {
+		for i, response := range responses {
+			w.record(i, Sample{Response: response})
+		}
+	}
+	return w
+}
+
+// record notes a whole request without moving the clock.
+func (w *world) record(i int, sample Sample) {
+	w.Sent(w.replicas[i], sample.Class, w.now)
+	w.Done(w.replicas[i], sample, w.now)
+}
+
+func (w *world) best() int { return w.Best(w.replicas, WeakRead, w.now) }
+
+// burst sends reads that get no answer, and counts them by replica.
+func (w *world) burst(reads int) []int {
+	counts := make([]int, len(w.replicas))
+	for range reads {
+		i := w.best()
+		w.Sent(w.replicas[i], WeakRead, w.now)
+		counts[i]++
+	}
+	return counts
+}
+
+// serve sends a read each millisecond, which answer ends, and counts them by replica.
+func (w *world) serve(reads int, answer func(replica int) Sample) []int {
+	counts := make([]int, len(w.replicas))
+	for range reads {
+		i := w.best()
+		w.record(i, answer(i))
+		counts[i]++
+		w.now += ms
+	}
+	return counts
+}
+
+func (w *world) scoreOf(i int) float64 { return w.score(w.replicas[i], WeakRead, w.now) }
+
+func TestFormulaIsThePapers(t *testing.T) {
+	if got, want := c3(5, 4, 2, 3, 1), 5.0-4+8*8*8*4; got != want {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
+func TestScoreNeverFallsAsAReplicaGetsWorse(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 0))
+	for range 10_000 {
+		S, os, n, q, more := random.Float64()*100, float64(random.IntN(9)), 1+random.Float64()*99, random.Float64()*9, random.Float64()*9+0.01
+		R := S + random.Float64()*100
+		for what, worse := range map[string]float64{
+			"response time": c3(R+more, S, os, n, q),
+			"service time":  c3(R+more, S+more, os, n, q),
+			"outstanding":   c3(R, S, os+1, n, q),
+			"queue":         c3(R, S, os, n, q+more),
+		} {
+			if worse <= c3(R, S, os, n, q) {
+				t.Fatalf("more %s does not raise the score at R=%v S=%v os=%v n=%v q=%v", what, R, S, os, n, q)
+			}
+		}
+	}
+}
+
+// randomHistory leaves one replica in a state that depends only on the seed.
+func randomHistory(seed uint64) *world {
+	w, random := newWorld(C3, seed, 1), rand.New(rand.NewPCG(seed, 1))
+	for range random.IntN(30) {
+		w.record(0, Sample{Outcome: Outcome(random.IntN(9) / 8), Response: time.Duration(random.ExpFloat64() * float64(5*ms))})
+		w.now += time.Duration(random.ExpFloat64() * float64(100*ms))
+	}
+	w.burst(random.IntN(3))
+	return w
+}
+
+func TestScoreRisesWithOutstandingRequestsAndSlowerAnswers(t *testing.T) {
+	for seed := range uint64(2000) {
+		w := randomHistory(seed)
+		before := w.scoreOf(0)
+		if w.burst(1); w.scoreOf(0) <= before {
+			t.Fatalf("seed %d: one more outstanding request took the score from %v to %v", seed, before, w.scoreOf(0))
+		}
+		fast, slow := randomHistory(seed), randomHistory(seed)
+		fast.record(0, Sample{Response: 2 * ms})
+		slow.record(0, Sample{Response: 3 * ms})
+		if slow.scoreOf(0) < fast.scoreOf(0) {
+			t.Fatalf("seed %d: the slower answer scores better", seed)
+		}
+	}
+}
+
+func TestServerErrorNeverImprovesAScore(t *testing.T) {
+	for seed := range uint64(2000) {
+		w := randomHistory(seed)
+		before := w.scoreOf(0)
+		if w.record(0, Sample{Outcome: Failed, Response: time.Microsecond}); w.scoreOf(0) < before {
+			t.Fatalf("seed %d: a fast error took the score from %v to %v", seed, before, w.scoreOf(0))
+		}
+	}
+}
+
+func TestReplicaThatFailsFastAttractsNoTraffic(t *testing.T) {
+	counts := warmWorld(ms, ms).serve(10_000, func(replica int) Sample {
+		return []Sample{{Outcome: Failed, Response: ms / 100}, {Response: ms}}[replica]
+	})
+	if counts[0] > 20 {
+		t.Errorf("it got %d of 10,000 reads", counts[0])
+	}
+}
+
+func TestClientErrorCountsNeitherForNorAgainstAReplica(t *testing.T) {
+	for _, response := range []time.Duration{time.Microsecond, time.Second} {
+		w := warmWorld(ms)
+		before := w.scoreOf(0)
+		if w.record(0, Sample{Outcome: Unrelated, Response: response}); w.scoreOf(0) != before {
+			t.Errorf("an error after %v took the score from %v to %v", response, before, w.scoreOf(0))
+		}
+	}
+}
+
+func TestNewOrRestartedReplicaIsTriedButNotFlooded(t *testing.T) {
+	for name, makeCold := range map[string]func(*world){
+		"new":       func(w *world) { w.replicas[2] = new(Replica) },
+		"restarted": func(w *world) { w.Unreachable(w.replicas[2]) },
+	} {
+		w := warmWorld(ms, ms, ms)
+		makeCold(w)
+		if got := w.burst(90)[2]; got < 1 || got > 10 {
+			t.Errorf("the %s replica got %d of 90 reads at once; an equal share is 30", name, got)
+		}
+	}
+}
+
+func TestAvoidedReplicaIsMeasuredAgain(t *testing.T) {
+	w := warmWorld(200*ms, 2*ms)
+	stillSlow := w.serve(10_000, func(replica int) Sample { return Sample{Response: []time.Duration{200 * ms, 2 * ms}[replica]} })
+	if stillSlow[0] < 2 || stillSlow[0] > 20 {
+		t.Errorf("the slow replica got %d reads in 10 s, want a few", stillSlow[0])
+	}
+	recovered := w.serve(10_000, func(replica int) Sample { return Sample{Response: []time.Duration{ms, 2 * ms}[replica]} })
+	if recovered[0] < 6000 {
+		t.Errorf("once it was the faster, it got %d of 10,000 reads", recovered[0])
+	}
+}
+
+func TestFrozenReplicaGetsFewReads(t *testing.T) {
+	w, caught := warmWorld(ms, 2*ms, 2*ms), 0
+	for range 200 {
+		if i := w.best(); i == 0 {
+			w.Sent(w.replicas[0], WeakRead, w.now)
+			caught++
+		} else {
+			w.record(i, Sample{Response: 2 * ms})
+		}
+		w.now += ms
+	}
+	if caught != 1 {
+		t.Errorf("%d reads went to the frozen replica, want only the one that finds it so", caught)
+	}
+}
+
+func TestClientsThatKnowTheSameDoNotHerd(t *testing.T) {
+	var counts [3]int
+	for client := range uint64(900) {
+		counts[newWorld(C3, client, 3).best()]++
+	}
+	if min(counts[0], counts[1], counts[2]) < 250 {
+		t.Errorf("900 clients chose %v", counts)
+	}
+	if burst := warmWorld(ms, 2*ms).burst(100); burst[0] > 65 || burst[0] <= 50 {
+		t.Errorf("a burst split %v, want a little more for the faster replica", burst)
+	}
+}
+
+func TestScansDoNotCountAgainstPointReads(t *testing.T) {
+	w := warmWorld(ms, 2*ms)
+	w.record(0, Sample{Class: Scan, Response: time.Second})
+	w.record(1, Sample{Class: Scan, Response: 10 * ms})
+	if read, scan := w.best(), w.Best(w.replicas, Scan, w.now); read != 0 || scan != 1 {
+		t.Errorf("a read goes to %d and a scan to %d, want 0 and 1", read, scan)
+	}
+}
+
+func TestBaselinePolicies(t *testing.T) {
+	for policy, want := range map[Policy][2]int{LeastOutstanding: {290, 290}, RoundRobin: {300, 300}, Random: {250, 350}} {
+		w := newWorld(policy, 1, 3)
+		for range 15 {
+			w.Sent(w.replicas[0], WeakRead, w.now)
+		}
+		if got := w.burst(900)[0]; got < want[0] || got > want[1] {
+			t.Errorf("%s sent %d of 900 to the replica that already had 15, want %v", policy, got, want)
+		}
+	}
+}

@@ -65,7 +65,7 @@ func (w *world) serve(reads int, answer func(replica int) Sample) []int {
 	return counts
 }
 
-func (w *world) scoreOf(i int) float64 { return w.score(w.replicas[i], WeakRead, w.now) }
+func (w *world) firstScore() float64 { return w.score(w.replicas[0], WeakRead, w.now) }
 
 func TestFormulaIsThePapers(t *testing.T) {
 	if got, want := c3(5, 4, 2, 3, 1), 5.0-4+8*8*8*4; got != want {
@@ -105,14 +105,14 @@ func randomHistory(seed uint64) *world {
 func TestScoreRisesWithOutstandingRequestsAndSlowerAnswers(t *testing.T) {
 	for seed := range uint64(2000) {
 		w := randomHistory(seed)
-		before := w.scoreOf(0)
-		if w.burst(1); w.scoreOf(0) <= before {
-			t.Fatalf("seed %d: one more outstanding request took the score from %v to %v", seed, before, w.scoreOf(0))
+		before := w.firstScore()
+		if w.burst(1); w.firstScore() <= before {
+			t.Fatalf("seed %d: one more outstanding request took the score from %v to %v", seed, before, w.firstScore())
 		}
 		fast, slow := randomHistory(seed), randomHistory(seed)
 		fast.record(0, Sample{Response: 2 * ms})
 		slow.record(0, Sample{Response: 3 * ms})
-		if slow.scoreOf(0) < fast.scoreOf(0) {
+		if slow.firstScore() < fast.firstScore() {
 			t.Fatalf("seed %d: the slower answer scores better", seed)
 		}
 	}
@@ -121,9 +121,9 @@ func TestScoreRisesWithOutstandingRequestsAndSlowerAnswers(t *testing.T) {
 func TestServerErrorNeverImprovesAScore(t *testing.T) {
 	for seed := range uint64(2000) {
 		w := randomHistory(seed)
-		before := w.scoreOf(0)
-		if w.record(0, Sample{Outcome: Failed, Response: time.Microsecond}); w.scoreOf(0) < before {
-			t.Fatalf("seed %d: a fast error took the score from %v to %v", seed, before, w.scoreOf(0))
+		before := w.firstScore()
+		if w.record(0, Sample{Outcome: Failed, Response: time.Microsecond}); w.firstScore() < before {
+			t.Fatalf("seed %d: a fast error took the score from %v to %v", seed, before, w.firstScore())
 		}
 	}
 }
@@ -140,9 +140,9 @@ func TestReplicaThatFailsFastAttractsNoTraffic(t *testing.T) {
 func TestClientErrorCountsNeitherForNorAgainstAReplica(t *testing.T) {
 	for _, response := range []time.Duration{time.Microsecond, time.Second} {
 		w := warmWorld(ms)
-		before := w.scoreOf(0)
-		if w.record(0, Sample{Outcome: Unrelated, Response: response}); w.scoreOf(0) != before {
-			t.Errorf("an error after %v took the score from %v to %v", response, before, w.scoreOf(0))
+		before := w.firstScore()
+		if w.record(0, Sample{Outcome: Unrelated, Response: response}); w.firstScore() != before {
+			t.Errorf("an error after %v took the score from %v to %v", response, before, w.firstScore())
 		}
 	}
 }

@@ -58,7 +58,7 @@ func (n *Node) querySystem(s *statement) (table, error) {
 		return table{}, fmt.Errorf("table %s does not exist", s.Table)
 	}
 	t := table{rows: n.systemRows(s.Table)}
-	if selection.FilterMentions("peer") {
+	if selection.Restricts("token") {
 		t.rows = nil
 	}
 	for _, selector := range selection.Selectors() {

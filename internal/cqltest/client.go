@@ -128,12 +128,12 @@ func Rows(tb testing.TB, reply frame.Frame) [][][]byte {
 	return rows
 }
 
-// WantError checks that a reply is an ERROR with the code, and returns it.
-func WantError(tb testing.TB, reply frame.Frame, code frame.Code) *frame.Error {
+// WantError checks that a reply is an ERROR with the code, and returns its message.
+func WantError(tb testing.TB, reply frame.Frame, code frame.Code) string {
 	tb.Helper()
 	err := reply.Err()
 	if err == nil || err.Code != code {
 		tb.Fatalf("got %q, want an error with code 0x%04x", reply[:min(len(reply), 300)], code)
 	}
-	return err
+	return err.Message
 }

@@ -65,9 +65,9 @@ func splitList(tokens []Token) [][]Token {
 	for i, t := range tokens {
 		switch {
 		case t.Kind != Symbol:
-		case strings.Contains("([{<", t.Source):
+		case strings.ContainsAny(t.Source, "([{<"):
 			depth++
-		case strings.Contains(")]}>", t.Source):
+		case strings.ContainsAny(t.Source, ")]}>"):
 			depth--
 		case t.Is(",") && depth == 0:
 			items = append(items, tokens[start:i])
@@ -85,9 +85,16 @@ func (s Selection) SelectsOnly(column string) bool {
 	return len(s.selectors) == 1 && len(s.selectors[0]) == 1 && s.selectors[0][0].Name() == column
 }
 
-// FilterMentions reports whether the WHERE clause holds this name or keyword.
-func (s Selection) FilterMentions(name string) bool {
-	return slices.ContainsFunc(s.where, func(t Token) bool { return t.Name() == name })
+// Restricts reports whether a relation of the WHERE clause starts with this column or function.
+func (s Selection) Restricts(name string) bool {
+	atStart := true
+	for _, t := range s.where {
+		if atStart && t.Name() == name {
+			return true
+		}
+		atStart = t.Is("and") || atStart && t.Is("(")
+	}
+	return false
 }
 
 // Substitute returns the statement with terms in place of some columns of its select list.

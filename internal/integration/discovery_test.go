@@ -43,13 +43,13 @@ func TestDiscoveryNeverNamesARealNode(t *testing.T) {
 		"SELECT DISTINCT peer FROM peers",
 		"SELECT max(peer), count(*) FROM peers",
 		"SELECT peer, count(*) FROM peers_v2 GROUP BY peer",
-		"SELECT peer, (int)1FROM peers PER PARTITION LIMIT 1",
+		"SELECT peer, (duration)1hFROM peers PER PARTITION LIMIT 1",
 		"SELECT * FROM peers WHERE peer = " + peer,
 		"SELECT * FROM peers_v2 WHERE peer IN (" + peer + ") AND peer_port = 7000 ORDER BY peer_port",
 		"SELECT * FROM peers WHERE data_center = 'dc1' ALLOW FILTERING",
 		"SELECT * FROM peers WHERE token(peer) >= token(" + peer + ")",
 		"SELECT DISTINCT peer FROM peers WHERE token(peer) >= token(" + peer + ")",
-		"SELECT * FROM peers WHERE token(peer) = token(" + peer + ") AND rack = 'rack1' ALLOW FILTERING",
+		"SELECT * FROM peers WHERE token(peer) = token(" + peer + ") AND peer = " + peer + " AND rack = 'rack1' ALLOW FILTERING",
 	} {
 		t.Run(query, func(t *testing.T) {
 			if reply := direct.Ask(direct.Query(query)); !namesARealNode(reply) {

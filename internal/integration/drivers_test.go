@@ -57,7 +57,7 @@ func TestPythonDriver(t *testing.T) {
 
 func TestCqlsh(t *testing.T) {
 	host, port, _ := net.SplitHostPort(startSidecar(t).Address)
-	got := runTool(t, "cqlsh", `USE app;
+	got := runTool(t, "cqlshlib", `USE app;
 		CREATE TABLE shell (k int, c text, PRIMARY KEY (k, c));
 		CONSISTENCY ALL;
 		INSERT INTO shell (k, c) VALUES (1, 'first');
@@ -65,7 +65,7 @@ func TestCqlsh(t *testing.T) {
 		PAGING 2;
 		SELECT c FROM shell;
 		DESCRIBE TABLE shell;
-	`, "-m", "cqlsh", host, port)
+	`, "-m", "cqlshlib", host, port)
 	for _, want := range []string{"first", "second", "third", "(3 rows)", "CREATE TABLE app.shell"} {
 		if !strings.Contains(got, want) {
 			t.Errorf("%q is missing from:\n%s", want, got)

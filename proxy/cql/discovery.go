@@ -25,17 +25,19 @@ func disguise(text, table string, t *cassandra.Topology, self netip.AddrPort) (s
 		return text, false
 	case table == "local":
 		return selection.Substitute(identity(t, self), t.LocalColumns()), selection.SelectsOnly("schema_version")
-	case !selection.FilterMentions("token"):
+	}
+	// Cassandra takes one condition on each column, so the first that the query leaves free gets one
+	// that no peer meets.
+	switch {
+	case !selection.Restricts("token"):
 		return selection.Restrict("token(peer) = token('0.0.0.0')", false), false
+	case !selection.Restricts("peer"):
+		return selection.Restrict("peer = '0.0.0.0'", false), false
+	case !selection.Restricts("rack"):
+		return selection.Restrict("rack = 'manx hides peers'", true), false
+	default:
+		return selection.Restrict("release_version = 'manx hides peers'", true), false
 	}
-	// Cassandra allows no second condition on the token, so a column that is still free gets one.
-	column := "rack"
-	for _, other := range []string{"data_center", "release_version"} {
-		if selection.FilterMentions(column) {
-			column = other
-		}
-	}
-	return selection.Restrict(column+" = 'manx hides peers'", true), false
 }
 
 // identity returns the terms that replace the columns of system.local which differ between nodes.

@@ -45,8 +45,8 @@ func TestConnectionThatCannotGoOn(t *testing.T) {
 			// Unread input must not turn the close into a reset that loses the error.
 			_, _ = client.Socket.Write(append(c.bytes, make([]byte, 100<<10)...))
 			reply := client.Receive()
-			if err := cqltest.WantError(t, reply, frame.ProtocolError); !strings.Contains(err.Message, c.want) || reply.Stream() != 5 {
-				t.Errorf("got %q on stream %d, want %q on stream 5", err, reply.Stream(), c.want)
+			if said := cqltest.WantError(t, reply, frame.ProtocolError); !strings.Contains(said, c.want) || reply.Stream() != 5 {
+				t.Errorf("got %q on stream %d, want %q on stream 5", said, reply.Stream(), c.want)
 			}
 			if _, err := client.Wire.Next(); !errors.Is(err, io.EOF) {
 				t.Errorf("after the error came %v, want the end of the connection", err)
@@ -85,8 +85,8 @@ func TestOversizedFrameIsRefusedFromItsHeader(t *testing.T) {
 	r := newRig(t, 1, "--max-frame-size=1MiB")
 	const size = 1<<20 + 1
 	_, _ = r.Socket.Write(header(4, 0, frame.OpQuery, size))
-	if err := cqltest.WantError(t, r.Receive(), frame.Invalid); !strings.Contains(err.Message, "--max-frame-size") {
-		t.Errorf("%q does not name the fix", err)
+	if said := cqltest.WantError(t, r.Receive(), frame.Invalid); !strings.Contains(said, "--max-frame-size") {
+		t.Errorf("%q does not name the fix", said)
 	}
 	_, _ = r.Socket.Write(make([]byte, size))
 	r.mustRead(strings.Repeat("just fits", 100_000))
@@ -145,9 +145,9 @@ func TestUse(t *testing.T) {
 	const bare = "SELECT v FROM t"
 	other := cqltest.Connect(t, r.sidecar.Address)
 
-	err := cqltest.WantError(t, r.Ask(r.Query(`USE "Later"`)), frame.Invalid)
-	if err.Message != "Keyspace 'Later' does not exist" {
-		t.Errorf("got %q, want the node's own words", err)
+	said := cqltest.WantError(t, r.Ask(r.Query(`USE "Later"`)), frame.Invalid)
+	if said != "Keyspace 'Later' does not exist" {
+		t.Errorf("got %q, want the node's own words", said)
 	}
 	r.cluster.SetKeyspace("Later", map[string]string{"class": "SimpleStrategy", "replication_factor": "1"})
 	r.Must(r.Query(`/* now */ use "Later";`))

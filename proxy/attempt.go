@@ -48,6 +48,8 @@ type Result struct {
 	// Reply is what the client gets if this attempt is the last word. It is borrowed for the call
 	// of End, and nil for Lost and Unsent.
 	Reply []byte
+	// Feedback is what the replica said of itself.
+	Feedback selector.Feedback
 }
 
 // End is the one path by which every attempt ends. The request may be released before it returns.
@@ -55,8 +57,7 @@ func (a Attempt) End(result Result, b *wire.Batch) {
 	d, c := a.dispatcher, a.call
 	d.mu.Lock()
 	now := d.clock.Now()
-	sample := selector.Sample{Class: c.Class, Outcome: result.Outcome.merit(), Response: now - a.sentAt}
-	d.selector.Done(&a.replica.stats, sample, now)
+	d.record(a, result, now)
 	c.inFlight--
 	next := d.conclude(c, result, now)
 	d.mu.Unlock()
@@ -64,20 +65,40 @@ func (a Attempt) End(result Result, b *wire.Batch) {
 	c.drop()
 }
 
+func (d *Dispatcher) record(a Attempt, result Result, now time.Duration) {
+	d.selector.Done(&a.replica.stats, selector.Sample{
+		Class: a.call.Class, Outcome: result.Outcome.merit(), Response: now - a.sentAt, Feedback: result.Feedback,
+	}, now)
+	if result.Outcome == Served && !d.config.NoRateControl {
+		a.replica.limit.Replied(a.sentAt, result.Feedback.Service, now)
+	} else {
+		a.replica.limit.Ended()
+	}
+}
+
 func (d *Dispatcher) conclude(c *Call, result Result, now time.Duration) step {
+	if c.settled {
+		return step{} // the loser of a hedge
+	}
 	retry := c.mayRetry(result.Outcome)
 	c.doubted = c.doubted || result.Outcome == Unavailable
 	c.lost = c.lost || result.Outcome == Lost
-	switch {
-	case !retry && result.Reply != nil:
+	if result.Outcome == Served || result.Outcome == Rejected {
 		return d.settle(c, step{action: reply, reply: result.Reply})
-	case !retry:
-		// An earlier replica's refusal would claim that nothing was applied.
-		return d.settle(c, step{action: fail, failure: Unanswered})
-	case result.Reply != nil:
+	}
+	if result.Reply != nil || !retry {
+		// Without a retry, an earlier replica's refusal must go: it claims that nothing was applied.
 		c.lastError = slices.Clone(result.Reply)
 	}
-	return d.advance(c, now)
+	switch {
+	case c.inFlight > 0:
+		return step{} // its hedge may yet succeed
+	case retry:
+		d.alarms.cancel(c)
+		return d.advance(c, now)
+	default:
+		return d.giveUp(c, Unanswered)
+	}
 }
 
 // mayRetry holds the rule that nothing that may have been applied is sent twice.

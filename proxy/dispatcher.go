@@ -2,11 +2,11 @@ package proxy
 
 import (
 	"math/rand/v2"
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/ratelimit"
 	"github.com/manx-proxy/manx/selector"
 )
 
@@ -22,6 +22,8 @@ const (
 // Config sets up a dispatcher. The zero value is fit for production.
 type Config struct {
 	Policy selector.Policy
+	// These switch a mechanism off, to show what it contributes.
+	NoHedging, NoRateControl bool
 	// Clock and Random default to the real time and a random seed.
 	Clock  Clock
 	Random *rand.Rand
@@ -32,10 +34,13 @@ type Config struct {
 // Every decision is taken under one lock and comes out as a step, which runs after the lock is
 // released. No I/O happens under it.
 type Dispatcher struct {
-	clock Clock
+	config Config
+	clock  Clock
 
 	mu       sync.Mutex
 	selector *selector.Selector
+	budget   selector.Budget
+	backlog  *ratelimit.Backlog[*Group, *Call]
 	alarms   alarms
 	// Scratch space for ranking.
 	candidates []*Replica
@@ -50,7 +55,12 @@ func NewDispatcher(config Config) *Dispatcher {
 	if config.Random == nil {
 		config.Random = rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
 	}
-	d := &Dispatcher{clock: config.Clock, selector: selector.New(config.Policy, config.Random)}
+	d := &Dispatcher{
+		config:   config,
+		clock:    config.Clock,
+		selector: selector.New(config.Policy, config.Random),
+		backlog:  ratelimit.NewBacklog[*Group, *Call](maxBacklogBytes, maxBacklogWait),
+	}
 	d.alarms = alarms{clock: d.clock, ring: d.wake}
 	return d
 }
@@ -62,6 +72,9 @@ func (d *Dispatcher) Submit(c *Call, request Request, b *wire.Batch) {
 	d.mu.Lock()
 	now := d.clock.Now()
 	c.progress = progress{submittedAt: now, tried: c.tried[:0]}
+	if c.Hedgeable = c.Hedgeable && !d.config.NoHedging; c.Hedgeable {
+		d.budget.Earn()
+	}
 	next := d.advance(c, now)
 	d.mu.Unlock()
 	next.run(b)
@@ -69,45 +82,34 @@ func (d *Dispatcher) Submit(c *Call, request Request, b *wire.Batch) {
 
 // advance decides what becomes of an unsettled call that has no attempt in flight.
 func (d *Dispatcher) advance(c *Call, now time.Duration) step {
-	waited := now - c.submittedAt
-	if waited >= c.Timeout || len(c.tried) >= maxAttempts || c.request.Abandoned() {
-		return d.giveUp(c)
+	turn := inTurn
+	if !d.backlog.IsEmpty() {
+		turn = outOfTurn
 	}
-	switch replica, reach := d.pick(c, now); reach {
-	case Ready:
-		return d.start(c, replica, now)
-	case Soon:
-		d.alarms.set(c, now+min(max(waited/4, minRecheck), maxRecheck))
-		return step{}
-	default:
-		return d.giveUp(c)
+	if next, placed := d.place(c, turn, now); placed {
+		return next
 	}
+	return d.enqueue(c, now)
 }
 
-// pick returns the best untried replica that is ready, or else the best hope that there is.
-func (d *Dispatcher) pick(c *Call, now time.Duration) (*Replica, Reach) {
-	hope := Down
-	for g := c.Group; g != nil && hope == Down; g = g.fallback {
-		d.candidates, d.stats = d.candidates[:0], d.stats[:0]
-		for _, r := range g.replicas {
-			if !slices.Contains(c.tried, r) {
-				d.candidates, d.stats = append(d.candidates, r), append(d.stats, &r.stats)
-			}
-		}
-		for len(d.candidates) > 0 {
-			i := d.selector.Best(d.stats, c.Class, now)
-			switch r := d.candidates[i]; c.request.Reach(r) {
-			case Ready:
-				return r, Ready
-			case Soon:
-				hope = Soon
-			case Down:
-				d.selector.Unreachable(&r.stats)
-			}
-			d.candidates, d.stats = slices.Delete(d.candidates, i, i+1), slices.Delete(d.stats, i, i+1)
-		}
+// place sends a call, lets it wait for a connection, or gives it up.
+// It reports false if the call has to wait for a rate limit instead.
+func (d *Dispatcher) place(c *Call, purpose purpose, now time.Duration) (step, bool) {
+	waited := now - c.submittedAt
+	if waited >= c.Timeout || len(c.tried) >= maxAttempts || c.request.Abandoned() {
+		return d.giveUp(c, Unreachable), true
 	}
-	return nil, hope
+	switch replica, obstacle := d.pick(c, purpose, now); obstacle {
+	case none:
+		return d.start(c, replica, now), true
+	case rateLimit:
+		return step{}, false
+	case connecting:
+		d.alarms.set(c, now+min(max(waited/4, minRecheck), maxRecheck))
+		return step{}, true
+	default:
+		return d.giveUp(c, Unreachable), true
+	}
 }
 
 func (d *Dispatcher) start(c *Call, r *Replica, now time.Duration) step {
@@ -115,17 +117,21 @@ func (d *Dispatcher) start(c *Call, r *Replica, now time.Duration) step {
 	c.tried = append(c.tried, r)
 	c.inFlight++
 	c.holds.Inc()
+	if c.Hedgeable {
+		d.alarms.set(c, now+max(d.selector.UntilSilent(&r.stats, c.Class, now), minRecheck))
+	}
 	return step{action: send, Attempt: Attempt{dispatcher: d, call: c, replica: r, sentAt: now}}
 }
 
-func (d *Dispatcher) giveUp(c *Call) step {
+// giveUp answers with what became of the earlier attempts, or else with the given failure.
+func (d *Dispatcher) giveUp(c *Call, failure Failure) step {
 	switch {
 	case c.lastError != nil:
 		return d.settle(c, step{action: reply, reply: c.lastError})
 	case c.lost:
 		return d.settle(c, step{action: fail, failure: Unanswered})
 	default:
-		return d.settle(c, step{action: fail, failure: Unreachable})
+		return d.settle(c, step{action: fail, failure: failure})
 	}
 }
 
@@ -137,23 +143,30 @@ func (d *Dispatcher) settle(c *Call, s step) step {
 	return s
 }
 
-// wake serves the calls whose alarms are due.
+// wake serves the calls whose alarms are due, and the backlog.
 func (d *Dispatcher) wake() {
-	var b wire.Batch
-	defer b.Flush()
-	for {
-		d.mu.Lock()
-		now := d.clock.Now()
-		c := d.alarms.takeDue(now)
-		if c == nil {
-			d.mu.Unlock()
-			return
+	steps := make([]step, 0, 4)
+	d.mu.Lock()
+	now := d.clock.Now()
+	for c := d.alarms.takeDue(now); c != nil; c = d.alarms.takeDue(now) {
+		if c.inFlight > 0 {
+			steps = append(steps, d.hedge(c, now))
+		} else {
+			steps = append(steps, d.advance(c, now))
 		}
-		next := d.advance(c, now)
-		d.mu.Unlock()
-		next.run(&b)
 	}
+	steps = d.serveBacklog(steps, now)
+	d.mu.Unlock()
+
+	b := batches.Get().(*wire.Batch)
+	for _, s := range steps {
+		s.run(b)
+	}
+	b.Flush()
+	batches.Put(b)
 }
+
+var batches = sync.Pool{New: func() any { return new(wire.Batch) }}
 
 // step is a decision, to be carried out without the lock. The zero value does nothing.
 type step struct {

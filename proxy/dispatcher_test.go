@@ -69,7 +69,7 @@ type probe struct {
 }
 
 func (b *bench) submit(repeatable bool) *probe {
-	p := &probe{bench: b, Call: Call{Group: b.group, Repeatable: repeatable, Timeout: 10 * time.Second}}
+	p := &probe{bench: b, Call: Call{Group: b.group, Repeatable: repeatable, Hedgeable: repeatable, Size: 1000, Timeout: 10 * time.Second}}
 	b.Submit(&p.Call, p, nil)
 	return p
 }

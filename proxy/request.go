@@ -1,5 +1,5 @@
-// Package proxy dispatches requests: it picks a replica, sends, retries where that is safe,
-// records the outcome, and gives exactly one reply. It knows no wire format.
+// Package proxy dispatches requests: it picks a replica, admits, sends, hedges and retries where
+// that is safe, records the outcome, and gives exactly one reply. It knows no wire format.
 package proxy
 
 import (
@@ -8,6 +8,7 @@ import (
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/ratelimit"
 	"github.com/manx-proxy/manx/selector"
 )
 
@@ -50,6 +51,9 @@ const (
 	Unreachable Failure = iota
 	// Unanswered means that the request was sent. It may have been applied.
 	Unanswered
+	// Overloaded means that the request waited too long for its replicas, or had no room to.
+	// It was not applied.
+	Overloaded
 )
 
 // Call describes a request to the dispatcher, and holds the dispatcher's state for it.
@@ -59,6 +63,10 @@ type Call struct {
 	Class selector.Class
 	// Repeatable means that running the request twice does no harm.
 	Repeatable bool
+	// Hedgeable means that it may also run twice at once.
+	Hedgeable bool
+	// Size is how many bytes the request holds while it waits.
+	Size int
 	// Timeout is how long after Submit an attempt may still be started.
 	Timeout time.Duration
 
@@ -97,6 +105,7 @@ func (c *Call) drop() {
 type Replica struct {
 	address string
 	stats   selector.Replica
+	limit   ratelimit.Cubic
 }
 
 // NewReplica returns a replica of which nothing is known yet.

@@ -22,11 +22,17 @@ type Replica struct {
 	quietSince time.Duration
 	warmth     int
 	lastSend   uint64
+	// isStock is set if its last answer had no feedback.
+	isStock bool
+	clients int
 }
 
 // measurement is a replica's record for one class of request.
 type measurement struct {
-	response  float64 // nanoseconds; zero before the first sample
+	// Times are in nanoseconds, and zero before the first sample.
+	response, service, queue float64
+	// expected is the response time that the ranking counted on at the last send.
+	expected  float64
 	sampledAt time.Duration
 	used      bool
 	usedAt    time.Duration // the last send or sample
@@ -39,8 +45,23 @@ func (m *measurement) freshness(now time.Duration) float64 {
 	return fade(now - m.usedAt)
 }
 
-func (m *measurement) set(response float64, now time.Duration) {
-	*m = measurement{response: response, sampledAt: now, used: true, usedAt: now}
+// add blends in a served request. The older the averages are, the less they count.
+func (m *measurement) add(sample Sample, now time.Duration) {
+	kept := (1 - newestWeight) * fade(now-m.sampledAt)
+	if m.response == 0 {
+		kept = 0
+	}
+	m.response = kept*m.response + (1-kept)*float64(max(sample.Response, 1))
+	m.service = kept*m.service + (1-kept)*float64(sample.Feedback.Service)
+	m.queue = kept*m.queue + (1-kept)*float64(sample.Feedback.Queue)
+	m.sampledAt, m.usedAt = now, now
+}
+
+// penalize records an error. However fast that came, it must not make the replica look better.
+func (m *measurement) penalize(took time.Duration, typical float64, now time.Duration) {
+	m.response = max(m.response, float64(took), min(failurePenalty*max(m.response, typical), float64(maxPenalty)))
+	m.service = m.response
+	m.sampledAt, m.usedAt = now, now
 }
 
 // silence is how long the replica has owed an answer without giving any.
@@ -66,12 +87,23 @@ const (
 	Unrelated
 )
 
+// Feedback is what a replica says of itself in a reply. The zero value means that it said nothing.
+type Feedback struct {
+	// Queue is the number of other requests that it held when this one was done.
+	Queue int
+	// Service is how long this one took once it was started. It is never zero in a report.
+	Service time.Duration
+	// Clients is how many clients it has heard from lately.
+	Clients int
+}
+
 // Sample is the end of one request.
 type Sample struct {
 	Class   Class
 	Outcome Outcome
 	// Response is the time since the request was sent.
 	Response time.Duration
+	Feedback Feedback
 }
 
 // Sent records that a request is on its way to r. Exactly one call of Done must follow.
@@ -85,7 +117,9 @@ func (s *Selector) Sent(r *Replica, class Class, now time.Duration) {
 	r.outstanding++
 	s.sends++
 	r.lastSend = s.sends
-	r.measured[class].used, r.measured[class].usedAt = true, now
+	m := &r.measured[class]
+	m.expected = m.response * m.freshness(now)
+	m.used, m.usedAt = true, now
 }
 
 // Done records the end of a request to r.
@@ -95,19 +129,17 @@ func (s *Selector) Done(r *Replica, sample Sample, now time.Duration) {
 		r.quietSince = now
 	}
 	m, typical := &r.measured[sample.Class], &s.typical[sample.Class]
-	response := float64(max(sample.Response, 1))
 	switch sample.Outcome {
 	case Served:
-		*typical += typicalWeight * (response - *typical)
-		if m.response > 0 {
-			response += (1 - newestWeight) * fade(now-m.sampledAt) * (m.response - response)
-		}
-		m.set(response, now)
+		*typical += typicalWeight * (float64(sample.Response) - *typical)
+		s.p90[sample.Class].add(float64(sample.Response))
+		m.add(sample, now)
 		r.warmth = min(r.warmth+1, warmAfter)
+		if sample.Class != Other { // a PREPARE gets no feedback from any node
+			r.isStock, r.clients = sample.Feedback.Service == 0, sample.Feedback.Clients
+		}
 	case Failed, Lost:
-		// However fast it came, an error must not make the replica look better.
-		penalty := min(failurePenalty*max(m.response, *typical), float64(maxPenalty))
-		m.set(max(response, m.response, penalty), now)
+		m.penalize(sample.Response, *typical, now)
 		r.warmth = 0
 	case Unrelated:
 	}

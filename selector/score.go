@@ -6,42 +6,67 @@ import (
 )
 
 const (
-	// assumedClients stands in for n, which a client cannot know by itself.
+	// assumedClients stands in for n where no replica reports it.
 	assumedClients = 2
-	// fadeTime is how long an unused replica's score takes to fall to 1/e.
+	// fadeTime is how long an unused replica's measurements take to fall to 1/e.
 	fadeTime = 300 * time.Millisecond
 	// warmAfter is how many answers a new or restarted replica gives before it is trusted in full.
 	warmAfter = 8
 )
 
-// c3 is the paper's scoring function Ψ, for which lowest wins:
+// Score is the paper's scoring function Ψ, for which lowest wins:
 //
 //	R   the response time that this client sees
 //	S   the service time at the replica (the paper's 1/μ)
 //	os  this client's outstanding requests
 //	n   the number of clients
 //	q   the replica's queue
-func c3(R, S, os, n, q float64) float64 {
+func Score(R, S, os, n, q float64) float64 {
 	queue := 1 + os*n + q
 	return R - S + queue*queue*queue*S
 }
 
-// score feeds c3 with what is known of a replica.
-func (s *Selector) score(r *Replica, class Class, now time.Duration) float64 {
-	m := &r.measured[class]
-	response := m.response
-	if response == 0 {
-		response = s.typical[class]
+// basis is what one ranking has in common for all its candidates.
+type basis struct {
+	class Class
+	now   time.Duration
+	// informed is set if feedback counts. It does only if no candidate lacks it: a reported queue
+	// and a service time would each skew the comparison with a replica that reports neither.
+	informed bool
+	n        float64
+}
+
+func basisFor(candidates []*Replica, class Class, now time.Duration) basis {
+	b := basis{class: class, now: now, informed: true, n: assumedClients}
+	for _, r := range candidates {
+		if r.isStock {
+			return basis{class: class, now: now, n: assumedClients}
+		}
+		b.n = max(b.n, float64(r.clients))
+	}
+	return b
+}
+
+// score feeds the paper's function with what is known of a replica.
+func (s *Selector) score(r *Replica, b basis) float64 {
+	m := &r.measured[b.class]
+	R := m.response
+	if R == 0 {
+		R = s.typical[b.class]
+	}
+	S, q := R, 0.0
+	if b.informed && m.service > 0 {
+		S, q = min(m.service, R), m.queue
 	}
 	// Nothing but a request can show that an avoided replica has recovered. So its measurements
 	// fade until it gets one, and count in full again while that one is under way.
-	response *= m.freshness(now)
-	// A replica that has owed an answer for some time will not answer faster than that.
-	response = max(response, float64(r.silence(now)))
-
+	freshness := m.freshness(b.now)
+	R, S, q = R*freshness, S*freshness, q*freshness
+	// A replica that has owed an answer for longer than R has slowed down by at least the difference.
+	overdue := max(0, float64(r.silence(b.now))-R)
 	// Each request to a cold replica counts as several.
 	caution := float64(warmAfter+1) / float64(r.warmth+1)
-	return c3(response, response, float64(r.outstanding)*caution, assumedClients, 0)
+	return Score(R+overdue, S+overdue, float64(r.outstanding)*caution, b.n, q)
 }
 
 func fade(age time.Duration) float64 { return math.Exp(-float64(age) / float64(fadeTime)) }

@@ -1,5 +1,6 @@
 // Package selector ranks replicas by how soon they will answer, after C3 (Suresh, Canini, Schmid
-// and Feldmann, NSDI 2015). The formula is in score.go.
+// and Feldmann, NSDI 2015). The formula is in score.go; hedge.go says when a read is
+// worth repeating.
 //
 // It has no clock, goroutine or global randomness. Times are durations since any fixed moment.
 // Nothing in it is safe for concurrent use.
@@ -44,13 +45,14 @@ type Selector struct {
 	sends  uint64
 	// typical is the mean response time of each class over all replicas, in nanoseconds.
 	typical [classes]float64
+	p90     [classes]percentile
 }
 
 // New returns a selector that breaks ties with the given source.
 func New(policy Policy, random *rand.Rand) *Selector {
 	s := &Selector{policy: policy, random: random}
 	for class := range s.typical {
-		s.typical[class] = float64(time.Millisecond)
+		s.typical[class], s.p90[class].value = float64(time.Millisecond), float64(2*time.Millisecond)
 	}
 	return s
 }
@@ -58,8 +60,9 @@ func New(policy Policy, random *rand.Rand) *Selector {
 // Best returns the index of the candidate to send to. There must be at least one.
 func (s *Selector) Best(candidates []*Replica, class Class, now time.Duration) int {
 	best, lowest, ties := 0, math.Inf(1), 0
+	b := basisFor(candidates, class, now)
 	for i, r := range candidates {
-		switch cost := s.cost(r, class, now); {
+		switch cost := s.cost(r, b); {
 		case cost < lowest:
 			best, lowest, ties = i, cost, 1
 		case cost == lowest:
@@ -72,7 +75,7 @@ func (s *Selector) Best(candidates []*Replica, class Class, now time.Duration) i
 	return best
 }
 
-func (s *Selector) cost(r *Replica, class Class, now time.Duration) float64 {
+func (s *Selector) cost(r *Replica, b basis) float64 {
 	switch s.policy {
 	case LeastOutstanding:
 		return float64(r.outstanding)
@@ -81,6 +84,6 @@ func (s *Selector) cost(r *Replica, class Class, now time.Duration) float64 {
 	case Random:
 		return 0
 	default:
-		return s.score(r, class, now)
+		return s.score(r, b)
 	}
 }

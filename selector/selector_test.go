@@ -65,10 +65,12 @@ func (w *world) serve(reads int, answer func(replica int) Sample) []int {
 	return counts
 }
 
-func (w *world) firstScore() float64 { return w.score(w.replicas[0], WeakRead, w.now) }
+func (w *world) firstScore() float64 {
+	return w.score(w.replicas[0], basisFor(w.replicas, WeakRead, w.now))
+}
 
 func TestFormulaIsThePapers(t *testing.T) {
-	if got, want := c3(5, 4, 2, 3, 1), 5.0-4+8*8*8*4; got != want {
+	if got, want := Score(5, 4, 2, 3, 1), 5.0-4+8*8*8*4; got != want {
 		t.Errorf("got %v, want %v", got, want)
 	}
 }
@@ -79,12 +81,12 @@ func TestScoreNeverFallsAsAReplicaGetsWorse(t *testing.T) {
 		S, os, n, q, more := random.Float64()*100, float64(random.IntN(9)), 1+random.Float64()*99, random.Float64()*9, random.Float64()*9+0.01
 		R := S + random.Float64()*100
 		for what, worse := range map[string]float64{
-			"response time": c3(R+more, S, os, n, q),
-			"service time":  c3(R+more, S+more, os, n, q),
-			"outstanding":   c3(R, S, os+1, n, q),
-			"queue":         c3(R, S, os, n, q+more),
+			"response time": Score(R+more, S, os, n, q),
+			"service time":  Score(R+more, S+more, os, n, q),
+			"outstanding":   Score(R, S, os+1, n, q),
+			"queue":         Score(R, S, os, n, q+more),
 		} {
-			if worse <= c3(R, S, os, n, q) {
+			if worse <= Score(R, S, os, n, q) {
 				t.Fatalf("more %s does not raise the score at R=%v S=%v os=%v n=%v q=%v", what, R, S, os, n, q)
 			}
 		}
@@ -207,6 +209,28 @@ func TestScansDoNotCountAgainstPointReads(t *testing.T) {
 	w.record(1, Sample{Class: Scan, Response: 10 * ms})
 	if read, scan := w.best(), w.Best(w.replicas, Scan, w.now); read != 0 || scan != 1 {
 		t.Errorf("a read goes to %d and a scan to %d, want 0 and 1", read, scan)
+	}
+}
+
+func TestReportedQueueAloneMovesTraffic(t *testing.T) {
+	counts := newWorld(C3, 1, 2).serve(1000, func(replica int) Sample {
+		return Sample{Response: 2 * ms, Feedback: Feedback{Queue: 5 * replica, Service: ms, Clients: 3}}
+	})
+	if counts[1] > 10 {
+		t.Errorf("with equal round trips, the replica that reports a queue got %d of 1000 reads", counts[1])
+	}
+}
+
+func TestReportedClientsWeighOutstandingRequests(t *testing.T) {
+	for clients, want := range map[int]int{2: 2, 100: 1} {
+		w := newWorld(C3, 1, 2)
+		for range 2 * warmAfter {
+			w.record(0, Sample{Response: ms, Feedback: Feedback{Service: ms, Clients: clients}})
+			w.record(1, Sample{Response: 50 * ms, Feedback: Feedback{Service: 50 * ms, Clients: clients}})
+		}
+		if got := w.burst(2)[0]; got != want {
+			t.Errorf("among %d clients, the fast replica got %d of two reads, want %d", clients, got, want)
+		}
 	}
 }
 

@@ -49,6 +49,7 @@ type Cluster struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	tasks  taskGroup
+	ask    []byte
 
 	topology    atomic.Pointer[Topology]
 	connected   chan struct{} // closed once there is a topology
@@ -71,7 +72,7 @@ type outage struct {
 
 // Connect starts to follow a cluster, and keeps trying until Close.
 func Connect(config Config) *Cluster {
-	c := &Cluster{config: config, connected: make(chan struct{}), sessions: map[Profile]*Session{}}
+	c := &Cluster{config: config, ask: newAsk(), connected: make(chan struct{}), sessions: map[Profile]*Session{}}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.outage.Store(&outage{cause: errors.New("connecting to the cluster")})
 	c.agreement.announced = make(chan struct{}, 1)

@@ -20,16 +20,25 @@ const (
 	cqlPort        = "9042"
 	startTimeout   = 5 * time.Minute
 
+	// Size is how many nodes a cluster starts with.
+	Size = 3
 	// Name is the name of every lab cluster.
 	Name = "manx lab"
 	// DataCenter holds the nodes that a cluster starts with.
 	DataCenter = "dc1"
 )
 
-// Options shape a cluster. The zero value gives three stock nodes.
+// Options shape a cluster. The zero value gives three nodes with the feedback plugin.
 type Options struct {
 	// Version is a Cassandra release.
 	Version string
+	// StockNodes is how many of the first three nodes, counted from the last, run without the plugin.
+	StockNodes int
+	// Handler is the class of a query handler to install, behind the plugin where there is one.
+	Handler string
+	// Threads and ReadDelay cap what a node can serve: so many requests at a time, each read so much longer.
+	Threads   int
+	ReadDelay time.Duration
 	// Progress gets a line for each step of the start.
 	Progress io.Writer
 }
@@ -41,6 +50,7 @@ type Cluster struct {
 
 	options   Options
 	java, lib string
+	plugin    string
 	dir       string
 	subnet    string
 	// claim keeps other labs out of the subnet.
@@ -67,6 +77,11 @@ func (c *Cluster) start(ctx context.Context) (err error) {
 	if c.lib, err = fetchCassandra(ctx, c.options.Version, c.options.Progress); err != nil {
 		return err
 	}
+	if c.options.StockNodes < Size {
+		if c.plugin, err = buildPlugin(ctx, c.options.Progress); err != nil {
+			return err
+		}
+	}
 	if err := c.claimSubnet(ctx); err != nil {
 		return err
 	}
@@ -74,7 +89,7 @@ func (c *Cluster) start(ctx context.Context) (err error) {
 		return err
 	}
 	fmt.Fprintf(c.options.Progress, "Starting three Cassandra %s nodes on %s1-3\n", c.options.Version, c.subnet)
-	for _, rack := range []string{"rack1", "rack1", "rack2"} {
+	for _, rack := range [Size]string{"rack1", "rack1", "rack2"} {
 		if _, err := c.launch(DataCenter, rack); err != nil {
 			return err
 		}
@@ -108,6 +123,7 @@ func (c *Cluster) claimSubnet(ctx context.Context) (err error) {
 
 func (c *Cluster) launch(dataCenter, rack string) (*Node, error) {
 	n := &Node{cluster: c, IP: fmt.Sprint(c.subnet, len(c.Nodes)+1), dataCenter: dataCenter, rack: rack}
+	n.hasPlugin = len(c.Nodes) < Size-c.options.StockNodes
 	c.Nodes = append(c.Nodes, n)
 	if err := n.configure(); err != nil {
 		return nil, err
@@ -115,7 +131,7 @@ func (c *Cluster) launch(dataCenter, rack string) (*Node, error) {
 	return n, n.run()
 }
 
-// Add starts one more node. It joins without taking over any data.
+// Add starts one more node, without the plugin. It joins without taking over any data.
 func (c *Cluster) Add(ctx context.Context, dataCenter, rack string) (*Node, error) {
 	n, err := c.launch(dataCenter, rack)
 	if err != nil {

@@ -23,6 +23,7 @@ type Node struct {
 
 	cluster          *Cluster
 	dataCenter, rack string
+	hasPlugin        bool
 	jmxPort          string
 	process          *child.Process
 }

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -20,6 +21,7 @@ endpoint_snitch: GossipingPropertyFileSnitch
 commitlog_sync: periodic
 commitlog_sync_period: 10s
 auto_snapshot: false
+native_transport_max_threads: %[4]d
 `
 
 const logbackXML = `<configuration>
@@ -35,7 +37,7 @@ func (n *Node) configure() error {
 		return err
 	}
 	for name, content := range map[string]string{
-		"cassandra.yaml":              fmt.Sprintf(cassandraYAML, Name, n.IP, n.cluster.subnet),
+		"cassandra.yaml":              fmt.Sprintf(cassandraYAML, Name, n.IP, n.cluster.subnet, cmp.Or(n.cluster.options.Threads, 128)),
 		"cassandra-rackdc.properties": fmt.Sprintf("dc=%s\nrack=%s\n", n.dataCenter, n.rack),
 		"logback.xml":                 logbackXML,
 	} {
@@ -60,10 +62,14 @@ const openPackages = `
 // javaFlags serve the daemon and nodetool alike. The quick compiler alone starts soonest, and does
 // not go on compiling in the middle of a measurement.
 func (n *Node) javaFlags() []string {
+	classPath := []string{n.path("conf"), filepath.Join(n.cluster.lib, "*")}
+	if n.hasPlugin {
+		classPath = append(classPath, n.cluster.plugin)
+	}
 	flags := []string{
 		"-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData",
 		"-Duser.home=" + n.path(),
-		"-cp", n.path("conf") + string(os.PathListSeparator) + filepath.Join(n.cluster.lib, "*"),
+		"-cp", strings.Join(classPath, string(os.PathListSeparator)),
 	}
 	for pkg := range strings.FieldsSeq(openPackages) {
 		flags = append(flags, "--add-opens="+pkg+"=ALL-UNNAMED")
@@ -77,7 +83,18 @@ func (n *Node) daemonArgs() []string {
 	for _, jar := range agents {
 		args = append(args, "-javaagent:"+jar)
 	}
+	handler := n.cluster.options.Handler
+	if n.hasPlugin {
+		if handler != "" {
+			args = append(args, "-Dmanx.wrapped_handler="+handler)
+		}
+		handler = "io.github.manxproxy.FeedbackQueryHandler"
+	}
+	if handler != "" {
+		args = append(args, "-Dcassandra.custom_query_handler_class="+handler)
+	}
 	return append(args,
+		fmt.Sprint("-Dcassandra.test.read_iteration_delay_ms=", n.cluster.options.ReadDelay.Milliseconds()),
 		"-Xms1g", "-Xmx1g", "-Xmn300m",
 		"-Djava.io.tmpdir="+n.path(),
 		"-Djdk.attach.allowAttachSelf=true",

@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"os"
 	"sync"
 	"text/tabwriter"
 	"time"
@@ -19,53 +18,27 @@ import (
 const (
 	readsPerSecond = 500
 	pause          = 200 * time.Millisecond
-	warmUp         = 10 * time.Second
 )
 
 // Cassandra sends the same reads directly and through a sidecar, while one node after another
 // freezes, and prints both latency distributions. Each side runs for the given time.
 func Cassandra(ctx context.Context, options cluster.Options, duration time.Duration, out io.Writer) error {
-	dir, err := os.MkdirTemp("", "manx-demo-")
+	s, err := newStage(ctx, options)
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(dir)
-	binary, err := findManx(ctx, dir)
-	if err != nil {
-		return err
-	}
-	c, err := cluster.Start(ctx, options)
-	if err != nil {
-		return err
-	}
-	defer c.Close()
-
-	fmt.Fprintf(options.Progress, "Writing %d rows of 1 KB to all three nodes, and warming them up for %v\n", rows, warmUp)
-	if err := fillTable(ctx, c); err != nil {
-		return err
-	}
-	direct, err := connect(c, c.Nodes[0].Address())
-	if err != nil {
-		return err
-	}
-	defer direct.Close()
-	load.ClosedLoop(ctx, 16, warmUp, reads(gocql.One, direct))
+	defer s.close()
 
 	fmt.Fprintf(options.Progress, "Reading directly for %v\n", duration)
-	without := underPauses(ctx, c, duration, reads(gocql.One, direct))
+	without := s.underPauses(ctx, duration, reads(gocql.One, s.direct))
 
 	fmt.Fprintf(options.Progress, "Reading through a new sidecar for %v\n", duration)
-	manx, err := startSidecar(ctx, binary, "-c", c.Nodes[0].IP)
+	manx, err := s.startSidecar(ctx)
 	if err != nil {
 		return err
 	}
-	defer manx.Kill()
-	proxied, err := connect(c, manx.address)
-	if err != nil {
-		return err
-	}
-	defer proxied.Close()
-	with := underPauses(ctx, c, duration, reads(gocql.One, proxied))
+	defer manx.close()
+	with := s.underPauses(ctx, duration, reads(gocql.One, manx.session))
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
@@ -81,12 +54,12 @@ func Cassandra(ctx context.Context, options cluster.Options, duration time.Durat
 	return nil
 }
 
-func underPauses(ctx context.Context, c *cluster.Cluster, duration time.Duration, op load.Operation) *load.Result {
+func (s *stage) underPauses(ctx context.Context, duration time.Duration, op load.Operation) *load.Result {
 	faults, stop := context.WithCancel(ctx)
 	var pausing sync.WaitGroup
 	defer pausing.Wait()
 	defer stop()
-	pausing.Go(func() { c.PauseInTurn(faults, pause, time.Second) })
+	pausing.Go(func() { s.cluster.PauseInTurn(faults, pause, time.Second) })
 	return load.OpenLoop(ctx, readsPerSecond, duration, op)
 }
 

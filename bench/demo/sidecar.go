@@ -12,6 +12,8 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/gocql/gocql"
+
 	"github.com/manx-proxy/manx/internal/child"
 )
 
@@ -28,10 +30,15 @@ func findManx(ctx context.Context, dir string) (string, error) {
 	return "", fmt.Errorf("cannot build manx (%w: %s); run this inside a clone, or put manx on PATH", err, strings.TrimSpace(string(out)))
 }
 
-// sidecar is a manx process.
+// sidecar is a manx process and a client of it.
 type sidecar struct {
 	*child.Process
-	address string
+	session *gocql.Session
+}
+
+func (s *sidecar) close() {
+	s.session.Close()
+	s.Kill()
 }
 
 var servingLine = regexp.MustCompile(`msg=serving cql=(\S+)`)
@@ -53,10 +60,10 @@ func (w *logWatcher) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// startSidecar runs manx with its defaults, on free ports, until the context ends.
-func startSidecar(ctx context.Context, binary string, flags ...string) (*sidecar, error) {
+// startSidecar runs manx on free ports, until it is closed or the context ends.
+func (s *stage) startSidecar(ctx context.Context, flags ...string) (*sidecar, error) {
 	anyPort := net.JoinHostPort("127.0.0.1", "0")
-	cmd := exec.CommandContext(ctx, binary, append([]string{"--bind", anyPort, "--http-bind", anyPort}, flags...)...)
+	cmd := exec.CommandContext(ctx, s.binary, append([]string{"-c", s.cluster.Nodes[0].IP, "--bind", anyPort, "--http-bind", anyPort}, flags...)...)
 	address := make(chan string, 1)
 	watcher := &logWatcher{address: address}
 	cmd.Stderr = watcher
@@ -66,7 +73,12 @@ func startSidecar(ctx context.Context, binary string, flags ...string) (*sidecar
 	}
 	select {
 	case a := <-address:
-		return &sidecar{process, a}, nil
+		session, err := connect(s.cluster, a)
+		if err != nil {
+			process.Kill()
+			return nil, err
+		}
+		return &sidecar{process, session}, nil
 	case <-process.Exited():
 		return nil, errors.Join(ctx.Err(), fmt.Errorf("the sidecar stopped: %s", strings.TrimSpace(watcher.log.String())))
 	}

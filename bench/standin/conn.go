@@ -56,6 +56,17 @@ func (c *conn) reply(op frame.Op) frame.Builder {
 
 func (c *conn) result(kind frame.Kind) frame.Builder { return c.reply(frame.OpResult).Int(int(kind)) }
 
+// idleReport is the feedback plugin's report of no queue, 100 µs of service, and one sidecar.
+var idleReport = frame.Builder{1}.Int(0).Int(100).Int(1)
+
+// reporting starts a result, with feedback if the request has a payload.
+func (c *conn) reporting(request frame.Frame) frame.Builder {
+	if !request.Has(frame.HasPayload) {
+		return c.reply(frame.OpResult)
+	}
+	return c.reply(frame.OpResult).Flag(frame.HasPayload).Short(1).Text("manx").Value(idleReport)
+}
+
 func (c *conn) invalid(format string, args ...any) frame.Frame {
 	return frame.Errorf(frame.Invalid, format, args...).Frame(c.version)
 }
@@ -162,7 +173,7 @@ func (c *conn) run(request frame.Frame, s *statement, values frame.Values) frame
 	}
 	switch s.Verb {
 	case cqltext.Select:
-		c.buf = withMetadata(c.result(frame.Rows), s, echoColumns).Int(1).Value(values.At(0)).Frame()
+		c.buf = withMetadata(c.reporting(request).Int(int(frame.Rows)), s, echoColumns).Int(1).Value(values.At(0)).Frame()
 	case cqltext.Other:
 		c.node.SchemaVersion.Inc() // the other nodes follow only when a test says so
 		c.buf = c.result(frame.SchemaChange).Text("UPDATED").Text("KEYSPACE").Text(Keyspace).Frame()

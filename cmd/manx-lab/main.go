@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 	"time"
 
@@ -14,18 +15,25 @@ import (
 
 	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/bench/demo"
+	"github.com/manx-proxy/manx/bench/sim"
 )
 
 type commandLine struct {
 	Cluster clusterCommand `cmd:"" help:"Run three Cassandra nodes on loopback addresses until Ctrl-C."`
 	Demo    demoCommand    `cmd:"" help:"Compare reads with and without a sidecar while nodes freeze."`
+	Sim     simCommand     `cmd:"" help:"Compare selection policies in a simulated cluster."`
 }
 
 func main() {
 	// Every way to be told to stop leads through the deferred calls that end the child processes.
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 	command := kong.Parse(&commandLine{}, kong.Name("manx-lab"),
-		kong.Description("Local clusters and experiments for manx."), kong.BindTo(ctx, (*context.Context)(nil)))
+		kong.Description("Local clusters and experiments for manx."), kong.BindTo(ctx, (*context.Context)(nil)),
+		kong.Vars{
+			"scenarios": strings.Join(sim.Scenarios(), ","),
+			"policies":  strings.Join(sim.Policies(), ","),
+			"ablations": strings.Join(sim.Ablations(), ","),
+		})
 	err := command.Run()
 	if err != nil && ctx.Err() != nil {
 		err = errors.New("interrupted; everything that was started has been stopped")
@@ -36,10 +44,15 @@ func main() {
 
 type clusterFlags struct {
 	CassandraVersion string `placeholder:"X.Y.Z" help:"Cassandra release to run, in place of the one that manx is tested on."`
+	NoPlugin         bool   `help:"Run stock nodes, without the feedback plugin."`
 }
 
 func (f clusterFlags) options() cluster.Options {
-	return cluster.Options{Version: f.CassandraVersion, Progress: os.Stderr}
+	options := cluster.Options{Version: f.CassandraVersion, Progress: os.Stderr}
+	if f.NoPlugin {
+		options.StockNodes = cluster.Size
+	}
+	return options
 }
 
 type clusterCommand struct {

@@ -28,7 +28,10 @@ type Settings struct {
 	RPCAddress   netip.Addr `name:"rpc-address" group:"Listeners" placeholder:"IP" help:"Address to tell drivers. By default, the one they connected to."`
 	MaxFrameSize Size       `group:"Listeners" default:"16MiB" help:"Largest request that a client may send."`
 
-	Policy selector.Policy `group:"Routing" default:"c3" enum:"c3,least-outstanding,round-robin,random" help:"How to choose among replicas: ${enum}."`
+	Policy      selector.Policy `group:"Routing" default:"c3" enum:"c3,least-outstanding,round-robin,random" help:"How to choose among replicas: ${enum}."`
+	Feedback    bool            `group:"Routing" default:"true" negatable:"" help:"Ask nodes that have the plugin for their queue and service time."`
+	RateControl bool            `group:"Routing" default:"true" negatable:"" help:"Limit the rate to replicas that fall behind, and refuse what cannot be served."`
+	Hedging     bool            `group:"Routing" default:"true" negatable:"" help:"Repeat a read on the next replica when the first goes silent."`
 
 	RequestTimeout    time.Duration `group:"Timeouts" default:"12s" help:"How long a request may go unanswered. Schema changes get six times as long."`
 	ConnectTimeout    time.Duration `group:"Timeouts" default:"5s" help:"How long connecting to a node may take."`

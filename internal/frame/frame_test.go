@@ -93,6 +93,39 @@ func TestWithTextKeepsAllElse(t *testing.T) {
 	}
 }
 
+func TestPayloadEntryComesAndGoesWithoutATrace(t *testing.T) {
+	plain := New(V4, OpQuery).Flag(Tracing).LongText("q").Params(One).Frame()
+	withOwn := New(V4, OpQuery).Flag(HasPayload).Short(1).Text("app").Value(nil).LongText("q").Params(One).Frame()
+	for _, original := range []Frame{plain, withOwn} {
+		asked, added := original.WithPayload(nil, "key", []byte("value"))
+		if r, err := ParseRequest(asked); !added || err != nil || string(r.Text) != "q" {
+			t.Fatalf("%q became %q", original, asked)
+		}
+		if again, added := asked.WithPayload(nil, "key", nil); added || !bytes.Equal(again, asked) {
+			t.Errorf("a key that was taken has been overwritten: %q", again)
+		}
+		if rest, value := asked.TakePayload("key", make([]byte, 9)); !bytes.Equal(rest, original) || string(value) != "value" {
+			t.Errorf("got %q and %q, want %q", rest, value, original)
+		}
+	}
+
+	reply := func(keys ...string) Frame {
+		b := New(V4|Response, OpResult).Flag(Tracing | HasWarnings).Raw(bytes.Repeat([]byte{7}, 16)).Strings("careful")
+		if len(keys) > 0 {
+			b = b.Flag(HasPayload).Short(len(keys))
+		}
+		for _, key := range keys {
+			b = b.Text(key).Value([]byte(key))
+		}
+		return b.Int(int(Void)).Frame()
+	}
+	for _, c := range [][2]Frame{{reply("key"), reply()}, {reply("a", "key", "z"), reply("a", "z")}, {reply("a"), reply("a")}, {reply(), reply()}} {
+		if rest, _ := c[0].TakePayload("key", nil); !bytes.Equal(rest, c[1]) {
+			t.Errorf("got %q, want %q", rest, c[1])
+		}
+	}
+}
+
 func TestErrorBehindTracingAndWarnings(t *testing.T) {
 	f := New(V4|Response, OpError).Flag(Tracing | HasWarnings).Raw(make([]byte, 16)).Strings("careful").
 		Raw(NewUnprepared([]byte("id")).Frame(V4)[HeaderSize:]).Frame()

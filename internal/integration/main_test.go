@@ -39,6 +39,7 @@ func lacking(t *testing.T, advice any) {
 }
 
 // realCluster starts the shared cluster on first use, with the keyspace "app" on all three nodes.
+// The first two have the plugin, and all send a request's payload back with its result.
 func realCluster(t *testing.T) *cluster.Cluster {
 	t.Helper()
 	if testing.Short() {
@@ -46,7 +47,12 @@ func realCluster(t *testing.T) *cluster.Cluster {
 	}
 	fresh := shared.cluster == nil && shared.err == nil
 	if fresh {
-		shared.cluster, shared.err = cluster.Start(context.Background(), cluster.Options{Progress: os.Stderr})
+		shared.cluster, shared.err = cluster.Start(context.Background(), cluster.Options{
+			Version:    os.Getenv("CASSANDRA_VERSION"),
+			StockNodes: 1,
+			Handler:    "org.apache.cassandra.cql3.CustomPayloadMirroringQueryHandler",
+			Progress:   os.Stderr,
+		})
 	}
 	if errors.Is(shared.err, cluster.ErrMissingTool) {
 		lacking(t, shared.err)

@@ -54,10 +54,11 @@ func Run(ctx context.Context, s *config.Settings, log *slog.Logger, started func
 	}
 	server := cql.NewServer(cql.Config{
 		Cluster:        cluster,
-		Dispatcher:     proxy.NewDispatcher(proxy.Config{Policy: s.Policy}),
+		Dispatcher:     proxy.NewDispatcher(proxy.Config{Policy: s.Policy, NoHedging: !s.Hedging, NoRateControl: !s.RateControl}),
 		RPCAddress:     s.RPCAddress,
 		MaxFrameSize:   int(s.MaxFrameSize),
 		RequestTimeout: s.RequestTimeout,
+		NoFeedback:     !s.Feedback,
 		Log:            log,
 	})
 	serving.Store(true)

@@ -44,7 +44,7 @@ func (r *request) judge(err *frame.Error, reply frame.Frame) proxy.Result {
 func wasShed(err *frame.Error) bool {
 	return err.Code == frame.Overloaded && (strings.HasPrefix(err.Message, "Request breached ") ||
 		strings.HasPrefix(err.Message, "Request has spent over ") ||
-		err.Message == "Query timed out before it could start")
+		err.Message == "Query timed out before it could start" || err.Message == "Server is shutting down")
 }
 
 // explain is the error for a request that no node answered.
@@ -52,6 +52,8 @@ func (r *request) explain(failure proxy.Failure) *frame.Error {
 	switch {
 	case failure == proxy.Unreachable:
 		return frame.NewUnavailable("manx: no node can be reached", r.consistency)
+	case failure == proxy.Overloaded:
+		return frame.Errorf(frame.Overloaded, "manx: the replicas cannot keep up, so the request was not sent")
 	case r.Repeatable:
 		return frame.NewReadTimeout("manx: no node answered", r.consistency)
 	default:

@@ -11,7 +11,7 @@ import (
 )
 
 func TestNodeErrors(t *testing.T) {
-	r := newRig(t, 3, "--policy=round-robin")
+	r := newRig(t, 3, "--policy=round-robin", "--no-hedging")
 	r.reach(r.nodes...)
 	read, write := r.read(frame.Quorum, key), r.write(frame.Quorum, key)
 	batch := batchOf("k", r.PrepareID(insertText))
@@ -70,7 +70,7 @@ func TestNodeFailsWithARequestInHand(t *testing.T) {
 	for name, fault := range map[string]func(*standin.Node){"dies": (*standin.Node).Kill, "freezes": (*standin.Node).Freeze} {
 		t.Run(name+" with a read", func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, 3, "--request-timeout=4s")
+			r := newRig(t, 3, "--request-timeout=4s", "--no-hedging")
 			fault(r.holder(r.read(frame.One, key)))
 			cqltest.Rows(t, r.Receive())
 			r.mustRead("no second reply comes first")
@@ -86,6 +86,26 @@ func TestNodeFailsWithARequestInHand(t *testing.T) {
 				t.Errorf("the write was sent %d times", len(arrivals))
 			}
 			r.mustRead("no second reply comes first")
+		})
+	}
+}
+
+func TestOnlyPlainReadsAreHedged(t *testing.T) {
+	for name, c := range map[string]struct {
+		request func(*rig) frame.Frame
+		want    frame.Op
+	}{
+		"a read":        {func(r *rig) frame.Frame { return r.read(frame.Quorum, key) }, frame.OpResult},
+		"a SERIAL read": {func(r *rig) frame.Frame { return r.read(frame.LocalSerial, key) }, frame.OpError},
+		"a write":       {func(r *rig) frame.Frame { return r.write(frame.One, key) }, frame.OpError},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := newRig(t, 3, "--request-timeout=2s")
+			r.holder(c.request(r)) // it lives on and never answers, so only a hedge can succeed
+			if reply := r.Receive(); reply.Op() != c.want {
+				t.Errorf("got %q", reply)
+			}
 		})
 	}
 }

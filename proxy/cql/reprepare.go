@@ -3,6 +3,7 @@ package cql
 import (
 	"context"
 	"errors"
+	"time"
 
 	"golang.org/x/sync/singleflight"
 
@@ -18,16 +19,26 @@ const maxReprepares = 100
 // reprepares lets all requests that miss a statement on a node share one PREPARE.
 type reprepares struct{ singleflight.Group }
 
+// lesson is a statement's latest PREPARE by the sidecar itself.
+type lesson struct {
+	replica *proxy.Replica
+	at      time.Time
+}
+
 // reprepare teaches the attempt's own node the statement that it lacks, and sends the request to it
 // again. It reports false if only the client can help.
 func (r *request) reprepare(a proxy.Attempt, unprepared *frame.Error) bool {
 	server := r.client.server
 	s := server.statements.get(unprepared.UnpreparedID())
-	if s == nil || r.reprepares.Inc() > maxReprepares {
+	round := r.reprepares.Inc()
+	if s == nil || round > maxReprepares {
 		return false
 	}
 	go func() {
 		_, err, _ := server.reprepares.Do(a.Replica().Address()+s.id, func() (any, error) {
+			if last := s.lastTaught.Load(); round == 1 && last != nil && last.replica == a.Replica() && time.Since(last.at) < r.Timeout {
+				return nil, nil // the request may have been under way when the node was taught
+			}
 			return nil, server.prepareOn(a.Replica(), s, r.session.Profile())
 		})
 		if err == nil {
@@ -53,6 +64,9 @@ func (s *Server) prepareOn(replica *proxy.Replica, st *statement, profile cassan
 	reply, err := session.Ask(ctx, replica, frame.Prepare(frame.V4, st.text))
 	if err == nil {
 		_, err = frame.ParsePrepared(reply)
+	}
+	if err == nil {
+		st.lastTaught.Store(&lesson{replica, time.Now()})
 	}
 	return err
 }

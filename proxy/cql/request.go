@@ -25,10 +25,11 @@ var requests = sync.Pool{New: func() any { return new(request) }}
 // buffers, so that a prepared read allocates nothing.
 type request struct {
 	proxy.Call
-	client      *client
-	session     *cassandra.Session
-	frame       frame.Frame
-	consistency frame.Consistency
+	client       *client
+	session      *cassandra.Session
+	frame        frame.Frame
+	consistency  frame.Consistency
+	asksFeedback bool
 	// atomic is set for a plain write to one partition, which Cassandra starts whole or not at all.
 	atomic   bool
 	deadline time.Time
@@ -42,12 +43,16 @@ type request struct {
 func (c *client) newRequest(f frame.Frame, consistency frame.Consistency) *request {
 	r := requests.Get().(*request)
 	r.client, r.session, r.consistency = c, c.session, consistency
-	r.frame = append(r.frame[:0], f...)
-	c.inFlight.Add(r.weight())
+	config := &c.server.config
+	if config.NoFeedback || f.Op() == frame.OpPrepare || len(f)+cassandra.AskSize > config.MaxFrameSize {
+		r.frame, r.asksFeedback = append(r.frame[:0], f...), false
+	} else {
+		r.frame, r.asksFeedback = config.Cluster.AskForFeedback(r.frame, f)
+	}
+	r.Size = len(r.frame) + requestOverhead
+	c.inFlight.Add(int64(r.Size))
 	return r
 }
-
-func (r *request) weight() int64 { return int64(len(r.frame) + requestOverhead) }
 
 func (r *request) submit(b *wire.Batch) {
 	r.deadline = time.Now().Add(r.Timeout)
@@ -82,7 +87,11 @@ func (r *request) Receive(a proxy.Attempt, reply frame.Frame, b *wire.Batch) {
 	if kind, _ := reply.Result(); kind == frame.SchemaChange {
 		r.client.server.config.Cluster.SchemaChanged(a.Replica())
 	}
-	a.End(proxy.Result{Outcome: proxy.Served, Reply: reply}, b)
+	result := proxy.Result{Outcome: proxy.Served, Reply: reply}
+	if r.asksFeedback {
+		result.Reply, result.Feedback = cassandra.TakeFeedback(reply)
+	}
+	a.End(result, b)
 }
 
 // Reply implements [proxy.Request].
@@ -91,7 +100,7 @@ func (r *request) Reply(reply []byte, b *wire.Batch) {
 		r.onReply(reply)
 	}
 	r.client.wire.Send(reply, r.frame.Stream(), b)
-	r.client.answered(r.weight())
+	r.client.answered(int64(r.Size))
 }
 
 // Fail implements [proxy.Request].

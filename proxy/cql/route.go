@@ -109,6 +109,7 @@ func (r *request) aim(s cqltext.Summary, key []byte) {
 	r.Group = config.Cluster.Topology().Group(s.Keyspace, key)
 	r.Class = classify(s, key != nil, r.consistency)
 	r.Repeatable = s.Verb == cqltext.Select || s.Verb == cqltext.Use
+	r.Hedgeable = r.Repeatable && r.Class != selector.Conditional
 	r.atomic = s.Verb == cqltext.Modify && !s.Spread && !s.Conditional
 	r.Timeout = config.RequestTimeout
 	if s.Verb == cqltext.Other {

@@ -26,7 +26,9 @@ type Config struct {
 	// MaxFrameSize is the largest request body, in bytes.
 	MaxFrameSize   int
 	RequestTimeout time.Duration
-	Log            *slog.Logger
+	// NoFeedback keeps the sidecar from asking nodes for feedback.
+	NoFeedback bool
+	Log        *slog.Logger
 }
 
 // Server serves CQL clients.

@@ -23,6 +23,7 @@ type statement struct {
 	// preparedIn is the keyspace that was in use, on which the id depends.
 	preparedIn string
 	keyMarkers []int
+	lastTaught atomic.Pointer[lesson]
 	// used is set by each use, and cleared when eviction passes by.
 	used atomic.Bool
 }

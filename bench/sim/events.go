@@ -1,0 +1,51 @@
+package sim
+
+import "time"
+
+// An actor does something when its time comes.
+type actor interface{ act() }
+
+type actorFunc func()
+
+func (f actorFunc) act() { f() }
+
+type event struct {
+	at    time.Duration
+	actor actor
+}
+
+// agenda is the virtual clock and a binary heap of what is to come. It does not use container/heap,
+// which would allocate for each of a run's millions of events.
+type agenda struct {
+	now    time.Duration
+	events []event
+}
+
+func (a *agenda) after(d time.Duration, actor actor) {
+	e := event{a.now + d, actor}
+	a.events = append(a.events, e)
+	i := len(a.events) - 1
+	for ; i > 0 && a.events[(i-1)/2].at > e.at; i = (i - 1) / 2 {
+		a.events[i] = a.events[(i-1)/2]
+	}
+	a.events[i] = e
+}
+
+// step runs the next event.
+func (a *agenda) step() {
+	next, size := a.events[0], len(a.events)-1
+	last, i := a.events[size], 0
+	for child := 1; child < size; child = 2*i + 1 {
+		if child+1 < size && a.events[child+1].at < a.events[child].at {
+			child++
+		}
+		if a.events[child].at >= last.at {
+			break
+		}
+		a.events[i], i = a.events[child], child
+	}
+	a.events[i] = last
+	a.events = a.events[:size]
+	a.now = next.at
+	next.actor.act()
+}

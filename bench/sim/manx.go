@@ -1,0 +1,122 @@
+package sim
+
+import (
+	"strconv"
+	"time"
+
+	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/proxy"
+	"github.com/manx-proxy/manx/selector"
+)
+
+// sidecar is a client that runs the production dispatcher.
+type sidecar struct {
+	world      *world
+	dispatcher *proxy.Dispatcher
+	// hears says whether a server's feedback reaches the dispatcher.
+	hears   func(server int) bool
+	servers map[*proxy.Replica]int
+	// groups holds each replica group, and alone each server by itself, for repair copies.
+	groups, alone []*proxy.Group
+	spare         []*request
+
+	wakeAt time.Duration
+	wake   func()
+}
+
+func everyServer(int) bool { return true }
+func noServer(int) bool    { return false }
+
+func manx(config proxy.Config, hears func(server int) bool) func(*world) client {
+	return func(w *world) client {
+		s := &sidecar{world: w, hears: hears, servers: map[*proxy.Replica]int{}}
+		config := config
+		config.Clock, config.Random = s, w.policyRandom
+		s.dispatcher = proxy.NewDispatcher(config)
+		replicas := make([]*proxy.Replica, w.servers)
+		for i := range replicas {
+			replicas[i] = proxy.NewReplica(strconv.Itoa(i))
+			s.servers[replicas[i]] = i
+		}
+		for group := range replicas {
+			var members []*proxy.Replica
+			for _, i := range w.replicasOf(group) {
+				members = append(members, replicas[i])
+			}
+			s.groups, s.alone = append(s.groups, proxy.NewGroup(members, nil)), append(s.alone, proxy.NewGroup(members[:1], nil))
+		}
+		return s
+	}
+}
+
+// Now implements [proxy.Clock].
+func (s *sidecar) Now() time.Duration { return s.world.now }
+
+// WakeAt implements [proxy.Clock].
+func (s *sidecar) WakeAt(t time.Duration, wake func()) {
+	s.wakeAt, s.wake = t, wake
+	s.world.after(t-s.world.now, s)
+}
+
+func (s *sidecar) act() {
+	if s.wakeAt == s.world.now { // or else the alarm has been moved
+		s.wake()
+	}
+}
+
+func (s *sidecar) issue(r read) { s.submit(r, s.groups[r.group], false) }
+
+func (s *sidecar) submit(r read, group *proxy.Group, isRepair bool) {
+	if len(s.spare) == 0 {
+		s.spare = append(s.spare, &request{sidecar: s})
+	}
+	q := s.spare[len(s.spare)-1]
+	s.spare = s.spare[:len(s.spare)-1]
+	q.read, q.isRepair, q.sends = r, isRepair, 0
+	q.Group, q.Class, q.Size, q.Timeout = group, selector.WeakRead, 600, 12*time.Second
+	q.Repeatable, q.Hedgeable = true, !isRepair
+	s.dispatcher.Submit(&q.Call, q, nil)
+}
+
+// request is a read or a repair copy, as a [proxy.Request].
+type request struct {
+	proxy.Call
+	sidecar  *sidecar
+	read     read
+	isRepair bool
+	sends    int
+}
+
+func (q *request) Reach(*proxy.Replica) proxy.Reach { return proxy.Ready }
+func (q *request) Abandoned() bool                  { return false }
+func (q *request) Release()                         { q.sidecar.spare = append(q.sidecar.spare, q) }
+func (q *request) Reply([]byte, *wire.Batch)        { q.end(q.sidecar.world.now - q.read.issuedAt) }
+func (q *request) Fail(proxy.Failure, *wire.Batch)  { q.end(refused) }
+
+func (q *request) end(latency time.Duration) {
+	if w := q.sidecar.world; !q.isRepair {
+		w.latencies = append(w.latencies, latency)
+	}
+}
+
+func (q *request) Send(a proxy.Attempt, _ *wire.Batch) {
+	s, target := q.sidecar, q.sidecar.servers[a.Replica()]
+	s.world.send(target, s).attempt = a
+	if q.sends++; q.sends > 1 {
+		s.world.hedges++
+	} else if q.read.repair {
+		for _, other := range s.world.replicasOf(q.read.group) {
+			if other != target {
+				s.submit(read{}, s.alone[other], true)
+			}
+		}
+	}
+}
+
+func (s *sidecar) returned(j *job) {
+	result := proxy.Result{Outcome: proxy.Served}
+	if s.hears(j.server.index) {
+		result.Feedback = j.feedback
+	}
+	j.attempt.End(result, nil)
+}

@@ -1,0 +1,70 @@
+// Package sim is a seeded discrete-event simulator of clients and replicas. Its manx policy is the
+// production dispatcher, with the production selector and rate control, in virtual time.
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"time"
+)
+
+const (
+	ms = time.Millisecond
+	us = time.Microsecond
+
+	replicationFactor = 3
+)
+
+// scenario is a cluster and its load. Arrivals are Poisson, and service times exponential.
+type scenario struct {
+	name                    string
+	servers, slots, clients int
+	service, oneWay         time.Duration
+	// load is the demand as a share of the cluster's mean capacity, repair copies included.
+	load float64
+	// repair is the share of reads that also go to the other replicas.
+	repair float64
+	// If speedUp is set, every 500 ms each server is redrawn as normal or that many times faster.
+	speedUp float64
+	// If pauses is set, each server freezes for 100 ms about every 2 s.
+	pauses bool
+	// If bursts is set, demand is on for 100 ms and off for 900 ms.
+	bursts bool
+	// If brownout is set, the first server has a fifth of its capacity for 3 s in every 6.
+	brownout bool
+}
+
+var scenarios = []scenario{
+	{name: "paper70", servers: 50, slots: 4, clients: 150, service: 4 * ms, oneWay: 250 * us, load: 0.7, repair: 0.1, speedUp: 3},
+	{name: "paper45", servers: 50, slots: 4, clients: 150, service: 4 * ms, oneWay: 250 * us, load: 0.45, repair: 0.1, speedUp: 3},
+	{name: "pauses-few", servers: 6, slots: 4, clients: 4, service: 500 * us, oneWay: 100 * us, load: 0.3, pauses: true},
+	{name: "pauses-many", servers: 6, slots: 4, clients: 100, service: 500 * us, oneWay: 100 * us, load: 0.3, pauses: true},
+	{name: "steady", servers: 3, slots: 16, clients: 4, service: 500 * us, oneWay: 100 * us, load: 0.5},
+	{name: "bursts", servers: 3, slots: 16, clients: 1, service: 500 * us, oneWay: 100 * us, load: 0.5, bursts: true},
+	{name: "brownout", servers: 3, slots: 4, clients: 1, service: 1 * ms, oneWay: 100 * us, load: 0.9, brownout: true},
+}
+
+// Scenarios returns the names of the scenarios.
+func Scenarios() (names []string) {
+	for _, s := range scenarios {
+		names = append(names, s.name)
+	}
+	return names
+}
+
+func findScenario(name string) (scenario, error) {
+	i := slices.IndexFunc(scenarios, func(s scenario) bool { return s.name == name })
+	if i < 0 {
+		return scenario{}, fmt.Errorf("there is no scenario %q; choose one of %q", name, Scenarios())
+	}
+	return scenarios[i], nil
+}
+
+// meanGap is the mean time between reads while demand is on.
+func (s *scenario) meanGap() float64 {
+	capacity := float64(s.servers*s.slots) / float64(s.service)
+	if s.speedUp > 0 {
+		capacity *= (1 + s.speedUp) / 2
+	}
+	return (1 + s.repair*(replicationFactor-1)) / (s.load * capacity)
+}

@@ -1,0 +1,76 @@
+package sim
+
+import (
+	"reflect"
+	"testing"
+
+	"github.com/manx-proxy/manx/proxy"
+)
+
+func mustRun(t *testing.T, scenario, policy string, reads int) Result {
+	t.Helper()
+	result, err := Run(scenario, policy, reads, 1)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return result
+}
+
+// The simulator is deterministic, so these are checks of the algorithms and not timed tests.
+func TestManxAgainstLeastOutstanding(t *testing.T) {
+	p99, p999 := func(r Result) float64 { return *r.P99 }, func(r Result) float64 { return *r.P999 }
+	for _, c := range []struct {
+		scenario string
+		figure   func(Result) float64
+		// yardstick is least-outstanding's figure in an independently written model.
+		yardstick, atMost float64
+	}{
+		{"paper70", p99, 199, 0.65},
+		{"paper45", p99, 29, 0.8},
+		{"pauses-few", p999, 98, 0.1},
+		{"pauses-many", p99, 79, 0.1},
+		{"steady", p99, 2.5, 1.1},
+		{"bursts", p99, 2.5, 1.1},
+	} {
+		t.Run(c.scenario, func(t *testing.T) {
+			baseline, manx := c.figure(mustRun(t, c.scenario, "least-outstanding", 600_000)), mustRun(t, c.scenario, "manx", 600_000)
+			if baseline < 0.65*c.yardstick || baseline > 1.35*c.yardstick {
+				t.Errorf("the baseline has %v ms, and should be near %v", baseline, c.yardstick)
+			}
+			if manx.Refused > 0 || manx.ExtraLoad > 0.05 || c.figure(manx) > c.atMost*baseline {
+				t.Errorf("manx has %v ms against %v, with %d refused and %.3f extra load", c.figure(manx), baseline, manx.Refused, manx.ExtraLoad)
+			}
+		})
+	}
+}
+
+func TestSeedDecidesEverything(t *testing.T) {
+	for policy := range policies {
+		first, second := mustRun(t, "paper70", policy, 5000), mustRun(t, "paper70", policy, 5000)
+		other, _ := Run("paper70", policy, 5000, 2)
+		if !reflect.DeepEqual(first, second) || reflect.DeepEqual(first, other) {
+			t.Errorf("%s: p99 is %v and %v with one seed, and %v with another", policy, *first.P99, *second.P99, *other.P99)
+		}
+	}
+}
+
+func TestMixedClusterFavoursNeitherKind(t *testing.T) {
+	for _, name := range []string{"steady", "pauses-many"} {
+		s, _ := findScenario(name)
+		s.servers, s.pauses = 6, false
+		const reads = 200_000
+		w := newWorld(s, manx(proxy.Config{}, func(server int) bool { return server%2 == 0 }), reads, 1)
+		w.run()
+		if share := float64(w.nodes[0].served+w.nodes[2].served+w.nodes[4].served) / reads; share < 0.48 || share > 0.52 {
+			t.Errorf("%s: the half with feedback served %.3f of the reads", name, share)
+		}
+	}
+}
+
+func TestRateControlShedsOnlyWhatCannotBeServed(t *testing.T) {
+	const reads = 60_000 // 3 s healthy, then 2.6 s in which 19% of the demand is beyond the capacity
+	limited, unlimited := mustRun(t, "brownout", "manx", reads), mustRun(t, "brownout", "no-rate-control", reads)
+	if share := float64(limited.Refused) / reads; share == 0 || share > 0.1 || unlimited.Refused > 0 {
+		t.Errorf("%.3f of the reads were refused, and %d without rate control", share, unlimited.Refused)
+	}
+}

@@ -1,0 +1,55 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"os"
+	"text/tabwriter"
+
+	"github.com/manx-proxy/manx/bench/sim"
+)
+
+type simCommand struct {
+	Scenario string   `default:"paper70" enum:"${scenarios}" help:"One of ${enum}."`
+	Policy   []string `default:"${policies}" placeholder:"NAME" help:"Policies to run: ${policies}. These are manx with one part off: ${ablations}."`
+	Reads    int      `default:"600000" help:"Reads for each policy."`
+	Seed     uint64   `default:"1" help:"Seed of all randomness."`
+	JSON     bool     `help:"Print a line of JSON for each policy."`
+}
+
+func (cmd *simCommand) Run(ctx context.Context) error {
+	var results []sim.Result
+	for _, policy := range cmd.Policy {
+		result, err := sim.Run(cmd.Scenario, policy, cmd.Reads, cmd.Seed)
+		if err != nil {
+			return err
+		}
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		results = append(results, result)
+	}
+	if cmd.JSON {
+		for _, result := range results {
+			if err := json.NewEncoder(os.Stdout).Encode(result); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	fmt.Printf("Simulated: %s, %d reads, seed %d\n\n", cmd.Scenario, cmd.Reads, cmd.Seed)
+	table := tabwriter.NewWriter(os.Stdout, 0, 0, 3, ' ', tabwriter.AlignRight)
+	fmt.Fprintln(table, "policy\tp50 ms\tp99 ms\tp99.9 ms\textra load\trefused\t")
+	for _, r := range results {
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%.2f%%\t%d\t\n", r.Policy, latency(r.P50), latency(r.P99), latency(r.P999), 100*r.ExtraLoad, r.Refused)
+	}
+	return table.Flush()
+}
+
+func latency(ms *float64) string {
+	if ms == nil {
+		return "refused"
+	}
+	return fmt.Sprintf("%.1f", *ms)
+}

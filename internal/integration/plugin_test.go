@@ -1,0 +1,60 @@
+package integration
+
+import (
+	"bytes"
+	"testing"
+
+	"github.com/gocql/gocql"
+
+	"github.com/manx-proxy/manx/backends/cassandra"
+	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/frame"
+)
+
+func TestPluginReportsOnlyWhenAsked(t *testing.T) {
+	first, second := startSidecar(t), startSidecar(t)
+	for i, node := range shared.cluster.Nodes[:3] {
+		c := cqltest.Connect(t, node.Address())
+		query := c.Query("SELECT key FROM system.local")
+		plain := c.Must(query)
+		if plain.Has(frame.HasPayload) {
+			t.Errorf("%s sends a payload unasked", node.IP)
+		}
+		for sidecars, sidecar := range []*cqltest.Sidecar{first, second} {
+			asking, _ := sidecar.Cluster.AskForFeedback(nil, query)
+			rest, feedback := cassandra.TakeFeedback(c.Must(asking))
+			if hasPlugin := i < 2; hasPlugin != (feedback.Service > 0) || hasPlugin != (feedback.Clients > sidecars) {
+				t.Errorf("%s reports %+v", node.IP, feedback)
+			}
+			if !bytes.Equal(rest, plain) {
+				t.Errorf("%s: without the feedback the reply is %q, want %q", node.IP, rest, plain)
+			}
+		}
+	}
+}
+
+func TestApplicationSeesItsOwnPayloadTracingAndWarningsOnly(t *testing.T) {
+	sidecar := startSidecar(t, "--policy=round-robin")
+	session, client := connect(t, sidecar.Address), cqltest.Connect(t, sidecar.Address)
+	name := table(t, session, "k int PRIMARY KEY")
+	for range 12 {
+		if reply := client.Must(client.Query("SELECT * FROM " + name)); reply.Has(frame.HasPayload) {
+			t.Fatalf("the feedback shows: %q", reply)
+		}
+	}
+	for range 12 {
+		var traced tracer
+		rows := session.Query("SELECT count(*) FROM " + name).CustomPayload(map[string][]byte{"app": []byte("mine")}).Trace(&traced).Iter()
+		payload, warnings := rows.GetCustomPayload(), rows.Warnings()
+		must(t, rows.Close())
+		if len(payload) != 1 || string(payload["app"]) != "mine" || len(warnings) != 1 || !traced {
+			t.Fatalf("got payload %q, warnings %q, traced %v", payload, warnings, traced)
+		}
+	}
+}
+
+type tracer bool
+
+var _ gocql.Tracer = new(tracer)
+
+func (t *tracer) Trace(id []byte) { *t = len(id) == 16 }

@@ -1,0 +1,37 @@
+package proxy
+
+import "time"
+
+const (
+	maxBacklogBytes = 16 << 20
+	// maxBacklogWait is well within drivers' timeouts, and short enough to drain soon after an overload.
+	maxBacklogWait = 500 * time.Millisecond
+	// backlogTick is how often waiting calls look for tokens. A limit saves up 20 ms of them.
+	backlogTick = 2 * time.Millisecond
+)
+
+// enqueue makes a call wait for its replicas' rate limits, or refuses it.
+func (d *Dispatcher) enqueue(c *Call, now time.Duration) step {
+	if !d.backlog.Push(c.Group, c, c.Size, now) {
+		return d.giveUp(c, Overloaded)
+	}
+	d.alarms.arm(now + backlogTick)
+	return step{}
+}
+
+// serveBacklog appends a step for each call that can leave the backlog.
+func (d *Dispatcher) serveBacklog(steps []step, now time.Duration) []step {
+	d.backlog.Serve(now, func(c *Call) bool {
+		next, placed := d.place(c, inTurn, now)
+		if placed {
+			steps = append(steps, next)
+		}
+		return placed
+	}, func(c *Call) {
+		steps = append(steps, d.giveUp(c, Overloaded))
+	})
+	if !d.backlog.IsEmpty() {
+		d.alarms.arm(now + backlogTick)
+	}
+	return steps
+}

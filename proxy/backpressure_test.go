@@ -1,0 +1,127 @@
+package proxy
+
+import (
+	"slices"
+	"testing"
+	"time"
+)
+
+// plant is replicas that each serve their requests in order, so many each millisecond.
+type plant struct {
+	*bench
+	capacity []float64
+	credit   []float64
+	offered  []*probe
+}
+
+func newPlant(capacity ...float64) *plant {
+	return &plant{bench: newBench(1, len(capacity)), capacity: capacity, credit: make([]float64, len(capacity))}
+}
+
+// offer submits so many writes each millisecond, and returns how many were refused meanwhile.
+func (p *plant) offer(perMilli int, d time.Duration) (refused int) {
+	for range d / ms {
+		for range perMilli {
+			p.offered = append(p.offered, p.submit(false))
+		}
+		p.pass(ms)
+		for i, r := range p.group.replicas {
+			for p.credit[i] += p.capacity[i]; p.credit[i] >= 1; p.credit[i]-- {
+				if oldest := slices.IndexFunc(p.inFlight, func(a Attempt) bool { return a.replica == r }); oldest >= 0 {
+					p.end(oldest, Served)
+				}
+			}
+		}
+		p.offered = slices.DeleteFunc(p.offered, func(q *probe) bool {
+			if slices.Contains(q.answers, any(Overloaded)) {
+				refused++
+			}
+			return len(q.answers) > 0
+		})
+	}
+	return refused
+}
+
+func (p *plant) waiting() []*probe {
+	return slices.DeleteFunc(slices.Clone(p.offered), func(q *probe) bool { return len(q.sentTo) > 0 })
+}
+
+func TestLimitFollowsAReplicaThatDropsToAFifth(t *testing.T) {
+	p := newPlant(2, 2, 2)
+	limit := &p.group.replicas[0].limit
+	p.offer(5, time.Second)
+	if _, limited := limit.Limit(p.now); limited {
+		t.Fatal("a healthy replica has a limit")
+	}
+
+	p.capacity[0] = 0.4
+	p.offer(5, 3*time.Second)
+	mean := 0.0
+	for range 300 {
+		p.offer(5, 10*ms)
+		perSecond, _ := limit.Limit(p.now)
+		mean += perSecond / 300
+	}
+	if t.Logf("the mean limit is %.0f/s for a capacity of 400/s", mean); mean < 0.7*400 || mean > 1.3*400 {
+		t.Fail()
+	}
+
+	p.capacity[0] = 2
+	start := p.now
+	for perSecond, limited := limit.Limit(p.now); limited && perSecond < 2000; perSecond, limited = limit.Limit(p.now) {
+		if p.offer(5, 10*ms); p.now-start > 2*time.Second {
+			t.Fatalf("2 s after its return, the limit is still %.0f/s", perSecond)
+		}
+	}
+	t.Logf("the limit is back at the full capacity after %v", p.now-start)
+}
+
+func TestOverloadIsRefusedPromptlyAndNeverSent(t *testing.T) {
+	p := newPlant(1, 1)
+	p.offer(4, 2*time.Second)
+	if refused := p.offer(4, 2*time.Second); refused < 3200 || refused > 4800 {
+		t.Errorf("%d of 8000 were refused at twice the capacity", refused)
+	}
+	waiting := p.waiting()
+	p.offer(4, maxBacklogWait+backlogTick)
+	for _, q := range waiting {
+		if isRefused := slices.Equal(q.answers, []any{Overloaded}); isRefused == (len(q.sentTo) > 0) {
+			t.Fatalf("after the longest wait, a request has answers %v and %d sends", q.answers, len(q.sentTo))
+		}
+	}
+}
+
+func TestQueuedRequestOfAClientThatHasGoneIsNeverSent(t *testing.T) {
+	p := newPlant(1)
+	p.offer(2, 2*time.Second)
+	waiting := p.waiting()
+	if len(waiting) == 0 {
+		t.Fatal("nothing is queued")
+	}
+	for _, q := range waiting {
+		q.abandoned = true
+	}
+	p.offer(0, time.Second)
+	for _, q := range waiting {
+		if len(q.sentTo) > 0 || q.released != 1 {
+			t.Fatalf("it was sent %d times and released %d times", len(q.sentTo), q.released)
+		}
+	}
+}
+
+func TestOverflowDoesNotPileUpOnAFrozenReplica(t *testing.T) {
+	p := newPlant(1, 1, 0)
+	p.offer(4, 3*time.Second)
+	onFrozen := func() (n int) {
+		for _, a := range p.inFlight {
+			if a.replica == p.group.replicas[2] {
+				n++
+			}
+		}
+		return n
+	}
+	before := onFrozen()
+	if p.offer(4, 2*time.Second); onFrozen() > before+80 {
+		t.Errorf("it got %d of 8000 more requests", onFrozen()-before)
+	}
+}

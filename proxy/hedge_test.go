@@ -1,0 +1,89 @@
+package proxy
+
+import (
+	"slices"
+	"testing"
+	"time"
+)
+
+const ms = time.Millisecond
+
+// warmBench has replicas that have each answered many reads in a millisecond.
+func warmBench(replicas int) *bench {
+	b := newBench(1, replicas)
+	for range 200 {
+		for range replicas {
+			b.submit(true)
+		}
+		for b.pass(ms); len(b.inFlight) > 0; {
+			b.end(0, Served)
+		}
+	}
+	return b
+}
+
+func TestSilentReplicaIsHedgedAndTheFirstAnswerWins(t *testing.T) {
+	for winner := range 2 {
+		b := warmBench(2)
+		read := b.submit(true)
+		if b.pass(2 * ms); len(read.sentTo) != 1 {
+			t.Fatal("a read was hedged after twice its usual time")
+		}
+		if b.pass(10 * ms); len(read.sentTo) != 2 || read.sentTo[0] == read.sentTo[1] {
+			t.Fatalf("after 12 times its usual time, the read has gone to %v", read.sentTo)
+		}
+		if b.end(winner, Served); len(read.answers) != 1 || read.released != 0 {
+			t.Errorf("with the loser in flight: answers %v, released %d", read.answers, read.released)
+		}
+		if b.end(0, Served); len(read.answers) != 1 || read.released != 1 {
+			t.Errorf("at the end: answers %v, released %d", read.answers, read.released)
+		}
+	}
+}
+
+func TestFailedHedgeDoesNotFailTheRead(t *testing.T) {
+	b := warmBench(2)
+	read := b.submit(true)
+	b.pass(20 * ms)
+	b.end(1, Failed)
+	if b.end(0, Served); !slices.Equal(read.answers, []any{Served}) {
+		t.Errorf("got %v", read.answers)
+	}
+}
+
+func TestBusyReplicaIsNotHedged(t *testing.T) {
+	b := warmBench(2)
+	var reads []*probe
+	for range 200 {
+		reads = append(reads, b.submit(true))
+	}
+	for len(b.inFlight) > 0 { // the last waits 100 times as long as usual, but answers keep coming
+		b.pass(ms)
+		for _, r := range b.group.replicas {
+			if i := slices.IndexFunc(b.inFlight, func(a Attempt) bool { return a.replica == r }); i >= 0 {
+				b.end(i, Served)
+			}
+		}
+	}
+	if slices.ContainsFunc(reads, func(p *probe) bool { return len(p.sentTo) > 1 }) {
+		t.Error("a read was hedged")
+	}
+}
+
+func TestBudgetCapsHedges(t *testing.T) {
+	b, hedges := newBench(1, 2), 0
+	const reads = 5000
+	for i := range reads {
+		read := b.submit(true)
+		if b.pass(ms); i%14 == 0 { // 7% of the reads meet silence
+			b.pass(2 * time.Second)
+		}
+		for hedges += len(read.sentTo) - 1; len(b.inFlight) > 0; {
+			b.end(0, Served)
+		}
+		b.pass(time.Second)
+	}
+	if share := float64(hedges) / reads; share < 0.03 || share > 0.05 {
+		t.Errorf("%.3f of the reads were hedged", share)
+	}
+}

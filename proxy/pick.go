@@ -1,0 +1,69 @@
+package proxy
+
+import (
+	"slices"
+	"time"
+)
+
+// purpose is why a replica is wanted.
+type purpose uint8
+
+const (
+	inTurn purpose = iota
+	// outOfTurn is a new request while others wait. It must leave the rate limits' tokens to them.
+	outOfTurn
+	// asHedge wants only a replica of the key that is answering and has room to spare.
+	asHedge
+)
+
+// obstacle is what keeps a request from being sent. Greater ones are more worth waiting for.
+type obstacle uint8
+
+const (
+	allDown obstacle = iota
+	connecting
+	rateLimit
+	none
+)
+
+// pick returns the best untried replica that can take the call now, having charged its rate limit.
+func (d *Dispatcher) pick(c *Call, purpose purpose, now time.Duration) (*Replica, obstacle) {
+	for g := c.Group; ; g = g.fallback {
+		r, obstacle := d.pickFrom(g, c, purpose, now)
+		if obstacle != allDown || g.fallback == nil || purpose == asHedge {
+			return r, obstacle
+		}
+	}
+}
+
+func (d *Dispatcher) pickFrom(g *Group, c *Call, purpose purpose, now time.Duration) (*Replica, obstacle) {
+	d.candidates, d.stats = d.candidates[:0], d.stats[:0]
+	for _, r := range g.replicas {
+		if !slices.Contains(c.tried, r) {
+			d.candidates, d.stats = append(d.candidates, r), append(d.stats, &r.stats)
+		}
+	}
+	found := allDown
+	for len(d.candidates) > 0 {
+		i := d.selector.Best(d.stats, c.Class, now)
+		r := d.candidates[i]
+		d.candidates, d.stats = slices.Delete(d.candidates, i, i+1), slices.Delete(d.stats, i, i+1)
+
+		// A frozen replica has no rate limit, and would take all that the busy ones turn away.
+		if (purpose == asHedge || found == rateLimit) && d.selector.UntilSilent(&r.stats, c.Class, now) == 0 {
+			continue
+		}
+		switch c.request.Reach(r) {
+		case Down:
+			d.selector.Unreachable(&r.stats)
+		case Soon:
+			found = max(found, connecting)
+		case Ready:
+			if _, limited := r.limit.Limit(now); (!limited || purpose == inTurn) && r.limit.Allow(now) {
+				return r, none
+			}
+			found = rateLimit
+		}
+	}
+	return nil, found
+}

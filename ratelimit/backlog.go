@@ -1,0 +1,87 @@
+package ratelimit
+
+import (
+	"container/list"
+	"time"
+)
+
+// Backlog holds requests in one queue for each replica group, and serves the groups in turn.
+type Backlog[Group comparable, Request any] struct {
+	maxBytes int
+	maxWait  time.Duration
+
+	bytes  int
+	queues map[Group]*queue[Group, Request]
+	// turns holds the queues, the one that has gone unserved longest first.
+	turns list.List
+}
+
+type queue[Group comparable, Request any] struct {
+	group   Group
+	waiting []entry[Request]
+}
+
+type entry[Request any] struct {
+	request Request
+	size    int
+	since   time.Duration
+}
+
+// NewBacklog returns a backlog that holds at most maxBytes, and no request for longer than maxWait.
+func NewBacklog[Group comparable, Request any](maxBytes int, maxWait time.Duration) *Backlog[Group, Request] {
+	return &Backlog[Group, Request]{maxBytes: maxBytes, maxWait: maxWait, queues: map[Group]*queue[Group, Request]{}}
+}
+
+// IsEmpty reports whether nothing waits.
+func (b *Backlog[Group, Request]) IsEmpty() bool { return len(b.queues) == 0 }
+
+// Push queues a request, or reports false. A queue whose head has used up half its time takes no
+// more: a refusal now is better than one after the whole wait.
+func (b *Backlog[Group, Request]) Push(group Group, request Request, size int, now time.Duration) bool {
+	q := b.queues[group]
+	if b.bytes+size > b.maxBytes || q != nil && now-q.waiting[0].since > b.maxWait/2 {
+		return false
+	}
+	if q == nil {
+		q = &queue[Group, Request]{group: group}
+		b.queues[group] = q
+		b.turns.PushBack(q)
+	}
+	q.waiting = append(q.waiting, entry[Request]{request, size, now})
+	b.bytes += size
+	return true
+}
+
+// Serve offers the head of each queue to take, group after group, until it takes none of them.
+// Requests that have waited too long go to expire instead. Neither function may call Push.
+func (b *Backlog[Group, Request]) Serve(now time.Duration, take func(Request) bool, expire func(Request)) {
+	for turn := b.turns.Front(); turn != nil; {
+		q := turn.Value.(*queue[Group, Request])
+		for len(q.waiting) > 0 && now-q.waiting[0].since >= b.maxWait {
+			expire(b.pop(q))
+		}
+		served := len(q.waiting) > 0 && take(q.waiting[0].request)
+		if served {
+			b.pop(q)
+		}
+		next := turn.Next()
+		switch {
+		case len(q.waiting) == 0:
+			b.turns.Remove(turn)
+			delete(b.queues, q.group)
+		case served && next == nil:
+			next = turn
+		case served:
+			b.turns.MoveToBack(turn)
+		}
+		turn = next
+	}
+}
+
+func (b *Backlog[Group, Request]) pop(q *queue[Group, Request]) Request {
+	head := q.waiting[0]
+	q.waiting[0] = entry[Request]{}
+	q.waiting = q.waiting[1:]
+	b.bytes -= head.size
+	return head.request
+}

@@ -1,0 +1,104 @@
+package ratelimit
+
+import "time"
+
+const (
+	// tolerance is how much longer than usual a reply may take without being late.
+	tolerance = 20 * time.Millisecond
+	// A look at a run of late replies takes this many of them, and at least the hysteresis time.
+	repliesPerLook = 8
+	// A delay that stays level for its own length, and this much more, is the new usual.
+	steadyFor = 500 * time.Millisecond
+)
+
+type verdict uint8
+
+const (
+	onTime verdict = iota
+	late
+	fallingBehind
+)
+
+// watch decides whether a replica is falling behind. The evidence is a queue that stands and grows:
+// every reply is late, the least of their delays rises, and this client's requests pile up.
+// A slow query, a pause, a burst, a distant replica and a closed loop each lack one of these.
+type watch struct {
+	outstanding int
+	// usual is the delay without a queue.
+	usual      time.Duration
+	usualKnown bool
+	// Replies to requests from before cutAt say nothing of the rate since.
+	cutAt time.Duration
+	// cutInVain is set from a cut for a level delay until the delay falls.
+	cutInVain bool
+
+	// run counts the current run of late replies, and look those since the last look at it.
+	run, look tally
+	// mark is what later looks are compared with. Its delay is zero before the first.
+	mark struct {
+		at, delay   time.Duration
+		outstanding int
+	}
+}
+
+type tally struct {
+	since   time.Duration
+	replies int
+	least   time.Duration
+}
+
+func (t *tally) add(delay, now time.Duration) {
+	if t.replies == 0 {
+		t.since, t.least = now, delay
+	}
+	t.replies++
+	t.least = min(t.least, delay)
+}
+
+// observe takes one reply's delay. With the verdict fallingBehind comes the receiving rate.
+func (w *watch) observe(sentAt, delay, now time.Duration, limited bool) (_ verdict, rrate float64) {
+	if !w.usualKnown || delay < w.usual {
+		w.usual, w.usualKnown = max(delay, 0), true
+	}
+	if delay <= w.usual+tolerance {
+		w.endRun()
+		w.cutInVain = false
+		return onTime, 0
+	}
+	if sentAt < w.cutAt {
+		return late, 0
+	}
+	w.run.add(delay, now)
+	w.look.add(delay, now)
+	if w.look.replies < repliesPerLook || now-w.look.since < hysteresis || !w.callsForCut(now, limited) {
+		return late, 0
+	}
+	rrate = float64(w.run.replies-1) * float64(δ) / float64(now-w.run.since)
+	w.endRun()
+	w.cutAt = now
+	w.usual /= 2 // in case a level queue was once taken for the usual delay
+	return fallingBehind, rrate
+}
+
+// callsForCut takes a look at the run.
+func (w *watch) callsForCut(now time.Duration, limited bool) bool {
+	delay, mark := w.look.least, &w.mark
+	w.look = tally{}
+	noise := tolerance/4 + mark.delay/10
+	switch {
+	case mark.delay == 0, delay < mark.delay-noise:
+		w.cutInVain = w.cutInVain && mark.delay == 0
+		mark.at, mark.delay, mark.outstanding = now, delay, w.outstanding
+	case delay > mark.delay+2*noise && w.outstanding > mark.outstanding+mark.outstanding/4+4:
+		return true
+	case now-mark.at < steadyFor+mark.delay:
+	case limited && !w.cutInVain:
+		w.cutInVain = true // the limit may sit just at the capacity, where a queue never drains
+		return true
+	case delay < mark.delay+noise:
+		w.usual = delay // the work has become slower, or the client waits for its replies
+	}
+	return false
+}
+
+func (w *watch) endRun() { w.run, w.look, w.mark.delay = tally{}, tally{}, 0 }

@@ -1,0 +1,51 @@
+package selector
+
+import "time"
+
+const (
+	// A replica is silent once it has owed an answer, and given none, for this many times the
+	// 90th percentile of response times, and for twice as many times what was expected of it.
+	// On a busy cluster both rise and replies keep coming, so load does not look like silence.
+	silenceFactor = 3
+	minPatience   = 2 * time.Millisecond
+
+	// Each read earns a part of a hedge. What is not spent is saved, for a freeze that catches many.
+	hedgesPerRead = 0.04
+	firstHedges   = 5
+	maxSaved      = 100
+)
+
+// percentile follows the 90th percentile of a stream, in steps that shrink as it learns.
+// A higher one would be made of the very pauses that it is meant to detect.
+type percentile struct {
+	value   float64
+	samples int
+}
+
+func (p *percentile) add(sample float64) {
+	p.samples = min(p.samples+1, 200)
+	step := 10 / float64(10+p.samples)
+	if sample > p.value {
+		p.value *= 1 + 0.9*step
+	} else {
+		p.value /= 1 + 0.1*step
+	}
+}
+
+// UntilSilent returns how much longer r must stay quiet to be silent. It is zero once it is.
+func (s *Selector) UntilSilent(r *Replica, class Class, now time.Duration) time.Duration {
+	patience := time.Duration(silenceFactor * max(s.p90[class].value, 2*r.measured[class].expected))
+	return max(0, max(patience, minPatience)-r.silence(now))
+}
+
+// Budget caps hedges at a small share of the reads. The zero value holds the first few.
+type Budget struct{ balance float64 }
+
+// Earn credits one read.
+func (b *Budget) Earn() { b.balance = min(b.balance+hedgesPerRead, maxSaved-firstHedges) }
+
+// CanSpend reports whether one more hedge is within the budget.
+func (b *Budget) CanSpend() bool { return b.balance+firstHedges >= 1 }
+
+// Spend debits one hedge.
+func (b *Budget) Spend() { b.balance-- }

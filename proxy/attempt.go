@@ -38,7 +38,8 @@ const (
 	Unavailable
 	// Lost means that the request was sent and no answer came.
 	Lost
-	// Unsent means that the request never left.
+	// Unsent means that the request never left, as its connection filled up or broke just then.
+	// The replica may be tried again.
 	Unsent
 )
 
@@ -58,7 +59,9 @@ func (a Attempt) End(result Result, b *wire.Batch) {
 	d.mu.Lock()
 	now := d.clock.Now()
 	d.record(a, result, now)
-	c.inFlight--
+	if c.inFlight--; result.Outcome == Unsent {
+		c.tried = slices.DeleteFunc(c.tried, func(r *Replica) bool { return r == a.replica })
+	}
 	next := d.conclude(c, result, now)
 	d.mu.Unlock()
 	next.run(b)
@@ -93,6 +96,9 @@ func (d *Dispatcher) conclude(c *Call, result Result, now time.Duration) step {
 	switch {
 	case c.inFlight > 0:
 		return step{} // its hedge may yet succeed
+	case result.Outcome == Unsent:
+		d.alarms.set(c, now+minRecheck)
+		return step{}
 	case retry:
 		d.alarms.cancel(c)
 		return d.advance(c, now)

@@ -126,7 +126,8 @@ func TestEveryOutcomeIsRecorded(t *testing.T) {
 	for outcome := range Unsent + 1 {
 		b := newBench(1, 2)
 		first := b.submit(false).sentTo[0]
-		for b.end(0, outcome); len(b.inFlight) > 0; {
+		b.end(0, outcome)
+		for b.pass(minRecheck); len(b.inFlight) > 0; {
 			b.end(0, Served)
 		}
 		b.pass(time.Minute)
@@ -140,6 +141,15 @@ func TestEveryOutcomeIsRecorded(t *testing.T) {
 		if !chosen {
 			t.Errorf("after outcome %d, the replica was never chosen again", outcome)
 		}
+	}
+}
+
+func TestUnsentRequestMayGoToTheSameReplica(t *testing.T) {
+	b := newBench(1, 1)
+	write := b.submit(false)
+	b.end(0, Unsent)
+	if b.pass(minRecheck); len(write.sentTo) != 2 {
+		t.Errorf("it got %v", write.answers)
 	}
 }
 

@@ -129,11 +129,7 @@ func (c *Cluster) schemaLaggards(ctx context.Context, source *proxy.Replica) (ve
 		if !isMember || len(peer) < 2 || bytes.Equal(peer[1], version) {
 			continue
 		}
-		laggard := t.replicas[address]
-		if laggard == nil {
-			laggard = proxy.NewReplica(address) // in another data center; the watchdog closes its pool
-		}
-		laggards = append(laggards, laggard)
+		laggards = append(laggards, t.replicas[address])
 	}
 	return version, laggards, err
 }

@@ -3,6 +3,7 @@ package cassandra
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -20,14 +21,17 @@ import (
 
 // facts is what the system tables say of a cluster.
 type facts struct {
-	clusterName  string
-	partitioner  string
+	clusterName string
+	partitioner string
+	cqlVersion  string
+	// lacksV5 is set if a node is older than Cassandra 4.
+	lacksV5      bool
 	localColumns []string
 	// nodes are sorted by address, so that equal facts compare equal.
 	nodes []ring.Node
 	// addresses maps each node's address for gossip to the one for CQL.
 	addresses map[string]string
-	keyspaces map[string]map[string]string
+	schema
 }
 
 // catalog reads the system tables of one node, through gocql.
@@ -49,6 +53,9 @@ func (d *pinnedDialer) DialHost(context.Context, *gocql.HostInfo) (*gocql.Dialed
 		return nil, net.ErrClosed
 	}
 	socket, err := d.cluster.dialSocket(d.cluster.ctx, d.address)
+	if err == nil && d.cluster.config.TLS != nil {
+		socket = tls.Client(socket, d.cluster.tlsFor(d.address))
+	}
 	return &gocql.DialedHost{Conn: socket, DisableCoalesce: true}, err
 }
 
@@ -62,7 +69,7 @@ func (c *Cluster) openCatalog(address string) (*catalog, error) {
 	config.NumConns = 1
 	config.Consistency = gocql.One
 	config.Timeout, config.ConnectTimeout = c.config.ConnectTimeout, c.config.ConnectTimeout
-	config.Authenticator = gocqlLogin(c.ownToken())
+	config.Authenticator = gocqlLogin(c.token(c.own.profile))
 	config.DisableInitialHostLookup = true
 	config.DisableSkipMetadata = true
 	config.ReconnectInterval, config.ReconnectionPolicy = 0, &gocql.ConstantReconnectionPolicy{MaxRetries: 1}
@@ -85,6 +92,11 @@ type row map[string]any
 func (r row) text(column string) string {
 	s, _ := r[column].(string)
 	return s
+}
+
+func (r row) number(column string) int {
+	n, _ := r[column].(int)
+	return n
 }
 
 // ip returns the first of the columns that holds an address one can connect to.
@@ -112,7 +124,8 @@ func (c *catalog) query(ctx context.Context, text string) (rows []row, columns [
 }
 
 // read returns the cluster's facts, and the data center of the node that told them.
-func (c *catalog) read(ctx context.Context) (f facts, dataCenter string, err error) {
+// It keeps the known schema if that is still the current one.
+func (c *catalog) read(ctx context.Context, known schema) (f facts, dataCenter string, err error) {
 	locals, columns, err := c.query(ctx, "SELECT * FROM system.local WHERE key = 'local'")
 	if err != nil {
 		return f, "", err
@@ -128,9 +141,10 @@ func (c *catalog) read(ctx context.Context) (f facts, dataCenter string, err err
 	if err != nil {
 		return f, "", err
 	}
-	keyspaces, _, err := c.query(ctx, "SELECT keyspace_name, replication FROM system_schema.keyspaces")
-	if err != nil {
-		return f, "", err
+	if version := local["schema_version"]; known.keyspaces == nil || version != known.version {
+		if known, err = c.readSchema(ctx, version); err != nil {
+			return f, "", err
+		}
 	}
 
 	f = facts{
@@ -138,10 +152,8 @@ func (c *catalog) read(ctx context.Context) (f facts, dataCenter string, err err
 		partitioner:  local.text("partitioner"),
 		localColumns: columns,
 		addresses:    map[string]string{},
-		keyspaces:    map[string]map[string]string{},
-	}
-	for _, k := range keyspaces {
-		f.keyspaces[k.text("keyspace_name")], _ = k["replication"].(map[string]string)
+		cqlVersion:   local.text("cql_version"),
+		schema:       known,
 	}
 	// A lone node is best reached the way it just was, which may be through a mapped port.
 	own := c.address
@@ -164,7 +176,7 @@ func (c *catalog) addressOf(node, local row) string {
 		return ""
 	}
 	_, port, _ := net.SplitHostPort(c.address)
-	if own, _ := node["native_port"].(int); own != 0 && own != local["rpc_port"] {
+	if own := node.number("native_port"); own != 0 && own != local.number("rpc_port") {
 		port = strconv.Itoa(own)
 	}
 	return net.JoinHostPort(ip, port)
@@ -186,5 +198,7 @@ func (f *facts) addNode(r row, address string) {
 		}
 	}
 	f.nodes = append(f.nodes, node)
+	major, _, _ := strings.Cut(r.text("release_version"), ".")
+	f.lacksV5 = f.lacksV5 || major == "2" || major == "3"
 	f.addresses[r.ip("peer", "broadcast_address")] = address
 }

@@ -4,6 +4,7 @@ package cassandra
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"log/slog"
 	"maps"
@@ -24,8 +25,10 @@ type Config struct {
 	Port int
 	// DataCenter is the local one. By default it is that of the first contact point to answer.
 	DataCenter string
-	// Username and Password are the sidecar's own login.
-	Username, Password string
+	// Login, if set, returns the sidecar's own login. It is asked for each new connection.
+	Login func() (username, password string)
+	// TLS, if set, returns the settings for a new connection to the node with this IP address.
+	TLS func(ip string) *tls.Config
 	// Conns is how many connections a session keeps to each node that it uses.
 	Conns int
 
@@ -55,14 +58,19 @@ type Cluster struct {
 	connected   chan struct{} // closed once there is a topology
 	outage      atomic.Pointer[outage]
 	controlConn atomic.Pointer[conn]
-	onSchema    atomic.Pointer[func(frame.Frame)]
+	onSchema    atomic.Pointer[func(frame.SchemaChanged)]
 	agreement   agreement
 
 	// own is the session for the sidecar's own queries.
-	own      *Session
+	own *Session
+	// opening has a slot for each check of a login or keyspace under way.
+	opening  chan struct{}
 	mu       sync.Mutex
 	sessions map[Profile]*Session
 }
+
+// ErrConnecting is why a cluster is not ready until the first attempt to reach it has ended.
+var ErrConnecting = errors.New("connecting to the cluster")
 
 // outage is why no node can be reached, and since when.
 type outage struct {
@@ -73,10 +81,11 @@ type outage struct {
 // Connect starts to follow a cluster, and keeps trying until Close.
 func Connect(config Config) *Cluster {
 	c := &Cluster{config: config, ask: newAsk(), connected: make(chan struct{}), sessions: map[Profile]*Session{}}
+	c.opening = make(chan struct{}, maxOpening)
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.outage.Store(&outage{cause: errors.New("connecting to the cluster")})
+	c.outage.Store(&outage{cause: ErrConnecting})
 	c.agreement.announced = make(chan struct{}, 1)
-	c.own = c.Session(Profile{})
+	c.own = c.Session(Profile{Framing: frame.Framing{Version: frame.V4}, OwnLogin: true})
 	c.tasks.start(c.control)
 	c.tasks.start(c.watchdog)
 	c.tasks.start(c.confirmAnnouncedChanges)
@@ -97,8 +106,11 @@ func (c *Cluster) Ready() error {
 // Topology returns the current snapshot. It is nil until the cluster is connected.
 func (c *Cluster) Topology() *Topology { return c.topology.Load() }
 
-// OnSchemaEvent sets the function that gets each schema event. It must not block or keep the frame.
-func (c *Cluster) OnSchemaEvent(handle func(frame.Frame)) { c.onSchema.Store(&handle) }
+// Authenticator returns the name under which the cluster asks for a login, or "" if it does not.
+func (c *Cluster) Authenticator() string { return c.controlConn.Load().authenticator }
+
+// OnSchemaEvent sets the function that gets each schema event. It must not block.
+func (c *Cluster) OnSchemaEvent(handle func(frame.SchemaChanged)) { c.onSchema.Store(&handle) }
 
 // Close drops every connection and waits for the background tasks.
 func (c *Cluster) Close() {

@@ -38,6 +38,8 @@ type Exchange struct {
 	Receiver Receiver
 	Attempt  proxy.Attempt
 	Deadline time.Time
+	// Unchecked is set if the node may be unable to decode the request.
+	Unchecked bool
 }
 
 // stream is a stream id in use. Without a receiver it awaits an answer that nobody wants,
@@ -49,6 +51,10 @@ type stream struct {
 	deadline time.Time
 }
 
+// reservedStream keeps stream 0 unused. Some releases of Cassandra send errors there that belong to
+// another request, and one of those says that a write was never started.
+var reservedStream = stream{inUse: true}
+
 // conn is one connection to a node, shared by many clients.
 type conn struct {
 	address       string
@@ -56,6 +62,7 @@ type conn struct {
 	version       frame.Version
 	wire          *wire.Conn
 	onEvent       func(frame.Frame)
+	authenticator string
 	lacksKeyspace bool
 	// awaited counts the streams that have a receiver.
 	awaited atomic.Int32
@@ -64,10 +71,11 @@ type conn struct {
 	done  chan struct{}
 	cause error
 
-	mu      sync.Mutex
-	streams []stream
-	free    []int16
-	heard   bool // a frame has come since the last check
+	mu            sync.Mutex
+	streams       []stream
+	free          []int16
+	heard         bool // a frame has come since the last check
+	lastUnchecked bool
 
 	// These belong to the watchdog.
 	heardAt, probedAt time.Time
@@ -90,6 +98,19 @@ func (c *conn) hasRoom() bool {
 func (c *conn) send(e Exchange, b *wire.Batch) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock() // held while the frame is copied, since a failure would hand it back to its pool
+	// On v5, Cassandra hangs up at the second request in a row that it cannot decode.
+	if e.Unchecked && c.lastUnchecked && c.version >= frame.V5 {
+		c.queue(c.heartbeat(), b)
+	}
+	c.lastUnchecked = e.Unchecked
+	return c.queue(e, b)
+}
+
+func (c *conn) heartbeat() Exchange {
+	return Exchange{Request: frame.New(c.version, frame.OpOptions).Frame()}
+}
+
+func (c *conn) queue(e Exchange, b *wire.Batch) bool {
 	if len(c.free) == 0 && len(c.streams) < maxStreams {
 		c.free, c.streams = append(c.free, int16(len(c.streams))), append(c.streams, stream{})
 	}
@@ -115,7 +136,9 @@ func (c *conn) read() {
 			err = c.deliver(reply, b)
 		}
 		if err != nil {
-			c.close(err)
+			if c.close(err); !errors.Is(c.cause, errRetired) {
+				c.config.Log.Debug("lost a connection", "node", c.address, "cause", c.cause)
+			}
 			c.abandon(b, func(stream) bool { return true })
 			b.Flush()
 			return
@@ -125,14 +148,14 @@ func (c *conn) read() {
 
 func (c *conn) deliver(reply frame.Frame, b *wire.Batch) error {
 	id := reply.Stream()
-	if reply.Op() == frame.OpEvent {
-		if c.onEvent != nil {
-			c.onEvent(reply)
-		}
+	if reply.Op() == frame.OpEvent && c.onEvent != nil {
+		c.onEvent(reply)
+	}
+	if id <= 0 {
 		return nil
 	}
 	c.mu.Lock()
-	if id < 0 || int(id) >= len(c.streams) || !c.streams[id].inUse {
+	if int(id) >= len(c.streams) || !c.streams[id].inUse {
 		c.mu.Unlock()
 		return fmt.Errorf("the node answered on stream %d, which is not in use", id)
 	}
@@ -197,7 +220,7 @@ func (c *conn) check(now time.Time) {
 	switch quiet := now.Sub(c.heardAt); {
 	case c.probedAt.IsZero() && quiet >= probeAfter:
 		c.probedAt = now
-		c.send(Exchange{Request: frame.New(c.version, frame.OpOptions).Frame()}, nil)
+		c.send(c.heartbeat(), nil)
 	case !c.probedAt.IsZero() && now.Sub(c.probedAt) > patience:
 		c.close(fmt.Errorf("the node has been silent for %v", quiet.Round(time.Millisecond)))
 	}

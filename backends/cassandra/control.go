@@ -2,9 +2,7 @@ package cassandra
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net"
 	"reflect"
 	"slices"
@@ -56,25 +54,33 @@ func (c *Cluster) reportOutage(cause error) {
 func (c *Cluster) followOneNode() (reached bool, err error) {
 	changed := make(chan struct{}, 1)
 	conn, err := c.dialControl(func(event frame.Frame) {
-		c.handleEvent(event)
+		if change, ok := frame.ParseSchemaEvent(event); ok {
+			c.announce(change)
+		}
 		signal(changed)
 	})
 	if err != nil {
-		return false, withAdvice(err)
+		return false, c.Advise(err)
 	}
 	defer conn.close(errRetired)
 	c.controlConn.Store(conn)
 
 	catalog, err := c.openCatalog(conn.address)
 	if err != nil {
-		return false, withAdvice(err)
+		return false, c.Advise(err)
 	}
 	defer catalog.session.Close()
 
-	for wait := refreshEvery; ; reached = true {
-		if err := c.refresh(catalog); err != nil {
-			return reached, withAdvice(err)
+	before := c.Topology()
+	if err := c.refresh(catalog, true); err != nil {
+		return false, c.Advise(err)
+	}
+	if now := c.Topology().facts.schema; before != nil && now.version != before.facts.version {
+		for _, change := range now.eventsSince(before.facts.schema) {
+			c.announce(change)
 		}
+	}
+	for wait := refreshEvery; ; {
 		select {
 		case <-conn.done:
 			return true, fmt.Errorf("%s: %w", conn.address, conn.cause)
@@ -82,6 +88,10 @@ func (c *Cluster) followOneNode() (reached bool, err error) {
 			wait = recheckAfter
 		case <-time.After(wait):
 			wait = refreshEvery
+		}
+		// An event can come before the new schema version does.
+		if err := c.refresh(catalog, wait == recheckAfter); err != nil {
+			return true, c.Advise(err)
 		}
 	}
 }
@@ -102,7 +112,7 @@ func (c *Cluster) dialControl(onEvent func(frame.Frame)) (*conn, error) {
 		return nil, resolveErr
 	}
 	return firstToAnswer(c.ctx, addresses, func(ctx context.Context, address string) (*conn, error) {
-		return c.dial(ctx, address, dialOptions{token: c.ownToken(), onEvent: onEvent})
+		return c.dial(ctx, address, dialOptions{Profile: c.own.profile, onEvent: onEvent})
 	}, func(spare *conn) { spare.close(errRetired) })
 }
 
@@ -125,24 +135,23 @@ func (c *Cluster) resolveContactPoints() (addresses []string, err error) {
 	return addresses, err
 }
 
-func (c *Cluster) handleEvent(event frame.Frame) {
-	d := event.Message()
-	if string(d.ShortBytes()) != frame.SchemaEvent {
-		return
-	}
+func (c *Cluster) announce(change frame.SchemaChanged) {
 	signal(c.agreement.announced)
 	if handle := c.onSchema.Load(); handle != nil {
-		(*handle)(event)
+		(*handle)(change)
 	}
 }
 
 // refresh reads the system tables, and publishes a snapshot if they have changed.
-func (c *Cluster) refresh(catalog *catalog) error {
-	f, dataCenter, err := catalog.read(c.ctx)
+func (c *Cluster) refresh(catalog *catalog, rereadSchema bool) error {
+	previous, known := c.Topology(), schema{}
+	if previous != nil && !rereadSchema {
+		known = previous.facts.schema
+	}
+	f, dataCenter, err := catalog.read(c.ctx, known)
 	if err != nil {
 		return err
 	}
-	previous := c.Topology()
 	switch {
 	case previous != nil:
 		dataCenter = previous.dataCenter
@@ -167,7 +176,7 @@ func (c *Cluster) refresh(catalog *catalog) error {
 func (c *Cluster) logChanges(previous, next *Topology) {
 	if previous == nil || !slices.Equal(previous.everyNode.Replicas(), next.everyNode.Replicas()) {
 		c.config.Log.Info("topology", "cluster", next.ClusterName(), "data_center", next.dataCenter,
-			"local_nodes", len(next.replicas), "nodes", len(next.facts.nodes))
+			"local_nodes", len(next.everyNode.Replicas()), "nodes", len(next.facts.nodes))
 	}
 	for _, warning := range next.warnings {
 		if previous == nil || !slices.Contains(previous.warnings, warning) {
@@ -182,68 +191,4 @@ func signal(ch chan<- struct{}) {
 	case ch <- struct{}{}:
 	default:
 	}
-}
-
-func shuffled[T any](list []T) []T {
-	list = slices.Clone(list)
-	rand.Shuffle(len(list), func(i, j int) { list[i], list[j] = list[j], list[i] })
-	return list
-}
-
-// stagger is how long a node gets before the next is tried beside it.
-const stagger = 250 * time.Millisecond
-
-// firstToAnswer tries targets in order, overlapping the slow ones, so that a dead node delays
-// nobody. A node's refusal is an answer too. Results that come too late go to discard.
-func firstToAnswer[Target, Result any](ctx context.Context, targets []Target,
-	try func(context.Context, Target) (Result, error), discard func(Result),
-) (Result, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	type outcome struct {
-		result Result
-		err    error
-	}
-	outcomes := make(chan outcome)
-	run := func(target Target) {
-		result, err := try(ctx, target)
-		select {
-		case outcomes <- outcome{result, err}:
-		case <-ctx.Done():
-			if err == nil {
-				discard(result)
-			}
-		}
-	}
-	var last outcome
-	for started, ended := 0, 0; ended < len(targets); {
-		if started < len(targets) {
-			go run(targets[started])
-			started++
-		}
-		select {
-		case last = <-outcomes:
-			if ended++; last.err == nil || isRefusal(last.err) {
-				return last.result, last.err
-			}
-		case <-time.After(stagger):
-		case <-ctx.Done():
-			return last.result, ctx.Err()
-		}
-	}
-	return last.result, last.err
-}
-
-// isRefusal reports whether a node turned down the login or keyspace, as every other would.
-func isRefusal(err error) bool {
-	e, ok := errors.AsType[*frame.Error](err)
-	return ok && (e.Code == frame.BadCredentials || e.Code >= frame.SyntaxError)
-}
-
-// backoff spaces out retries, with jitter so that a fleet does not return all at once.
-type backoff struct{ last time.Duration }
-
-func (b *backoff) next() time.Duration {
-	b.last = min(max(2*b.last, 100*time.Millisecond), 2*time.Second)
-	return b.last/2 + rand.N(b.last/2)
 }

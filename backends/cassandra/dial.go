@@ -2,6 +2,7 @@ package cassandra
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -13,26 +14,33 @@ import (
 
 // dialOptions say what a connection is for.
 type dialOptions struct {
-	// token answers the node's request for a login.
-	token    []byte
-	keyspace string
+	Profile
 	// outliveKeyspace lets the connection open although its keyspace has been dropped.
 	outliveKeyspace bool
 	// onEvent, if set, gets every event. It must not block.
 	onEvent func(frame.Frame)
 }
 
-// ownToken is the sidecar's login in SASL PLAIN form, or nil if it has none.
-func (c *Cluster) ownToken() []byte {
-	if c.config.Username == "" {
+// token returns the profile's answer to a node that asks for a login, or nil if it has none.
+func (c *Cluster) token(p Profile) []byte {
+	switch {
+	case !p.OwnLogin:
+		return []byte(p.Token)
+	case c.config.Login == nil:
 		return nil
 	}
-	return []byte("\x00" + c.config.Username + "\x00" + c.config.Password)
+	username, password := c.config.Login()
+	return []byte("\x00" + username + "\x00" + password) // SASL PLAIN
 }
 
 func (c *Cluster) dialSocket(ctx context.Context, address string) (net.Conn, error) {
 	dialer := net.Dialer{Timeout: c.config.ConnectTimeout}
 	return dialer.DialContext(ctx, "tcp", address)
+}
+
+func (c *Cluster) tlsFor(address string) *tls.Config {
+	ip, _, _ := net.SplitHostPort(address)
+	return c.config.TLS(ip)
 }
 
 // dial returns a connection that is ready for requests. The context bounds only the dialling.
@@ -46,7 +54,8 @@ func (c *Cluster) dial(ctx context.Context, address string, options dialOptions)
 	conn := &conn{
 		address: address,
 		config:  &c.config,
-		version: frame.V4,
+		version: options.Version,
+		streams: []stream{reservedStream},
 		onEvent: options.onEvent,
 		done:    make(chan struct{}),
 		wire: wire.NewConn(socket, wire.Limits{
@@ -70,16 +79,21 @@ func (c *Cluster) dial(ctx context.Context, address string, options dialOptions)
 }
 
 func (c *Cluster) handshake(conn *conn, options dialOptions) error {
-	if err := conn.start(options.token); err != nil {
+	if c.config.TLS != nil {
+		if err := conn.wire.StartTLS(tls.Client, c.tlsFor(conn.address)); err != nil {
+			return err
+		}
+	}
+	if err := conn.start(options.Framing, c.token(options.Profile)); err != nil {
 		return err
 	}
 	if err := c.checkClusterName(conn); err != nil {
 		return err
 	}
-	if options.keyspace != "" {
-		_, err := conn.ask(frame.Query(conn.version, "USE "+cqltext.QuoteName(options.keyspace)))
+	if options.Keyspace != "" {
+		_, err := conn.ask(frame.Query(conn.version, "USE "+cqltext.QuoteName(options.Keyspace)))
 		// A direct connection lives on when its keyspace is dropped, so its stand-in must too.
-		conn.lacksKeyspace = isRefusal(err) && options.outliveKeyspace && !c.Topology().hasKeyspace(options.keyspace)
+		conn.lacksKeyspace = isRefusal(err) && options.outliveKeyspace && !c.Topology().hasKeyspace(options.Keyspace)
 		if err != nil && !conn.lacksKeyspace {
 			return err
 		}
@@ -93,11 +107,23 @@ func (c *Cluster) handshake(conn *conn, options dialOptions) error {
 }
 
 // start sends STARTUP, and logs in if the node asks for it.
-func (c *conn) start(token []byte) error {
+func (c *conn) start(framing frame.Framing, token []byte) error {
 	options := map[string]string{"CQL_VERSION": "3.0.0", "DRIVER_NAME": "manx"}
-	reply, err := c.ask(frame.New(c.version, frame.OpStartup).StringMap(options).Frame())
+	if framing.Compression != frame.Uncompressed {
+		options["COMPRESSION"] = string(framing.Compression)
+	}
+	c.wire.Send(frame.New(c.version, frame.OpStartup).StringMap(options).Frame(), 0, nil)
+	// Compression starts with the answer, but segments only after it.
+	if framing.Version < frame.V5 {
+		c.wire.SetFraming(framing)
+	}
+	reply, err := c.answer()
+	if framing.Version >= frame.V5 {
+		c.wire.SetFraming(framing)
+	}
 	if err == nil && reply.Op() == frame.OpAuthenticate {
-		if token == nil {
+		d := reply.Message()
+		if c.authenticator = string(d.ShortBytes()); token == nil {
 			return errLoginRequired
 		}
 		reply, err = c.ask(frame.New(c.version, frame.OpAuthResponse).Value(token).Frame())
@@ -139,6 +165,10 @@ func onlyCell(reply frame.Frame) ([]byte, error) {
 // ask makes one exchange of the handshake, before the connection has a reader.
 func (c *conn) ask(request frame.Frame) (frame.Frame, error) {
 	c.wire.Send(request, 0, nil)
+	return c.answer()
+}
+
+func (c *conn) answer() (frame.Frame, error) {
 	for {
 		reply, err := c.wire.Next()
 		if err != nil {

@@ -1,6 +1,7 @@
 package cassandra
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -9,8 +10,12 @@ import (
 
 	"go.uber.org/atomic"
 
+	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/proxy"
 )
+
+// refusedPause spaces out logins that a node has turned down, each of which costs it a hash.
+const refusedPause = 5 * time.Second
 
 // pool is a session's connections to one node. They are opened when first wanted.
 type pool struct {
@@ -81,17 +86,18 @@ func (p *pool) await(ctx context.Context) (*conn, error) {
 	if c := p.pick(); c != nil {
 		return c, nil
 	}
+	return nil, cmp.Or(p.lastFailure(), errors.New(p.address+" has no connection with room"))
+}
+
+func (p *pool) lastFailure() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.failure != nil {
-		return nil, p.failure
-	}
-	return nil, errors.New(p.address + " has no connection with room")
+	return p.failure
 }
 
 // grow opens one more connection if one is missing. The lock must be held.
 func (p *pool) grow() {
-	p.keep(func(c *conn) bool { return !c.isClosed() })
+	p.dropClosed()
 	cluster := p.session.cluster
 	if p.closed || p.dialing != nil || len(p.list()) >= cluster.config.Conns {
 		return
@@ -101,36 +107,45 @@ func (p *pool) grow() {
 }
 
 func (p *pool) dialed(c *conn, err error) {
+	if err == nil {
+		p.adopt(c)
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	close(p.dialing)
-	p.dialing = nil
-	cluster := p.session.cluster
-	switch {
-	case err != nil:
-		if p.failure == nil && !isRefusal(err) && cluster.ctx.Err() == nil {
-			cluster.config.Log.Warn("node is down", "node", p.address, "cause", err)
-		}
-		p.failure, p.retryAt = err, time.Now().Add(p.retry.next())
-	case p.closed:
-		c.close(errRetired)
-	default:
-		if p.failure != nil && !isRefusal(p.failure) {
-			cluster.config.Log.Info("node is back", "node", p.address)
-		}
-		p.failure, p.retry = nil, backoff{}
-		conns := append(slices.Clone(p.list()), c)
-		p.conns.Store(&conns)
+	if p.dialing = nil; err == nil {
 		p.grow()
+		return
+	}
+	if cluster := p.session.cluster; p.failure == nil && cluster.ctx.Err() == nil {
+		cluster.config.Log.Warn("node is down", "node", p.address, "cause", cluster.Advise(err))
+	}
+	p.failure, p.retryAt = err, time.Now().Add(p.retry.next())
+	if hasCode(err, frame.BadCredentials) {
+		p.retryAt = p.retryAt.Add(refusedPause)
 	}
 }
 
-// keep forgets the other connections. The lock must be held.
-func (p *pool) keep(wanted func(*conn) bool) {
-	unwanted := func(c *conn) bool { return !wanted(c) }
-	if slices.ContainsFunc(p.list(), unwanted) {
-		conns := slices.DeleteFunc(slices.Clone(p.list()), unwanted)
-		p.conns.Store(&conns)
+// adopt adds a new connection, or closes it if there are enough.
+func (p *pool) adopt(c *conn) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	config := &p.session.cluster.config
+	if p.failure != nil {
+		config.Log.Info("node is back", "node", p.address)
+	}
+	p.failure, p.retry, p.retryAt = nil, backoff{}, time.Time{}
+	if p.dropClosed(); p.closed || len(p.list()) >= config.Conns {
+		c.close(errRetired)
+		return
+	}
+	p.conns.Store(new(append(slices.Clone(p.list()), c)))
+}
+
+// dropClosed forgets the connections that have ended. The lock must be held.
+func (p *pool) dropClosed() {
+	if slices.ContainsFunc(p.list(), (*conn).isClosed) {
+		p.conns.Store(new(slices.DeleteFunc(slices.Clone(p.list()), (*conn).isClosed)))
 	}
 }
 
@@ -150,7 +165,9 @@ func (p *pool) check(now time.Time, redial bool) {
 }
 
 func (p *pool) isIdle() bool {
-	return !slices.ContainsFunc(p.list(), func(c *conn) bool { return c.awaited.Load() > 0 })
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.dialing == nil && !slices.ContainsFunc(p.list(), func(c *conn) bool { return c.awaited.Load() > 0 })
 }
 
 func (p *pool) close() {

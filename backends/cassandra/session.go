@@ -9,20 +9,30 @@ import (
 	"time"
 
 	"go.uber.org/atomic"
+	"golang.org/x/sync/singleflight"
 
 	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/internal/wire"
 	"github.com/manx-proxy/manx/proxy"
 )
 
-// sessionLinger is how long a session outlives its last user, for the next to reuse.
-const sessionLinger = time.Minute
+const (
+	// sessionLinger is how long a session outlives its last user, for the next to reuse.
+	sessionLinger = time.Minute
+	// maxOpening keeps a storm of logins, each a costly hash on a node, from timing each other out.
+	maxOpening = 4
+)
 
 var errNoAnswer = errors.New("the node did not answer")
 
 // Profile is the state that a node keeps for a connection. Clients with equal profiles can share one.
+// A login is part of it, so two roles never do.
 type Profile struct {
+	frame.Framing
 	Keyspace string
+	// Token is the client's answer to a request for a login, unless OwnLogin lends it the sidecar's.
+	Token    string
+	OwnLogin bool
 }
 
 // Session is the connections of one profile. It is safe for concurrent use.
@@ -31,6 +41,7 @@ type Session struct {
 	profile Profile
 	// proven is set once a node has accepted the profile.
 	proven atomic.Bool
+	opens  singleflight.Group
 	// pools is replaced whole, so requests read it without a lock.
 	pools atomic.Pointer[map[*proxy.Replica]*pool]
 
@@ -67,19 +78,52 @@ func (s *Session) Release() {
 	s.releasedAt = time.Now()
 }
 
-// Prove makes sure that a node has accepted the profile. A node's refusal is a [*frame.Error].
+// Prove is Verify, unless a node has accepted the profile before.
 func (s *Session) Prove(ctx context.Context) error {
 	if s.proven.Load() {
 		return nil
 	}
-	nodes := shuffled(s.cluster.Topology().everyNode.Replicas())
-	_, err := firstToAnswer(ctx, nodes, func(ctx context.Context, r *proxy.Replica) (*conn, error) {
-		return s.pool(r).await(ctx)
-	}, func(*conn) {})
+	return s.Verify(ctx)
+}
+
+// Verify has a node accept the profile now, on a new connection. Calls at the same time share one.
+// A node's refusal is a [*frame.Error].
+func (s *Session) Verify(ctx context.Context) error {
+	select {
+	case result := <-s.opens.DoChan("", func() (any, error) { return nil, s.open() }):
+		return result.Err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (s *Session) open() error {
+	c := s.cluster
+	c.opening <- struct{}{}
+	defer func() { <-c.opening }()
+	_, err := firstToAnswer(c.ctx, shuffled(c.Topology().everyNode.Replicas()), func(ctx context.Context, r *proxy.Replica) (any, error) {
+		conn, err := c.dial(ctx, r.Address(), s.dialOptions())
+		if err == nil {
+			s.pool(r).adopt(conn)
+		}
+		return nil, err
+	}, func(any) {})
 	if err == nil {
 		s.proven.Store(true)
 	}
 	return err
+}
+
+// IsLockedOut reports whether the session has no connection left, and its login is no longer accepted.
+func (s *Session) IsLockedOut() bool {
+	refused := false
+	for _, p := range *s.pools.Load() {
+		if p.pick() != nil {
+			return false
+		}
+		refused = refused || hasCode(p.lastFailure(), frame.BadCredentials)
+	}
+	return refused
 }
 
 // Reach says whether a frame for the replica would leave now, and starts to connect if not.
@@ -119,7 +163,7 @@ type mailbox chan frame.Frame
 func (m mailbox) Receive(_ proxy.Attempt, reply frame.Frame, _ *wire.Batch) { m <- slices.Clone(reply) }
 
 func (s *Session) dialOptions() dialOptions {
-	return dialOptions{keyspace: s.profile.Keyspace, outliveKeyspace: s.proven.Load()}
+	return dialOptions{Profile: s.profile, outliveKeyspace: s.proven.Load()}
 }
 
 func (s *Session) pool(r *proxy.Replica) *pool {

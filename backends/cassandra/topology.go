@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/internal/ring"
 	"github.com/manx-proxy/manx/proxy"
 )
@@ -13,14 +14,15 @@ import (
 // Topology is an unchanging snapshot of the cluster. Only nodes of the local data center are
 // ever sent to; they reach the other data centers on the sidecar's behalf.
 type Topology struct {
+	generation int
 	facts      facts
 	dataCenter string
 	ring       *ring.Ring
-	replicas   map[string]*proxy.Replica
-	everyNode  *proxy.Group
+	// replicas holds the nodes of every data center, and everyNode the local ones.
+	replicas  map[string]*proxy.Replica
+	everyNode *proxy.Group
 	// groups holds the group of each token range, for each keyspace that can be routed by token.
-	groups map[string][]*proxy.Group
-	// warnings say what cannot be routed by token.
+	groups   map[string][]*proxy.Group
 	warnings []string
 }
 
@@ -34,18 +36,20 @@ func newTopology(f facts, dataCenter string, previous *Topology) (*Topology, err
 		replicas:   map[string]*proxy.Replica{},
 		groups:     map[string][]*proxy.Group{},
 	}
+	if previous != nil {
+		t.generation = previous.generation + 1
+	}
 	var local []*proxy.Replica
 	known := map[string]bool{}
 	for _, node := range f.nodes {
-		if known[node.DataCenter] = true; node.DataCenter != dataCenter {
-			continue
-		}
 		replica := proxy.NewReplica(node.Address)
 		if previous != nil && previous.replicas[node.Address] != nil {
 			replica = previous.replicas[node.Address]
 		}
 		t.replicas[node.Address] = replica
-		local = append(local, replica)
+		if known[node.DataCenter] = true; node.DataCenter == dataCenter {
+			local = append(local, replica)
+		}
 	}
 	if len(local) == 0 {
 		return nil, &adviceError{
@@ -124,6 +128,28 @@ func (t *Topology) DataCenter() string { return t.dataCenter }
 
 // LocalColumns returns the columns of system.local, in the order of "SELECT *".
 func (t *Topology) LocalColumns() []string { return t.facts.localColumns }
+
+// Generation differs between any two snapshots of a cluster.
+func (t *Topology) Generation() int { return t.generation }
+
+// PartitionKey returns the columns of a table's partition key, in order, or nil if it is unknown.
+func (t *Topology) PartitionKey(keyspace, table string) []Column {
+	return t.facts.keys[tableName{keyspace, table}]
+}
+
+// CQLVersion returns the version of the query language.
+func (t *Topology) CQLVersion() string { return t.facts.cqlVersion }
+
+// MaxVersion returns the highest protocol version that every node speaks.
+func (t *Topology) MaxVersion() frame.Version {
+	if t.facts.lacksV5 {
+		return frame.V4
+	}
+	return frame.V5
+}
+
+// Warnings say what cannot be routed by token.
+func (t *Topology) Warnings() []string { return t.warnings }
 
 func (t *Topology) hasKeyspace(name string) bool {
 	_, found := t.facts.keyspaces[name]

@@ -4,15 +4,19 @@ package cluster
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
+	"log"
 	"net"
 	"os"
 	"syscall"
 	"time"
 
 	"github.com/gocql/gocql"
+
+	"github.com/manx-proxy/manx/internal/testca"
 )
 
 const (
@@ -36,6 +40,8 @@ type Options struct {
 	StockNodes int
 	// Handler is the class of a query handler to install, behind the plugin where there is one.
 	Handler string
+	// Secure makes the nodes require a login and TLS. Nodes added later also require a client certificate.
+	Secure bool
 	// Threads and ReadDelay cap what a node can serve: so many requests at a time, each read so much longer.
 	Threads   int
 	ReadDelay time.Duration
@@ -48,11 +54,13 @@ type Cluster struct {
 	// Nodes are in the order of their start. The first two share a rack.
 	Nodes []*Node
 
-	options   Options
-	java, lib string
-	plugin    string
-	dir       string
-	subnet    string
+	options           Options
+	java, lib         string
+	plugin            string
+	dir               string
+	subnet            string
+	authority         *testca.Authority
+	clientCertificate tls.Certificate
 	// claim keeps other labs out of the subnet.
 	claim net.Listener
 }
@@ -86,6 +94,9 @@ func (c *Cluster) start(ctx context.Context) (err error) {
 		return err
 	}
 	if c.dir, err = os.MkdirTemp("", "manx-lab-"); err != nil {
+		return err
+	}
+	if err := c.makeAuthority(); err != nil {
 		return err
 	}
 	fmt.Fprintf(c.options.Progress, "Starting three Cassandra %s nodes on %s1-3\n", c.options.Version, c.subnet)
@@ -140,18 +151,12 @@ func (c *Cluster) Add(ctx context.Context, dataCenter, rack string) (*Node, erro
 	return n, n.awaitReady(ctx)
 }
 
-// Driver returns the settings of a gocql client for this cluster or for a sidecar in front of it.
-func (c *Cluster) Driver(address string) *gocql.ClusterConfig {
+// Driver returns gocql's default settings, without its log.
+func Driver(address string) *gocql.ClusterConfig {
 	config := gocql.NewCluster(address)
-	config.Logger = quietLogger{}
+	config.Logger = log.New(io.Discard, "", 0)
 	return config
 }
-
-type quietLogger struct{}
-
-func (quietLogger) Print(...any)          {}
-func (quietLogger) Printf(string, ...any) {}
-func (quietLogger) Println(...any)        {}
 
 // Close kills every node and deletes all data.
 func (c *Cluster) Close() {

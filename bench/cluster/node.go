@@ -113,7 +113,7 @@ func (n *Node) awaitReady(ctx context.Context) error {
 
 // checkReady goes further than the open port: a node listens before it knows its peers.
 func (n *Node) checkReady(ctx context.Context) error {
-	config := n.cluster.Driver(n.Address())
+	config := n.Driver()
 	config.ProtoVersion, config.NumConns, config.Consistency = 4, 1, gocql.One
 	config.HostFilter = gocql.WhiteListHostFilter(n.IP)
 	session, err := config.CreateSession()

@@ -36,8 +36,12 @@ func (n *Node) configure() error {
 	if err := os.MkdirAll(n.path("conf", "triggers"), 0o750); err != nil {
 		return err
 	}
+	security, err := n.securitySettings()
+	if err != nil {
+		return err
+	}
 	for name, content := range map[string]string{
-		"cassandra.yaml":              fmt.Sprintf(cassandraYAML, Name, n.IP, n.cluster.subnet, cmp.Or(n.cluster.options.Threads, 128)),
+		"cassandra.yaml":              fmt.Sprintf(cassandraYAML, Name, n.IP, n.cluster.subnet, cmp.Or(n.cluster.options.Threads, 128)) + security,
 		"cassandra-rackdc.properties": fmt.Sprintf("dc=%s\nrack=%s\n", n.dataCenter, n.rack),
 		"logback.xml":                 logbackXML,
 	} {

@@ -73,7 +73,7 @@ func (s *stage) startSidecar(ctx context.Context, flags ...string) (*sidecar, er
 	}
 	select {
 	case a := <-address:
-		session, err := connect(s.cluster, a)
+		session, err := connect(a)
 		if err != nil {
 			process.Kill()
 			return nil, err

@@ -44,7 +44,7 @@ func (s *stage) setUp(ctx context.Context, options cluster.Options) (err error) 
 	if err := fillTable(ctx, s.cluster); err != nil {
 		return err
 	}
-	if s.direct, err = connect(s.cluster, s.cluster.Nodes[0].Address()); err != nil {
+	if s.direct, err = connect(s.cluster.Nodes[0].Address()); err != nil {
 		return err
 	}
 	load.ClosedLoop(ctx, 16, warmUp, reads(gocql.One, s.direct))

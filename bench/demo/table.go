@@ -21,7 +21,7 @@ const (
 func valueOf(key int) []byte { return bytes.Repeat(fmt.Appendf(nil, "%04d", key), rowSize/4) }
 
 func fillTable(ctx context.Context, c *cluster.Cluster) error {
-	session, err := c.Driver(c.Nodes[0].Address()).CreateSession()
+	session, err := c.Nodes[0].Driver().CreateSession()
 	if err != nil {
 		return err
 	}
@@ -44,8 +44,8 @@ func fillTable(ctx context.Context, c *cluster.Cluster) error {
 }
 
 // connect opens the same client for a node and for a sidecar: gocql, token-aware, replicas shuffled.
-func connect(c *cluster.Cluster, address string) (*gocql.Session, error) {
-	config := c.Driver(address)
+func connect(address string) (*gocql.Session, error) {
+	config := cluster.Driver(address)
 	config.Keyspace = keyspace
 	config.PoolConfig.HostSelectionPolicy = gocql.TokenAwareHostPolicy(gocql.RoundRobinHostPolicy(), gocql.ShuffleReplicas())
 	return config.CreateSession()

@@ -2,7 +2,8 @@
 // of faults that real Cassandra cannot be made to show on demand. It never replaces the real thing.
 //
 // The keyspace "standin" exists from the start. Any SELECT outside the system tables returns one
-// row whose one column holds the first bound value, and every marker is a blob.
+// row whose one column holds the first bound value, or without one the role. Every marker is a blob.
+// The table standin.t has the text column k as its partition key.
 package standin
 
 import (
@@ -27,6 +28,7 @@ const (
 // Cluster is a set of stand-in nodes on loopback addresses. It is safe for concurrent use.
 type Cluster struct {
 	subnet string
+	roles  sync.Map
 
 	mu        sync.Mutex
 	port      int

@@ -21,6 +21,7 @@ type conn struct {
 
 	version  frame.Version
 	keyspace string
+	role     string
 	// buf holds the reply, so that serving a prepared read allocates nothing.
 	buf frame.Frame
 }
@@ -34,6 +35,9 @@ func (s *statement) isSystem() bool { return strings.HasPrefix(s.Keyspace, "syst
 
 func (c *conn) serve() {
 	defer c.wire.Close()
+	if !c.startTLS() {
+		return
+	}
 	for {
 		request, err := c.wire.Next()
 		if thawed := c.node.thawed.Load(); thawed != nil {
@@ -79,7 +83,10 @@ func (c *conn) answer(request frame.Frame) frame.Frame {
 		c.registeredAs.Store(uint32(c.version))
 		return c.reply(frame.OpReady).Frame()
 	case frame.OpStartup:
-		return c.reply(frame.OpReady).Frame()
+		c.startup(request)
+		return nil
+	case frame.OpAuthResponse:
+		return c.logIn(request)
 	default:
 		return c.answerStatement(request)
 	}
@@ -140,10 +147,15 @@ func (c *conn) prepare(s *statement) frame.Frame {
 	for range strings.Count(s.text, "?") {
 		markers = append(markers, column{"marker", blobType})
 	}
-	b := c.result(frame.Prepared).ShortBytes(id[:16]).Int(frame.GlobalTableSpec).Int(len(markers))
-	if len(markers) > 0 && !s.isSystem() {
+	b := c.result(frame.Prepared).ShortBytes(id[:16])
+	if c.version >= frame.V5 {
+		b = b.ShortBytes(id[16:])
+	}
+	switch b = b.Int(frame.GlobalTableSpec).Int(len(markers)); {
+	case c.version < frame.V4:
+	case len(markers) > 0 && !s.isSystem():
 		b = b.Int(1).Short(0) // the first marker is the partition key
-	} else {
+	default:
 		b = b.Int(0)
 	}
 	return withMetadata(withSpecs(b, s, markers), s, columns).Frame()
@@ -173,7 +185,11 @@ func (c *conn) run(request frame.Frame, s *statement, values frame.Values) frame
 	}
 	switch s.Verb {
 	case cqltext.Select:
-		c.buf = withMetadata(c.reporting(request).Int(int(frame.Rows)), s, echoColumns).Int(1).Value(values.At(0)).Frame()
+		value := values.At(0)
+		if value == nil {
+			value = []byte(c.role)
+		}
+		c.buf = withMetadata(c.reporting(request).Int(int(frame.Rows)), s, echoColumns).Int(1).Value(value).Frame()
 	case cqltext.Other:
 		c.node.SchemaVersion.Inc() // the other nodes follow only when a test says so
 		c.buf = c.result(frame.SchemaChange).Text("UPDATED").Text("KEYSPACE").Text(Keyspace).Frame()

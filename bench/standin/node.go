@@ -1,6 +1,7 @@
 package standin
 
 import (
+	"crypto/tls"
 	"net"
 	"sync"
 	"time"
@@ -21,9 +22,15 @@ type Node struct {
 	// Reads, Writes and Prepares count what has arrived for tables outside the system keyspaces,
 	// leaving out what the node had to refuse as unprepared.
 	Reads, Writes, Prepares atomic.Int64
-	// ClusterName and SchemaVersion are what the node says of itself. Only one byte of a version varies.
-	ClusterName   atomic.String
-	SchemaVersion atomic.Uint32
+	// Logins counts the attempts to log in.
+	Logins atomic.Int64
+	// TLS, if set, is required of new connections.
+	TLS atomic.Pointer[tls.Config]
+	// Settings holds the text of the rows of system_views.settings, by name.
+	Settings sync.Map
+	// These are what the node says of itself. Only one byte of a version varies.
+	ClusterName, Release atomic.String
+	SchemaVersion        atomic.Uint32
 
 	script atomic.Pointer[Script]
 	// thawed is closed at the end of a freeze, and nil outside one.
@@ -43,6 +50,7 @@ type Script func(request frame.Frame) (reply frame.Frame, handled bool)
 func newNode(c *Cluster, address *net.TCPAddr, dataCenter string) *Node {
 	n := &Node{cluster: c, address: address, dataCenter: dataCenter, conns: map[*conn]bool{}}
 	n.ClusterName.Store("stand-ins")
+	n.Release.Store("5.0.0")
 	return n
 }
 

@@ -40,12 +40,14 @@ var (
 	}
 	systemColumns = map[string][]column{
 		"local": slices.Concat(nodeColumns, []column{
-			{"broadcast_address", inetType}, {"cluster_name", textType}, {"partitioner", textType},
+			{"broadcast_address", inetType}, {"cluster_name", textType}, {"cql_version", textType}, {"partitioner", textType},
 			{"rpc_address", inetType}, {"rpc_port", intType},
 		}),
 		"peers":     slices.Concat(nodeColumns, []column{{"peer", inetType}, {"rpc_address", inetType}}),
 		"peers_v2":  slices.Concat(nodeColumns, []column{{"peer", inetType}, {"native_address", inetType}, {"native_port", intType}}),
 		"keyspaces": {{"keyspace_name", textType}, {"durable_writes", boolType}, {"replication", textMapType}},
+		"columns":   {{"keyspace_name", textType}, {"table_name", textType}, {"column_name", textType}, {"position", intType}, {"type", textType}},
+		"settings":  {{"name", textType}, {"value", textType}},
 	}
 )
 
@@ -115,6 +117,12 @@ func (n *Node) systemRows(table string) (rows []row) {
 	switch table {
 	case "local":
 		return []row{n.describe()}
+	case "columns":
+		return []row{{"keyspace_name": []byte(Keyspace), "table_name": []byte("t"), "column_name": []byte("k"), "type": []byte("text")}}
+	case "settings":
+		for name, value := range n.Settings.Range {
+			rows = append(rows, row{"name": fmt.Append(nil, name), "value": fmt.Append(nil, value)})
+		}
 	case "keyspaces":
 		for name, replication := range c.keyspaces {
 			var items []string
@@ -143,7 +151,8 @@ func (n *Node) describe() row {
 		"rack":            []byte("rack1"),
 		"host_id":         slices.Repeat(ip, 4),
 		"partitioner":     []byte("org.apache.cassandra.dht.Murmur3Partitioner"),
-		"release_version": []byte("5.0.0"),
+		"release_version": []byte(n.Release.Load()),
+		"cql_version":     []byte("3.4.7"),
 		"schema_version":  slices.Repeat([]byte{byte(n.SchemaVersion.Load() + 1)}, 16),
 		"tokens":          collection(len(n.tokens), n.tokens...),
 	}

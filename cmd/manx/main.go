@@ -15,6 +15,7 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/doctor"
 	"github.com/manx-proxy/manx/internal/sidecar"
 )
 
@@ -22,11 +23,13 @@ type commandLine struct {
 	config.Sources
 	Version kong.VersionFlag `env:"-" help:"Print the version."`
 
-	Serve struct{ config.Settings } `cmd:"" default:"withargs" help:"Run the sidecar. This is the default."`
+	Serve  struct{ config.Settings } `cmd:"" default:"withargs" help:"Run the sidecar. This is the default."`
+	Doctor struct{ config.Settings } `cmd:"" help:"Check the cluster and the settings. Takes the same flags."`
 }
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal does not wait for requests to finish
 	status := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
 	stop()
 	os.Exit(status)
@@ -35,23 +38,27 @@ func main() {
 // run returns the exit status: 2 for bad settings, 1 for any other fault.
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	var cl commandLine
-	_, err := config.Parse(&cl, args,
+	command, err := config.Parse(&cl, args,
 		kong.Name("manx"),
 		kong.Description("A sidecar that sends each Cassandra read to the replica that will answer soonest."),
 		kong.Vars{"version": "manx " + version()},
 		kong.Writers(stdout, stderr),
 		kong.Help(helpWithDefaultCommand))
 	if err != nil {
-		fmt.Fprintln(stderr, "manx:", strings.TrimPrefix(err.Error(), "serve: "))
+		fmt.Fprintln(stderr, "manx:", strings.TrimPrefix(strings.TrimPrefix(err.Error(), "serve: "), "doctor: "))
 		return 2
 	}
 	log := newLogger(stderr, cl.Serve.Debug)
 	for _, warning := range cl.Warnings {
 		log.Warn(warning)
 	}
-	err = sidecar.Run(ctx, &cl.Serve.Settings, log, func(r sidecar.Running) {
-		log.Info("serving", "cql", r.CQL, "admin", r.Admin, "version", version())
-	})
+	if command.Command() == "doctor" {
+		err = doctor.Run(ctx, &cl.Doctor.Settings, stdout)
+	} else {
+		err = sidecar.Run(ctx, &cl.Serve.Settings, log, func(r sidecar.Running) {
+			log.Info("serving", "cql", r.CQL, "admin", r.Admin, "version", version())
+		})
+	}
 	if err != nil {
 		fmt.Fprintln(stderr, "manx:", err)
 		return 1

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -19,9 +20,24 @@ type Settings struct {
 	ContactPoints []string `short:"c" group:"Cluster" placeholder:"HOST[:PORT]" help:"Cassandra nodes to discover the cluster from."`
 	Port          int      `short:"r" group:"Cluster" default:"9042" help:"CQL port of contact points that name none."`
 	DataCenter    string   `group:"Cluster" placeholder:"NAME" help:"Local data center. By default, that of the first contact point to answer."`
-	Username      string   `short:"u" group:"Cluster" placeholder:"ROLE" help:"The sidecar's own login, for reading the topology."`
-	Password      string   `short:"p" group:"Cluster" placeholder:"TEXT" help:"Password of that login."`
 	NumConns      int      `group:"Cluster" default:"1" help:"Connections to each node, for each keyspace in use."`
+
+	Username     string `short:"u" group:"Login" placeholder:"ROLE" help:"The sidecar's own login, for reading the topology."`
+	UsernameFile string `group:"Login" placeholder:"FILE" help:"File that holds it."`
+	Password     string `short:"p" group:"Login" placeholder:"TEXT" help:"Password of that login."`
+	PasswordFile string `group:"Login" placeholder:"FILE" help:"File that holds it."`
+	ClientAuth   string `group:"Login" default:"passthrough" enum:"passthrough,none" help:"With passthrough, Cassandra checks each client's login. With none, clients get the sidecar's."`
+
+	TLS           bool   `name:"tls" group:"TLS to the nodes" help:"Use TLS. Any other of these settings implies it."`
+	TLSCAFile     string `name:"tls-ca-file" group:"TLS to the nodes" placeholder:"FILE" help:"Authorities to trust in place of the system's."`
+	TLSCertFile   string `name:"tls-cert-file" group:"TLS to the nodes" placeholder:"FILE" help:"Client certificate."`
+	TLSKeyFile    string `name:"tls-key-file" group:"TLS to the nodes" placeholder:"FILE" help:"Its key."`
+	TLSServerName string `name:"tls-server-name" group:"TLS to the nodes" placeholder:"NAME" help:"Name to accept in any node's certificate."`
+	TLSHostCheck  bool   `name:"tls-host-check" group:"TLS to the nodes" default:"true" negatable:"" help:"Check that a certificate names its node."`
+
+	ProxyCertFile string `group:"TLS from clients" placeholder:"FILE" help:"Certificate of the CQL port, which then requires TLS."`
+	ProxyKeyFile  string `group:"TLS from clients" placeholder:"FILE" help:"Its key."`
+	ProxyCAFile   string `name:"proxy-ca-file" group:"TLS from clients" placeholder:"FILE" help:"Require client certificates from these authorities."`
 
 	Bind         string     `short:"a" group:"Listeners" default:"127.0.0.1:9042" help:"Address to serve CQL on."`
 	HTTPBind     string     `name:"http-bind" group:"Listeners" default:"127.0.0.1:8000" help:"Address to serve /liveness and /readiness on."`
@@ -52,13 +68,23 @@ func (s *Settings) Validate() error {
 			return fmt.Errorf("--contact-points has %q; write HOST or HOST:PORT, with commas between them", point)
 		}
 	}
-	for _, rule := range []struct {
-		holds   bool
-		problem string
-	}{
+	for _, rule := range slices.Concat(s.limitRules(), s.securityRules()) {
+		if !rule.holds {
+			return errors.New(rule.problem)
+		}
+	}
+	return nil
+}
+
+type rule struct {
+	holds   bool
+	problem string
+}
+
+func (s *Settings) limitRules() []rule {
+	return []rule{
 		{0 < s.Port && s.Port < 1<<16, "--port must be from 1 to 65535"},
 		{0 < s.NumConns && s.NumConns <= 64, "--num-conns must be from 1 to 64"},
-		{s.Password == "" || s.Username != "", "--password needs --username"},
 		{isListenAddress(s.Bind), fmt.Sprintf("--bind is %q; write HOST:PORT, such as 127.0.0.1:9042", s.Bind)},
 		{isListenAddress(s.HTTPBind), fmt.Sprintf("--http-bind is %q; write HOST:PORT, such as 127.0.0.1:8000", s.HTTPBind)},
 		{!s.RPCAddress.IsUnspecified(), "--rpc-address must be an address that drivers can connect to"},
@@ -68,12 +94,33 @@ func (s *Settings) Validate() error {
 		{s.HeartbeatInterval > 0, "--heartbeat-interval must be positive"},
 		{s.IdleTimeout > s.HeartbeatInterval, "--idle-timeout must be longer than --heartbeat-interval"},
 		{s.ReadinessTimeout > 0, "--readiness-timeout must be positive"},
-	} {
-		if !rule.holds {
-			return errors.New(rule.problem)
-		}
 	}
-	return nil
+}
+
+func (s *Settings) securityRules() []rule {
+	return []rule{
+		{s.Username == "" || s.UsernameFile == "", "give --username or --username-file, not both"},
+		{s.Password == "" || s.PasswordFile == "", "give --password or --password-file, not both"},
+		{s.Password+s.PasswordFile == "" || s.Username+s.UsernameFile != "", "a password needs --username"},
+		{(s.TLSCertFile == "") == (s.TLSKeyFile == ""), "--tls-cert-file and --tls-key-file go together; they may name the same file"},
+		{(s.ProxyCertFile == "") == (s.ProxyKeyFile == ""), "--proxy-cert-file and --proxy-key-file go together; they may name the same file"},
+		{s.ProxyCAFile == "" || s.ProxyCertFile != "", "--proxy-ca-file needs --proxy-cert-file"},
+		{!s.LendsLogin() || isLoopback(s.Bind) || s.ProxyCAFile != "", "--client-auth=none would lend the sidecar's login to anyone who can reach " +
+			s.Bind + "; bind to 127.0.0.1, or require client certificates with --proxy-ca-file"},
+	}
+}
+
+// LendsLogin reports whether clients get the sidecar's own login.
+func (s *Settings) LendsLogin() bool { return s.ClientAuth == "none" }
+
+// UsesTLS reports whether connections to the nodes use TLS.
+func (s *Settings) UsesTLS() bool {
+	return s.TLS || !s.TLSHostCheck || s.TLSCAFile+s.TLSCertFile+s.TLSServerName != ""
+}
+
+func isLoopback(address string) bool {
+	host, _, _ := net.SplitHostPort(address)
+	return host == "localhost" || net.ParseIP(host).IsLoopback()
 }
 
 func isHost(s string) bool {

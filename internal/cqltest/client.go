@@ -3,6 +3,8 @@
 package cqltest
 
 import (
+	"cmp"
+	"crypto/tls"
 	"net"
 	"slices"
 	"testing"
@@ -49,12 +51,53 @@ func Dial(tb testing.TB, address string) *Client {
 	return c
 }
 
-// Connect returns a client that has sent STARTUP.
-func Connect(tb testing.TB, address string) *Client {
+// Options say how a client connects. The zero value is plain protocol v4 without a login.
+type Options struct {
+	frame.Framing
+	TLS            *tls.Config
+	Role, Password string
+}
+
+// Connect returns a client that is ready for requests.
+func Connect(tb testing.TB, address string, options ...Options) *Client {
+	tb.Helper()
+	c, err := TryConnect(tb, address, append(options, Options{})[0])
+	if err != nil {
+		tb.Fatal(err)
+	}
+	return c
+}
+
+// TryConnect is Connect for a handshake that may fail.
+func TryConnect(tb testing.TB, address string, o Options) (*Client, error) {
 	tb.Helper()
 	c := Dial(tb, address)
-	c.Must(frame.New(c.Version, frame.OpStartup).StringMap(map[string]string{"CQL_VERSION": "3.0.0"}).Frame())
-	return c
+	c.Wire.SetReadDeadline(time.Now().Add(Patience))
+	if o.TLS != nil {
+		if err := c.Wire.StartTLS(tls.Client, o.TLS); err != nil {
+			return nil, err
+		}
+	}
+	c.Version = cmp.Or(o.Version, c.Version)
+	startup := map[string]string{"CQL_VERSION": "3.0.0"}
+	if o.Compression != frame.Uncompressed {
+		startup["COMPRESSION"] = string(o.Compression)
+	}
+	reply, err := c.handshake(frame.New(c.Version, frame.OpStartup).StringMap(startup))
+	c.Wire.SetFraming(o.Framing)
+	if err == nil && reply.Op() == frame.OpAuthenticate {
+		_, err = c.handshake(frame.New(c.Version, frame.OpAuthResponse).Value([]byte("\x00" + o.Role + "\x00" + o.Password)))
+	}
+	return c, err
+}
+
+func (c *Client) handshake(request frame.Builder) (frame.Frame, error) {
+	c.Send(1, request.Frame())
+	reply, err := c.Wire.Next()
+	if err == nil && reply.Op() == frame.OpError {
+		err = reply.Err()
+	}
+	return reply, err
 }
 
 // Send sends a frame without waiting.
@@ -102,23 +145,39 @@ type Prepared func(level frame.Consistency, values ...[]byte) frame.Frame
 // Prepare prepares a statement.
 func (c *Client) Prepare(text string) Prepared {
 	c.tb.Helper()
-	id := c.PrepareID(text)
+	prepared := c.prepare(text)
 	return func(level frame.Consistency, values ...[]byte) frame.Frame {
-		return frame.New(c.Version, frame.OpExecute).ShortBytes(id).Params(level, values...).Frame()
+		b := frame.New(c.Version, frame.OpExecute).ShortBytes(prepared.ID)
+		if c.Version >= frame.V5 {
+			b = b.ShortBytes(prepared.ResultID)
+		}
+		return b.Params(level, values...).Frame()
 	}
 }
 
 // PrepareID prepares a statement and returns its id.
 func (c *Client) PrepareID(text string) []byte {
 	c.tb.Helper()
+	return c.prepare(text).ID
+}
+
+func (c *Client) prepare(text string) frame.PreparedResult {
+	c.tb.Helper()
 	prepared, err := frame.ParsePrepared(c.Must(frame.Prepare(c.Version, text)))
 	if err != nil {
 		c.tb.Fatal(err)
 	}
-	return prepared.ID
+	return prepared
 }
 
-// Rows decodes a result whose columns have simple types.
+// Framings are all the ways in which frames can travel.
+var Framings = []frame.Framing{
+	{Version: frame.V3}, {Version: frame.V3, Compression: frame.Snappy}, {Version: frame.V3, Compression: frame.LZ4},
+	{Version: frame.V4}, {Version: frame.V4, Compression: frame.Snappy}, {Version: frame.V4, Compression: frame.LZ4},
+	{Version: frame.V5}, {Version: frame.V5, Compression: frame.LZ4},
+}
+
+// Rows decodes an unpaged result.
 func Rows(tb testing.TB, reply frame.Frame) [][][]byte {
 	tb.Helper()
 	rows, err := frame.ParseRows(reply)

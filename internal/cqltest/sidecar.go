@@ -35,26 +35,36 @@ type Sidecar struct {
 	sidecar.Running
 	Address string
 	Log     *Log
+	// Stop begins to stop it, as SIGTERM would.
+	Stop func()
 }
 
-// StartSidecar runs a sidecar with the given flags on free ports, and waits until it serves.
-func StartSidecar(tb testing.TB, flags ...string) *Sidecar {
+// Settings parses a sidecar's flags.
+func Settings(tb testing.TB, flags ...string) *config.Settings {
 	tb.Helper()
 	var commandLine struct {
 		config.Sources
 		config.Settings
 	}
-	if _, err := config.Parse(&commandLine, append([]string{"--bind=127.0.0.1:0", "--http-bind=127.0.0.1:0"}, flags...)); err != nil {
+	if _, err := config.Parse(&commandLine, flags); err != nil {
 		tb.Fatal(err)
 	}
+	return &commandLine.Settings
+}
+
+// StartSidecar runs a sidecar with the given flags on free ports, and waits until it serves.
+func StartSidecar(tb testing.TB, flags ...string) *Sidecar {
+	tb.Helper()
+	settings := Settings(tb, append([]string{"--bind=127.0.0.1:0", "--http-bind=127.0.0.1:0"}, flags...)...)
 	s := &Sidecar{Log: &Log{}}
 	ctx, stop := context.WithCancel(context.Background())
+	s.Stop = stop
 	started, stopped := make(chan sidecar.Running, 1), make(chan struct{})
 	var err error
 	go func() {
 		defer close(stopped)
 		log := slog.New(slog.NewTextHandler(s.Log, &slog.HandlerOptions{Level: slog.LevelDebug}))
-		err = sidecar.Run(ctx, &commandLine.Settings, log, func(r sidecar.Running) { started <- r })
+		err = sidecar.Run(ctx, settings, log, func(r sidecar.Running) { started <- r })
 	}()
 	tb.Cleanup(func() {
 		stop()

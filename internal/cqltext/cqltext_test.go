@@ -20,7 +20,7 @@ func TestSummarize(t *testing.T) {
 		"INSERT INTO t (k) VALUES ('if in ''if')":                            write,
 		"DELETE v FROM t WHERE k = 1":                                        write,
 		"UPDATE t SET v = 1 WHERE k = 1 IF v = 0":                            {Verb: Modify, Keyspace: "app", Table: "t", Conditional: true},
-		"BEGIN BATCH DELETE FROM t APPLY BATCH":                              {Verb: Modify, Keyspace: "app", Spread: true},
+		"BEGIN BATCH DELETE FROM t APPLY BATCH":                              {Verb: Modify, Keyspace: "app", Table: "t", Spread: true},
 		`use "Mixed";`:                                                       {Verb: Use, Keyspace: "Mixed"},
 		"USE Mixed":                                                          {Verb: Use, Keyspace: "mixed"},
 		"DESCRIBE TABLES":                                                    {Verb: Select},
@@ -77,6 +77,69 @@ func TestRestrict(t *testing.T) {
 			t.Errorf("%q became %q, want %q", tail, got, want)
 		}
 	}
+}
+
+func TestTerms(t *testing.T) {
+	// Each statement fixes k, a text column, to a constant or to the marker of that number.
+	for text, want := range map[string]any{
+		"SELECT * FROM t WHERE c > 1 AND K = 'it''s' LIMIT 1":                             "it's",
+		"SELECT * FROM t WHERE k = $$x$$ GROUP BY k":                                      "x",
+		"SELECT (int)? FROM t WHERE c IN (?, :b) AND k = :a PER PARTITION LIMIT ?":        3,
+		"UPDATE t USING TTL :ttl SET m = {'a': ?, f: true, ?: :v} WHERE k = ?":            4,
+		"INSERT INTO t (v, k) VALUES (f(?, [1, 2]), ?) IF NOT EXISTS":                     1,
+		"BEGIN BATCH DELETE FROM t WHERE k = 'a' DELETE FROM t WHERE k = 'b' APPLY BATCH": "a",
+		"UPDATE t SET k = 'a' WHERE c = 1 IF v = 1 AND k = 'b'":                           nil,
+		"SELECT * FROM t WHERE k IN ('a')":                                                nil,
+		"SELECT * FROM t WHERE k >= 'a'":                                                  nil,
+		"SELECT * FROM t WHERE k = 'a' + 'b'":                                             nil,
+		"SELECT * FROM t WHERE k = f('a')":                                                nil,
+		"SELECT * FROM t WHERE k = null":                                                  nil,
+		"SELECT * FROM t WHERE token(k) = 'a'":                                            nil,
+		`INSERT INTO t JSON '{"k": "a"}'`:                                                 nil,
+	} {
+		var got any
+		if term, found := Terms(text)["k"]; found && term.Marker >= 0 {
+			got = term.Marker
+		} else if value := term.Encode("text"); value != nil {
+			got = string(value)
+		}
+		if got != want {
+			t.Errorf("%q: got %v, want %v", text, got, want)
+		}
+	}
+}
+
+func FuzzStatement(f *testing.F) {
+	for _, seed := range []string{
+		"SELECT JSON a, toJson(ip) AS b FROM system . \"local\" WHERE k = 'a' AND (c, d) > (?, :e) LIMIT 1;",
+		"BEGIN BATCH INSERT INTO t (k, m) VALUES (-1, {1: 0xff}) APPLY BATCH", "SELECT * FROM peers WHERE",
+		"SELECT , FROM t", "SELECT (duration)1h2mFROM a.", "INSERT () ()", "UPDATE WHERE = AND", "USE \"", "$$", "/*/", ":", "}:", "{:",
+	} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		end := 0
+		for _, token := range Tokens(text) {
+			if token.Start < end || token.Source == "" || text[token.Start:token.end()] != token.Source {
+				t.Fatalf("token %+v does not follow offset %d", token, end)
+			}
+			end = token.end()
+		}
+		summary := Summarize(text, "ks")
+		for _, term := range Terms(text) {
+			for _, columnType := range []string{"text", "inet", "boolean", "int", "blob", "uuid"} {
+				term.Encode(columnType)
+			}
+		}
+		// A rewrite must not turn a query into one on another table.
+		if s, ok := ParseSelect(text); ok && summary.Verb == Select && summary.Table != "" {
+			rewritten := s.Substitute(map[string]string{"ip": "(inet)'::1'"}, []string{"ip"})
+			if got := Summarize(rewritten, "ks"); got != summary {
+				t.Fatalf("%q became %q", text, rewritten)
+			}
+			s.Restrict("a = 1", true)
+		}
+	})
 }
 
 func TestQuotedTextStaysText(t *testing.T) {

@@ -2,7 +2,10 @@
 // statement is valid: that is Cassandra's job.
 package cqltext
 
-import "strings"
+import (
+	"slices"
+	"strings"
+)
 
 // TokenKind is the kind of a token.
 type TokenKind uint8
@@ -29,6 +32,8 @@ type Token struct {
 func (t Token) Is(s string) bool {
 	return (t.Kind == Word || t.Kind == Symbol) && len(t.Source) == len(s) && strings.EqualFold(t.Source, s)
 }
+
+func (t Token) isAny(words ...string) bool { return slices.ContainsFunc(words, t.Is) }
 
 // Name returns the name that the token spells, as Cassandra stores it, or "" if it is no name.
 func (t Token) Name() string {

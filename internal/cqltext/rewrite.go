@@ -54,7 +54,7 @@ func endsFilter(rest []Token) bool {
 	case t.Is("per"):
 		return len(rest) > 1 && rest[1].Is("partition")
 	default:
-		return t.Is("order") || t.Is("limit") || t.Is("allow") || t.Is(";")
+		return t.isAny("order", "limit", "allow", ";")
 	}
 }
 
@@ -107,7 +107,7 @@ func (s Selection) Substitute(terms map[string]string, columns []string) string 
 			continue
 		}
 		names := []string{selector[0].Name()}
-		if selector[0].Is("*") {
+		if selector[0].Is("*") && len(s.selectors) == 1 {
 			names = slices.Clone(columns)
 		} else if terms[names[0]] == "" {
 			continue

@@ -18,7 +18,7 @@ const (
 // Summary is what routing needs to know of a statement.
 type Summary struct {
 	Verb Verb
-	// Keyspace is the one that a USE names, or else the table's.
+	// Keyspace is the one that a USE names, or else the table's. A batch counts by its first statement.
 	Keyspace string
 	Table    string
 	// Conditional is set for a write with an IF clause.
@@ -29,27 +29,24 @@ type Summary struct {
 
 // Summarize reads a statement that is run in the given keyspace.
 func Summarize(statement, keyspace string) Summary {
-	s := Summary{Keyspace: keyspace}
+	s := Summary{Verb: Modify, Keyspace: keyspace}
 	l := lexer{source: statement}
-	switch first := l.next(); {
+	first := l.next()
+	if s.Spread = first.Is("begin"); s.Spread {
+		for first.Kind != End && !isModifyVerb(first) {
+			first = l.next()
+		}
+	}
+	switch {
 	case first.Is("select"):
 		s.Verb = Select
 		l.skipThrough("from")
-		s.readTable(&l)
 	case first.Is("insert"):
-		s.Verb = Modify
 		l.skipThrough("into")
-		s.readTable(&l)
-	case first.Is("update"):
-		s.Verb = Modify
-		s.readTable(&l)
 	case first.Is("delete"):
-		s.Verb = Modify
 		l.skipThrough("from")
-		s.readTable(&l)
-	case first.Is("begin"):
-		s.Verb, s.Spread = Modify, true
-	case first.Is("describe"), first.Is("desc"), first.Is("list"):
+	case first.Is("update"), s.Spread:
+	case first.isAny("describe", "desc", "list"):
 		return Summary{Verb: Select}
 	case first.Is("use"):
 		if name := l.next().Name(); name != "" {
@@ -59,6 +56,7 @@ func Summarize(statement, keyspace string) Summary {
 	default:
 		return Summary{}
 	}
+	s.readTable(&l)
 	// Both words are reserved, so neither can be an unquoted name.
 	for t := l.next(); t.Kind != End; t = l.next() {
 		s.Conditional = s.Conditional || t.Is("if")

@@ -78,9 +78,17 @@ func (b Builder) StringMap(m map[string]string) Builder {
 	return b
 }
 
+// ParamFlags appends the flags of query parameters, which are wider from version 5.
+func (b Builder) ParamFlags(flags int) Builder {
+	if Frame(b).Version() >= V5 {
+		return b.Int(flags)
+	}
+	return b.Byte(byte(flags))
+}
+
 // Params appends query parameters that hold a consistency level and values.
 func (b Builder) Params(level Consistency, values ...[]byte) Builder {
-	b = b.Short(int(level)).Byte(withValues).Short(len(values))
+	b = b.Short(int(level)).ParamFlags(withValues).Short(len(values))
 	for _, v := range values {
 		b = b.Value(v)
 	}
@@ -94,5 +102,9 @@ func Query(v Version, text string) Frame {
 
 // Prepare returns a PREPARE.
 func Prepare(v Version, text string) Frame {
-	return New(v, OpPrepare).LongText(text).Frame()
+	b := New(v, OpPrepare).LongText(text)
+	if v >= V5 {
+		b = b.Int(0) // no keyspace
+	}
+	return b.Frame()
 }

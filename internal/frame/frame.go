@@ -99,7 +99,7 @@ func (f Frame) Message() Decoder {
 	d := f.atPayload()
 	if f.Has(HasPayload) {
 		for n := d.Short(); n > 0 && d.OK(); n-- {
-			d.ShortBytes()
+			d.text(d.ShortBytes())
 			d.Value()
 		}
 	}

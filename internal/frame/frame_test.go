@@ -39,8 +39,8 @@ func TestReaderFindsEveryFrameHoweverTheBytesArrive(t *testing.T) {
 		r := NewReader(&dribble{slices.Concat(frames...), random}, limit)
 		for i, want := range frames {
 			got, err := r.Next()
-			if tooBig, ok := errors.AsType[*SizeError](err); len(want)-HeaderSize > limit {
-				if !ok || tooBig.Stream != int16(i) {
+			if tooBig, ok := errors.AsType[*BadFrameError](err); len(want)-HeaderSize > limit {
+				if !ok || !tooBig.TooBig || tooBig.Stream != int16(i) {
 					t.Fatalf("seed %d: oversized frame %d gave %v", seed, i, err)
 				}
 			} else if !bytes.Equal(got, want) {

@@ -5,12 +5,6 @@ import (
 	"io"
 )
 
-const (
-	minBuffer = 4 << 10
-	// keptBuffer is the largest buffer that outlives the frames it grew for.
-	keptBuffer = 128 << 10
-)
-
 // VersionError means that the next bytes are no frame of a version that the reader knows.
 // The connection cannot go on.
 type VersionError struct {
@@ -21,37 +15,56 @@ type VersionError struct {
 }
 
 func (e *VersionError) Error() string {
+	if e.IsTLS() {
+		return "the other side speaks TLS"
+	}
 	return fmt.Sprintf("a frame starts with byte 0x%02x, which is no supported CQL protocol version", e.First)
 }
 
-// SizeError means that a header declares a body that is too large, or negative. After one that is
-// too large the reader skips the body and goes on.
-type SizeError struct {
-	Stream      int16
-	Size, Limit int
+// IsTLS reports whether the bytes are a TLS alert or handshake.
+func (e *VersionError) IsTLS() bool { return e.First == 0x15 || e.First == 0x16 }
+
+// BadFrameError means that a frame cannot be read.
+type BadFrameError struct {
+	Stream  int16
+	Problem string
+	// TooBig is set if the frame is beyond the reader's limit.
+	TooBig bool
+	// Fatal is set if the next frame cannot be found. Otherwise the reader skips this one.
+	Fatal bool
 }
 
-func (e *SizeError) Error() string {
-	return fmt.Sprintf("a frame declares a body of %d bytes; the limit is %d", e.Size, e.Limit)
-}
+func (e *BadFrameError) Error() string { return e.Problem }
 
-// Reader cuts a byte stream into frames. Its buffer grows with the bytes that arrive, never with
-// the size that a header merely declares.
+// Reader cuts a byte stream into frames, and undoes their framing.
 type Reader struct {
-	source     io.Reader
-	limit      int
-	buf        []byte
-	start, end int
-	skip       int
+	input buffer
+	limit int
+	skip  int
+	// compression is that of single frames, and inflated the last such frame.
+	compression Compression
+	inflated    []byte
 }
 
 // NewReader returns a reader of frames whose bodies have at most limit bytes.
 func NewReader(source io.Reader, limit int) *Reader {
-	return &Reader{source: source, limit: limit}
+	return &Reader{input: buffer{source: source}, limit: limit}
+}
+
+// SetFraming applies to all that follows the last frame returned. It may be called once.
+func (r *Reader) SetFraming(f Framing) {
+	if f.hasSegments() {
+		r.input = buffer{source: &segmentReader{input: r.input, compressed: f.Compression == LZ4}}
+	} else {
+		r.compression = f.Compression
+	}
 }
 
 // Next returns the next frame. The caller may change it, and use it until the next call.
 func (r *Reader) Next() (Frame, error) {
+	if cap(r.inflated) > keptBuffer {
+		r.inflated = nil
+	}
 	if err := r.discard(); err != nil {
 		return nil, err
 	}
@@ -60,70 +73,64 @@ func (r *Reader) Next() (Frame, error) {
 		return nil, err
 	}
 	size := header.declaredSize()
-	if size < 0 || size > r.limit {
+	if err := r.checkSize(header, size); err != nil {
 		r.skip = HeaderSize + max(size, 0)
-		return nil, &SizeError{header.Stream(), size, r.limit}
+		return nil, err
 	}
-	f, err := r.peek(HeaderSize + size)
-	r.start += len(f)
-	return f, err
+	var f Frame
+	if f, err = r.input.take(HeaderSize + size); err != nil || !f.Has(Compressed) {
+		return f, err
+	}
+	return r.inflate(f)
 }
 
-func (r *Reader) header() (Frame, error) {
+func (r *Reader) header() (f Frame, err error) {
 	// Versions 1 and 2 have a shorter header, so the version is checked before waiting for all of it.
-	f, err := r.peek(4)
-	if err != nil {
+	if f, err = r.input.peek(4); err != nil {
 		return nil, err
 	}
 	switch v := f.Version(); {
 	case v < V3:
 		return nil, &VersionError{f[0], int16(int8(f[2]))}
-	case v != V4:
+	case v > V5:
 		return nil, &VersionError{f[0], f.Stream()}
 	}
-	return r.peek(HeaderSize)
+	return r.input.peek(HeaderSize)
+}
+
+func (r *Reader) checkSize(header Frame, size int) error {
+	if 0 <= size && size <= r.limit {
+		return nil
+	}
+	problem := fmt.Sprintf("a frame declares a body of %d bytes, and the limit is %d", size, r.limit)
+	return &BadFrameError{Stream: header.Stream(), Problem: problem, TooBig: size > 0, Fatal: size < 0}
+}
+
+func (r *Reader) inflate(f Frame) (Frame, error) {
+	if r.compression == Uncompressed {
+		return nil, &BadFrameError{Stream: f.Stream(), Problem: "a frame is compressed, but STARTUP chose no compression", Fatal: true}
+	}
+	size, ok := r.compression.declaredSize(f[HeaderSize:])
+	if ok {
+		if err := r.checkSize(f, size); err != nil {
+			return nil, err
+		}
+		r.inflated, ok = r.compression.inflate(append(r.inflated[:0], f[:HeaderSize]...), f[HeaderSize:], size)
+	}
+	if !ok {
+		return nil, &BadFrameError{Stream: f.Stream(), Problem: fmt.Sprintf("a frame's body is not valid %s", r.compression)}
+	}
+	r.inflated[1] &^= byte(Compressed)
+	return Frame(r.inflated).sealed(), nil
 }
 
 func (r *Reader) discard() error {
 	for r.skip > 0 {
-		if _, err := r.peek(1); err != nil {
+		p, err := r.input.take(min(r.skip, minBuffer))
+		if err != nil {
 			return err
 		}
-		n := min(r.skip, r.end-r.start)
-		r.start += n
-		r.skip -= n
+		r.skip -= len(p)
 	}
 	return nil
-}
-
-func (r *Reader) peek(n int) (Frame, error) {
-	for r.end-r.start < n {
-		r.makeRoom(n)
-		read, err := r.source.Read(r.buf[r.end:])
-		r.end += read
-		if read == 0 && err != nil {
-			return nil, err
-		}
-	}
-	return r.buf[r.start : r.start+n : r.start+n], nil
-}
-
-// makeRoom moves the unread bytes to the front of a buffer that has space behind them.
-func (r *Reader) makeRoom(need int) {
-	unread := r.buf[r.start:r.end]
-	size := len(r.buf)
-	switch {
-	case size > keptBuffer && need <= keptBuffer:
-		size = keptBuffer
-	case len(unread) == size:
-		size = max(minBuffer, min(2*size, max(need, keptBuffer)))
-	case r.end == size && size < keptBuffer:
-		size *= 2 // the last read filled the buffer, so a larger one saves system calls
-	case r.start == 0:
-		return
-	}
-	if size != len(r.buf) {
-		r.buf = make([]byte, size)
-	}
-	r.start, r.end = 0, copy(r.buf, unread)
 }

@@ -3,6 +3,7 @@ package frame
 import (
 	"errors"
 	"iter"
+	"unicode/utf8"
 )
 
 // Consistency is a consistency level.
@@ -38,12 +39,16 @@ const (
 	withSerialConsistency
 	withTimestamp
 	withNames
+	withKeyspace // from version 5, like the next
+	withNow
 )
 
 var (
-	errTruncated   = errors.New("its body ends before its fields do")
+	errTruncated   = errors.New("its body ends before its fields do, or holds text that is not UTF-8")
 	errConsistency = errors.New("its consistency level is unknown")
-	errBatchKind   = errors.New("a statement of the batch is neither text nor a prepared id")
+	errBatchKind   = errors.New("its kind of batch, or of a statement in the batch, is unknown")
+	errTimestamp   = errors.New("its timestamp is out of range")
+	errPayload     = errors.New("protocol version 3 has no custom payloads")
 )
 
 // Statement is one statement of a request: its text or its prepared id, and its values.
@@ -57,6 +62,10 @@ type Statement struct {
 type Request struct {
 	Statement   // empty for a BATCH
 	Consistency Consistency
+	// Keyspace, from version 5, takes the place of the connection's.
+	Keyspace []byte
+	// HasPagingState is set if the request holds the one field that only a node can check.
+	HasPagingState bool
 
 	batchSize int
 	batch     []byte
@@ -64,53 +73,77 @@ type Request struct {
 
 // ParseRequest reads a QUERY, PREPARE, EXECUTE or BATCH. It walks every field, so that a request
 // it accepts cannot upset a node's connection that other clients share.
-func ParseRequest(f Frame) (Request, error) {
-	var r Request
-	d := f.Message()
+func ParseRequest(f Frame) (r Request, err error) {
+	d, v := f.Message(), f.Version()
 	switch f.Op() {
 	case OpExecute:
-		r.ID = d.ShortBytes()
-	case OpBatch:
-		if err := r.readBatch(&d); err != nil {
-			return r, err
+		if r.ID = d.ShortBytes(); v >= V5 {
+			d.ShortBytes() // the id of the result metadata
 		}
+	case OpBatch:
+		err = r.readBatch(&d)
 	default:
-		r.Text = d.LongBytes()
-	}
-	if f.Op() != OpPrepare {
-		r.readParams(&d)
+		r.Text = d.text(d.LongBytes())
 	}
 	switch {
-	case !d.OK():
-		return r, errTruncated
-	case r.Consistency > LocalOne:
-		return r, errConsistency
+	case err != nil:
+	case v < V4 && f.Has(HasPayload):
+		err = errPayload
+	case f.Op() != OpPrepare:
+		err = r.readParams(&d, v)
+	case v >= V5 && d.Int()&1 != 0:
+		r.Keyspace = d.text(d.ShortBytes())
 	}
-	return r, nil
+	if !d.OK() {
+		err = errTruncated
+	}
+	return r, err
 }
 
-func (r *Request) readParams(d *Decoder) {
+// text fails the decoder unless what it has just read is UTF-8.
+func (d *Decoder) text(p []byte) []byte {
+	if !utf8.Valid(p) {
+		d.fail()
+	}
+	return p
+}
+
+func (r *Request) readParams(d *Decoder, v Version) (err error) {
 	r.Consistency = Consistency(d.Short())
-	flags := int(d.Byte())
+	var flags int
+	if v >= V5 {
+		flags = d.Int()
+	} else {
+		flags = int(d.Byte())
+	}
 	if flags&withValues != 0 {
 		r.Values = readValues(d, flags&withNames != 0)
 	}
 	if flags&withPageSize != 0 {
 		d.Int()
 	}
-	if flags&withPagingState != 0 {
+	if r.HasPagingState = flags&withPagingState != 0; r.HasPagingState {
 		d.Value()
 	}
-	if flags&withSerialConsistency != 0 {
-		d.Short()
+	if flags&withSerialConsistency != 0 && Consistency(d.Short()) > LocalOne || r.Consistency > LocalOne {
+		err = errConsistency
 	}
-	if flags&withTimestamp != 0 {
-		d.take(8)
+	if flags&withTimestamp != 0 && string(d.take(8)) == "\x80\x00\x00\x00\x00\x00\x00\x00" {
+		err = errTimestamp
 	}
+	if flags&withKeyspace != 0 {
+		r.Keyspace = d.text(d.ShortBytes())
+	}
+	if flags&withNow != 0 {
+		d.Int()
+	}
+	return err
 }
 
 func (r *Request) readBatch(d *Decoder) error {
-	d.Byte() // logged, unlogged or counter
+	if kind := d.Byte(); kind > 2 { // logged, unlogged or counter
+		return errBatchKind
+	}
 	r.batchSize = d.Short()
 	mark := d.rest
 	for n := r.batchSize; n > 0 && d.OK(); n-- {
@@ -125,7 +158,7 @@ func (r *Request) readBatch(d *Decoder) error {
 func readBatched(d *Decoder) (s Statement, known bool) {
 	switch d.Byte() {
 	case 0:
-		s.Text = d.LongBytes()
+		s.Text = d.text(d.LongBytes())
 	case 1:
 		s.ID = d.ShortBytes()
 	default:
@@ -159,9 +192,13 @@ func readValues(d *Decoder, named bool) Values {
 	mark := d.rest
 	for n := v.count; n > 0 && d.OK(); n-- {
 		if named {
-			d.ShortBytes()
+			d.text(d.ShortBytes())
 		}
-		d.Value()
+		if size := d.Int(); size < -2 { // null and unset are -1 and -2
+			d.fail()
+		} else {
+			d.take(max(size, 0))
+		}
 	}
 	v.raw = d.since(mark)
 	return v

@@ -36,12 +36,17 @@ func (f Frame) Result() (Kind, Decoder) {
 // PreparedResult is what routing needs of the answer to a PREPARE.
 type PreparedResult struct {
 	ID []byte
+	// ResultID names the result columns, from version 5.
+	ResultID []byte
 	// Keyspace holds the table that the markers refer to. It is empty without markers.
 	Keyspace []byte
 	// KeyMarkers are the markers that make up the partition key, in its order, if markers do.
+	// Version 3 does not tell.
 	KeyMarkers []int
 	// Metadata describes markers and result columns, still encoded.
 	Metadata []byte
+	// Columns is the number of result columns.
+	Columns int
 }
 
 // ParsePrepared reads the answer to a PREPARE. If that is an ERROR, it returns it as an [*Error].
@@ -51,23 +56,84 @@ func ParsePrepared(f Frame) (PreparedResult, error) {
 	}
 	kind, d := f.Result()
 	p := PreparedResult{ID: d.ShortBytes()}
+	if f.Version() >= V5 {
+		p.ResultID = d.ShortBytes()
+	}
 	p.Metadata = d.rest
-	d.Int() // flags: with or without a global table spec, a keyspace comes first
-	markers := d.Int()
-	for n := d.Int(); n > 0 && d.OK(); n-- {
-		p.KeyMarkers = append(p.KeyMarkers, d.Short())
+	flags, markers := d.Int(), d.Int()
+	if f.Version() >= V4 {
+		for n := d.Int(); n > 0 && d.OK(); n-- {
+			p.KeyMarkers = append(p.KeyMarkers, d.Short())
+		}
 	}
-	if markers > 0 {
-		p.Keyspace = d.ShortBytes()
-	}
+	p.Keyspace = d.columnSpecs(flags, markers)
+	d.Int() // the flags of the result columns
+	p.Columns = d.Int()
 	if kind != Prepared || !d.OK() {
 		return PreparedResult{}, errResult
 	}
 	return p, nil
 }
 
-// ParseRows reads the cells of an unpaged result whose columns have simple types. It serves the
-// sidecar's own small queries; an application's rows are never decoded.
+// columnSpecs reads past the descriptions of columns, and returns the keyspace of the first.
+func (d *Decoder) columnSpecs(flags, columns int) (keyspace []byte) {
+	table := func() {
+		if name := d.ShortBytes(); keyspace == nil {
+			keyspace = name
+		}
+		d.ShortBytes()
+	}
+	if flags&GlobalTableSpec != 0 {
+		table()
+	}
+	for ; columns > 0 && d.OK(); columns-- {
+		if flags&GlobalTableSpec == 0 {
+			table()
+		}
+		d.ShortBytes()
+		d.columnType(0)
+	}
+	return keyspace
+}
+
+func (d *Decoder) columnType(depth int) {
+	const custom, list, dictionary, set, userType, tuple = 0x00, 0x20, 0x21, 0x22, 0x30, 0x31
+	if depth > 100 {
+		d.fail()
+	}
+	id, parts := d.Short(), 0
+	switch id {
+	case custom:
+		d.ShortBytes()
+	case list, set:
+		parts = 1
+	case dictionary:
+		parts = 2
+	case userType:
+		d.ShortBytes() // keyspace
+		d.ShortBytes() // name
+		parts = d.Short()
+	case tuple:
+		parts = d.Short()
+	}
+	for ; parts > 0 && d.OK(); parts-- {
+		if id == userType {
+			d.ShortBytes()
+		}
+		d.columnType(depth + 1)
+	}
+}
+
+// UndescribedColumns returns the number of columns in rows that come without their description,
+// which the client then takes from when it prepared the statement.
+func (f Frame) UndescribedColumns() (int, bool) {
+	kind, d := f.Result()
+	flags := d.Int()
+	return d.Int(), kind == Rows && flags&noMetadata != 0
+}
+
+// ParseRows reads the cells of an unpaged result. It serves the sidecar's own small queries;
+// an application's rows are never decoded.
 func ParseRows(f Frame) ([][][]byte, error) {
 	if err := f.Err(); err != nil {
 		return nil, err
@@ -77,14 +143,7 @@ func ParseRows(f Frame) ([][][]byte, error) {
 	if kind != Rows || columns <= 0 || flags&(hasMorePages|noMetadata) != 0 {
 		return nil, errResult
 	}
-	for i := 0; i < columns && d.OK(); i++ {
-		if i == 0 || flags&GlobalTableSpec == 0 {
-			d.ShortBytes() // keyspace
-			d.ShortBytes() // table
-		}
-		d.ShortBytes() // name
-		d.Short()      // type
-	}
+	d.columnSpecs(flags, columns)
 	var rows [][][]byte
 	for n := d.Int(); n > 0 && d.OK(); n-- {
 		var row [][]byte

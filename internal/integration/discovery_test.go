@@ -22,7 +22,7 @@ func namesARealNode(reply frame.Frame) bool {
 
 func TestDiscoveryNeverNamesARealNode(t *testing.T) {
 	through := cqltest.Connect(t, startSidecar(t, "--policy=round-robin").Address)
-	direct := cqltest.Connect(t, shared.cluster.Nodes[0].Address())
+	direct := dialDirectly(t, shared.cluster.Nodes[0])
 	for _, c := range []*cqltest.Client{through, direct} {
 		c.Must(c.Query("USE system"))
 	}

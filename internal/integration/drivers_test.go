@@ -1,74 +1,147 @@
 package integration
 
 import (
-	"net"
+	"fmt"
+	"os"
 	osexec "os/exec"
+	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
-	"github.com/gocql/gocql"
+	"github.com/manx-proxy/manx/bench/cluster"
 )
 
-func TestGocql(t *testing.T) {
-	session := connect(t, startSidecar(t).Address)
-	name := table(t, session, "k int, c int, PRIMARY KEY (k, c)")
-	insert := "INSERT INTO " + name + " (k, c) VALUES (1, ?)"
-	must(t, session.Query(insert, 0).Consistency(gocql.All).Exec()) // at once, so every node must have the table
-	batch := session.NewBatch(gocql.LoggedBatch)
-	for c := 1; c < 50; c++ {
-		batch.Query(insert, c)
-	}
-	must(t, session.ExecuteBatch(batch))
+// target is where a driver connects, with TLS and as the superuser.
+type target struct {
+	host, port string
+	// version and compression are empty for the driver's default.
+	version, compression string
+}
 
-	rows := session.Query("SELECT c FROM "+name+" WHERE k = ?", 1).PageSize(7).Iter()
-	count := 0
-	for c := 0; rows.Scan(&c); count++ {
-		if c != count {
-			t.Fatalf("row %d is %d", count, c)
-		}
-	}
-	if must(t, rows.Close()); count != 50 {
-		t.Errorf("got %d rows, want 50", count)
+// A driver runs the steps of the suite, and returns a line for each.
+type driver func(t *testing.T, to target, steps []step) []string
+
+func TestDriversGetTheSameResultsThroughTheSidecar(t *testing.T) {
+	sidecar := startSecureSidecar(t)
+	createSuiteSchema(t)
+	for i, c := range []struct {
+		name                 string
+		run                  driver
+		version, compression string
+	}{
+		{"gocql 1.7", gocqlV1, "", ""},
+		{"gocql 1.7", gocqlV1, "3", "snappy"},
+		{"gocql 2", gocqlV2, "", ""},
+		{"gocql 2", gocqlV2, "5", "lz4"},
+		{"Python", python, "", ""},
+		{"Python", python, "4", "snappy"},
+		{"Node", node, "", ""},
+		{"Java", java, "", ""},
+		{"Java", java, "4", "lz4"},
+	} {
+		t.Run(strings.TrimSpace(c.name+" "+c.version+" "+c.compression), func(t *testing.T) {
+			steps := suite(2*i, c.version)
+			direct := c.run(t, target{shared.cluster.Nodes[0].IP, "9042", c.version, c.compression}, steps)
+			through := c.run(t, target{"127.0.0.1", portOf(sidecar), c.version, c.compression}, suite(2*i+1, c.version))
+			if len(direct) != len(steps) || len(through) != len(steps) {
+				t.Fatalf("%d steps gave %d lines directly, and %d through the sidecar", len(steps), len(direct), len(through))
+			}
+			for i, s := range steps {
+				// Before v5, Cassandra can leave a direct client with the old columns (CASSANDRA-10786).
+				directIsStale := s.want == afterAlter && !s.isMetBy(direct[i])
+				if !s.isMetBy(through[i]) || through[i] != direct[i] && !directIsStale {
+					t.Errorf("%s %s, want %q:\n direct:  %.300s\n through: %.300s", s.kind, s.cql, s.want, direct[i], through[i])
+				}
+			}
+		})
 	}
 }
 
-// runTool runs a program that needs a Python package, and returns what it prints.
-func runTool(t *testing.T, module, stdin string, args ...string) string {
+// runProgram runs a driver that reads steps from its input, one on each line with tabs between the fields.
+func runProgram(t *testing.T, to target, steps []step, command ...string) []string {
 	t.Helper()
-	if osexec.CommandContext(t.Context(), "python3", "-c", "import "+module).Run() != nil {
-		lacking(t, "python3 lacks "+module+"; pip install -r .ci/requirements.txt")
+	var input strings.Builder
+	for _, s := range steps {
+		fmt.Fprintln(&input, strings.Join(slices.Concat([]string{s.kind, s.cql}, s.values), "\t"))
 	}
-	cmd := osexec.CommandContext(t.Context(), "python3", args...)
-	cmd.Stdin, cmd.Env = strings.NewReader(stdin), append(cmd.Environ(), "HOME="+t.TempDir())
-	out, err := cmd.CombinedOutput()
+	out := runTool(t, input.String(), append(command, to.host, to.port, shared.cluster.CAFile(), to.version, to.compression)...)
+	return strings.Split(strings.TrimSpace(out), "\n")
+}
+
+func runTool(t *testing.T, input string, command ...string) string {
+	t.Helper()
+	var stderr strings.Builder
+	cmd := osexec.CommandContext(t.Context(), command[0], command[1:]...)
+	cmd.Stdin, cmd.Stderr = strings.NewReader(input), &stderr
+	cmd.Env = append(cmd.Environ(), "SSL_CERTFILE="+shared.cluster.CAFile())
+	out, err := cmd.Output()
 	if err != nil {
-		t.Fatalf("%v: %s", err, out)
+		t.Fatalf("%v:\n%.2000s\n%s", err, out, &stderr)
 	}
 	return string(out)
 }
 
-func TestPythonDriver(t *testing.T) {
-	host, port, _ := net.SplitHostPort(startSidecar(t).Address)
-	want := "cluster 'manx lab', nodes [('127.0.0.1', 'dc1')], rows 50, columns ['k', 'c']"
-	if got := runTool(t, "cassandra", "", "testdata/python_driver.py", host, port); !strings.Contains(got, want) {
-		t.Errorf("got %q, want %q", got, want)
+func needPython(t *testing.T, modules string) {
+	t.Helper()
+	if osexec.CommandContext(t.Context(), "python3", "-c", "import "+modules).Run() != nil {
+		lacking(t, "python3 lacks one of "+modules+"; pip install -r .ci/requirements.txt")
 	}
 }
 
-func TestCqlsh(t *testing.T) {
-	host, port, _ := net.SplitHostPort(startSidecar(t).Address)
-	got := runTool(t, "cqlshlib", `USE app;
-		CREATE TABLE shell (k int, c text, PRIMARY KEY (k, c));
-		CONSISTENCY ALL;
-		INSERT INTO shell (k, c) VALUES (1, 'first');
-		BEGIN BATCH INSERT INTO shell (k, c) VALUES (1, 'second'); INSERT INTO shell (k, c) VALUES (1, 'third'); APPLY BATCH;
-		PAGING 2;
-		SELECT c FROM shell;
+func needInstalled(t *testing.T, path, command string) {
+	t.Helper()
+	if _, err := os.Stat(filepath.Join("testdata/drivers", path)); err != nil {
+		lacking(t, fmt.Sprintf("in internal/integration/testdata/drivers/%s, run: %s", filepath.Dir(path), command))
+	}
+}
+
+func python(t *testing.T, to target, steps []step) []string {
+	needPython(t, "cassandra, lz4, snappy")
+	return runProgram(t, to, steps, "python3", "testdata/drivers/python/suite.py")
+}
+
+func node(t *testing.T, to target, steps []step) []string {
+	needInstalled(t, "node/node_modules", "npm install")
+	return runProgram(t, to, steps, "node", "testdata/drivers/node/suite.mjs")
+}
+
+func java(t *testing.T, to target, steps []step) []string {
+	needInstalled(t, "java/target", "mvn")
+	const classPath = "testdata/drivers/java/target/classes:testdata/drivers/java/target/dependency/*"
+	return runProgram(t, to, steps, "java", "-XX:TieredStopAtLevel=1", "-cp", classPath, "Suite")
+}
+
+// cqlsh has no markers, so it runs a script of its own through the same features.
+func TestCqlshPrintsTheSameThroughTheSidecar(t *testing.T) {
+	sidecar := startSecureSidecar(t)
+	needPython(t, "cqlshlib")
+	script := `USE app; CONSISTENCY QUORUM; PAGING 2;
+		CREATE TYPE shell_point (x int, y int);
+		CREATE TABLE shell (k int, c int, t text, l list<int>, p shell_point, PRIMARY KEY (k, c));
+		CREATE TABLE shell_counts (k int PRIMARY KEY, n counter);
+		INSERT INTO shell (k, c, t, l, p) VALUES (1, 1, null, [7, 8], {x: 1, y: 2});
+		BEGIN BATCH INSERT INTO shell (k, c) VALUES (1, 2); INSERT INTO shell (k, c) VALUES (1, 3); APPLY BATCH;
+		INSERT INTO shell (k, c) VALUES (1, 3) IF NOT EXISTS;
+		INSERT INTO shell (k, c, t) VALUES (2, 1, '` + strings.Repeat("x", 200_000) + `');
+		UPDATE shell_counts SET n = n + 41 WHERE k = 1;
+		SELECT * FROM shell WHERE k = 1; SELECT t FROM shell WHERE k = 2; SELECT n FROM shell_counts;
 		DESCRIBE TABLE shell;
-	`, "-m", "cqlshlib", host, port)
-	for _, want := range []string{"first", "second", "third", "(3 rows)", "CREATE TABLE app.shell"} {
-		if !strings.Contains(got, want) {
-			t.Errorf("%q is missing from:\n%s", want, got)
+		DROP TABLE shell; DROP TABLE shell_counts; DROP TYPE shell_point;
+		SELECT * FROM shell;
+	`
+	cqlsh := func(host, port string) string {
+		// It exits with 2 for the last statement's error.
+		return runTool(t, script, "sh", "-c", `HOME=$0 python3 -m cqlshlib --ssl -u "$1" -p "$1" "$2" "$3" 2>&1; [ $? = 2 ]`,
+			t.TempDir(), cluster.Superuser, host, port)
+	}
+	direct, through := cqlsh(shared.cluster.Nodes[0].IP, "9042"), cqlsh("127.0.0.1", portOf(sidecar))
+	for _, want := range []string{"[7, 8]", "{x: 1, y: 2}", "False", "(3 rows)", "41", "xxxxx", "CREATE TABLE app.shell", "InvalidRequest"} {
+		if !strings.Contains(through, want) {
+			t.Errorf("%q is missing", want)
 		}
+	}
+	if shorten := strings.NewReplacer("xxxxxxxxxx", "", "----------", "", "          ", "").Replace; direct != through || t.Failed() {
+		t.Errorf("directly:\n%s\nthrough the sidecar:\n%s", shorten(direct), shorten(through))
 	}
 }

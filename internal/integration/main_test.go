@@ -6,7 +6,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -39,7 +42,8 @@ func lacking(t *testing.T, advice any) {
 }
 
 // realCluster starts the shared cluster on first use, with the keyspace "app" on all three nodes.
-// The first two have the plugin, and all send a request's payload back with its result.
+// They require a login and TLS. The first two have the plugin,
+// and all send a request's payload back with its result.
 func realCluster(t *testing.T) *cluster.Cluster {
 	t.Helper()
 	if testing.Short() {
@@ -50,6 +54,7 @@ func realCluster(t *testing.T) *cluster.Cluster {
 		shared.cluster, shared.err = cluster.Start(context.Background(), cluster.Options{
 			Version:    os.Getenv("CASSANDRA_VERSION"),
 			StockNodes: 1,
+			Secure:     true,
 			Handler:    "org.apache.cassandra.cql3.CustomPayloadMirroringQueryHandler",
 			Progress:   os.Stderr,
 		})
@@ -59,21 +64,71 @@ func realCluster(t *testing.T) *cluster.Cluster {
 	}
 	must(t, shared.err)
 	if fresh {
-		exec(t, connect(t, shared.cluster.Nodes[0].Address()),
+		exec(t, connectDirectly(t),
 			"CREATE KEYSPACE app WITH replication = {'class': 'NetworkTopologyStrategy', 'dc1': 3}")
 	}
 	return shared.cluster
 }
 
+// issue returns a file with a key and a certificate from the cluster's authority.
+func issue(t *testing.T, host string) string {
+	t.Helper()
+	file := filepath.Join(t.TempDir(), "identity.pem")
+	must(t, realCluster(t).Issue(file, host))
+	return file
+}
+
+// sidecarFlags say how to reach the cluster.
+func sidecarFlags(t *testing.T) []string {
+	t.Helper()
+	identity := issue(t, "sidecar")
+	return []string{
+		"-c", shared.cluster.Nodes[0].IP, "-u", cluster.Superuser, "-p", cluster.Superuser,
+		"--tls-ca-file", shared.cluster.CAFile(), "--tls-cert-file", identity, "--tls-key-file", identity,
+	}
+}
+
+// startSidecar starts one whose clients need neither a login nor TLS.
 func startSidecar(t *testing.T, flags ...string) *cqltest.Sidecar {
 	t.Helper()
-	return cqltest.StartSidecar(t, append([]string{"-c", realCluster(t).Nodes[0].IP}, flags...)...)
+	return cqltest.StartSidecar(t, slices.Concat(sidecarFlags(t), []string{"--client-auth=none"}, flags)...)
+}
+
+// startSecureSidecar starts one whose clients need both.
+func startSecureSidecar(t *testing.T, flags ...string) *cqltest.Sidecar {
+	t.Helper()
+	identity := issue(t, "127.0.0.1")
+	return cqltest.StartSidecar(t, slices.Concat(sidecarFlags(t), []string{"--proxy-cert-file", identity, "--proxy-key-file", identity}, flags)...)
+}
+
+func portOf(sidecar *cqltest.Sidecar) string {
+	_, port, _ := net.SplitHostPort(sidecar.Address)
+	return port
+}
+
+func login(host, role, password string) cqltest.Options {
+	return cqltest.Options{TLS: shared.cluster.TLS(host), Role: role, Password: password}
+}
+
+func dialDirectly(t *testing.T, node *cluster.Node) *cqltest.Client {
+	t.Helper()
+	return cqltest.Connect(t, node.Address(), login(node.IP, cluster.Superuser, cluster.Superuser))
 }
 
 // connect opens gocql with its default settings.
-func connect(t *testing.T, address string) *gocql.Session {
+func connect(t *testing.T, sidecar *cqltest.Sidecar) *gocql.Session {
 	t.Helper()
-	session, err := shared.cluster.Driver(address).CreateSession()
+	return open(t, cluster.Driver(sidecar.Address))
+}
+
+func connectDirectly(t *testing.T) *gocql.Session {
+	t.Helper()
+	return open(t, realCluster(t).Nodes[0].Driver())
+}
+
+func open(t *testing.T, config *gocql.ClusterConfig) *gocql.Session {
+	t.Helper()
+	session, err := config.CreateSession()
 	must(t, err)
 	t.Cleanup(session.Close)
 	return session

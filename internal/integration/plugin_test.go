@@ -14,7 +14,7 @@ import (
 func TestPluginReportsOnlyWhenAsked(t *testing.T) {
 	first, second := startSidecar(t), startSidecar(t)
 	for i, node := range shared.cluster.Nodes[:3] {
-		c := cqltest.Connect(t, node.Address())
+		c := dialDirectly(t, node)
 		query := c.Query("SELECT key FROM system.local")
 		plain := c.Must(query)
 		if plain.Has(frame.HasPayload) {
@@ -35,7 +35,7 @@ func TestPluginReportsOnlyWhenAsked(t *testing.T) {
 
 func TestApplicationSeesItsOwnPayloadTracingAndWarningsOnly(t *testing.T) {
 	sidecar := startSidecar(t, "--policy=round-robin")
-	session, client := connect(t, sidecar.Address), cqltest.Connect(t, sidecar.Address)
+	session, client := connect(t, sidecar), cqltest.Connect(t, sidecar.Address)
 	name := table(t, session, "k int PRIMARY KEY")
 	for range 12 {
 		if reply := client.Must(client.Query("SELECT * FROM " + name)); reply.Has(frame.HasPayload) {

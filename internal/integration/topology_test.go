@@ -12,6 +12,7 @@ import (
 
 	"github.com/gocql/gocql"
 
+	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/internal/cqltest"
 	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/internal/ring"
@@ -26,7 +27,7 @@ func randomBytes(random *rand.Rand, n int) []byte {
 }
 
 func TestTokensAreCassandras(t *testing.T) {
-	session := connect(t, realCluster(t).Nodes[0].Address())
+	session := connectDirectly(t)
 	exec(t, session, "CREATE TABLE app.single (a blob PRIMARY KEY, b blob)")
 	exec(t, session, "CREATE TABLE app.composite (a blob, b blob, PRIMARY KEY ((a, b)))")
 	random := rand.New(rand.NewPCG(1, 0))
@@ -88,7 +89,7 @@ func endpointsOf(ranges [][]string, token int64) []string {
 
 func TestReplicasAreCassandrasAsNodesJoinAndLeave(t *testing.T) {
 	sidecar := startSidecar(t)
-	session := connect(t, sidecar.Address)
+	session := connect(t, sidecar)
 	exec(t, session, "CREATE KEYSPACE simple WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 2}")
 	exec(t, session, "CREATE KEYSPACE racks WITH replication = {'class': 'NetworkTopologyStrategy', 'dc1': 2}")
 	check := func(nodes int) {
@@ -105,10 +106,41 @@ func TestReplicasAreCassandrasAsNodesJoinAndLeave(t *testing.T) {
 	must(t, err)
 	defer joined.Kill()
 	check(4)
+	awaitCoordinator(t, sidecar, joined) // which requires a client certificate
 
 	_, err = joined.Nodetool(t.Context(), "decommission", "--force")
 	must(t, err)
 	check(3)
+}
+
+func awaitCoordinator(t *testing.T, sidecar *cqltest.Sidecar, node *cluster.Node) {
+	t.Helper()
+	session, client := connect(t, sidecar), cqltest.Connect(t, sidecar.Address)
+	cqltest.Eventually(t, node.IP+" coordinates", func() bool {
+		return coordinatorOf(t, client, session, client.Query("SELECT now() FROM system.local")) == node.IP
+	})
+}
+
+func TestEachSidecarKeepsToItsDataCenter(t *testing.T) {
+	near := startSidecar(t, "--policy=round-robin")
+	remote, err := shared.cluster.Add(t.Context(), "dc2", "rack1")
+	must(t, err)
+	defer remote.Kill()
+	session := connect(t, near)
+	exec(t, session, "CREATE KEYSPACE wide WITH replication = {'class': 'NetworkTopologyStrategy', 'dc1': 2, 'dc2': 1}")
+	exec(t, session, "CREATE TABLE wide.t (k text PRIMARY KEY)")
+	for sidecar, isRemote := range map[*cqltest.Sidecar]bool{near: false, startSidecar(t, "--data-center=dc2"): true} {
+		c := cqltest.Connect(t, sidecar.Address)
+		read := c.Prepare("SELECT * FROM wide.t WHERE k = ?")
+		for i := range 10 {
+			if got := coordinatorOf(t, c, session, read(frame.LocalQuorum, fmt.Append(nil, i))); got == remote.IP != isRemote {
+				t.Errorf("a sidecar in %s sent a LOCAL_QUORUM read to %s", sidecar.Cluster.Topology().DataCenter(), got)
+			}
+		}
+	}
+	exec(t, session, "DROP KEYSPACE wide")
+	_, err = remote.Nodetool(t.Context(), "decommission", "--force")
+	must(t, err)
 }
 
 // coordinatorOf returns the node that coordinated a request, by its trace.
@@ -126,25 +158,37 @@ func coordinatorOf(t *testing.T, client *cqltest.Client, session *gocql.Session,
 }
 
 func TestCompositeKeyGoesToItsOnlyReplica(t *testing.T) {
-	sidecar := startSidecar(t)
-	session, client := connect(t, sidecar.Address), cqltest.Connect(t, sidecar.Address)
+	sidecar := startSidecar(t, "--no-hedging")
+	session := connect(t, sidecar)
 	exec(t, session, "CREATE KEYSPACE lone WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}")
 	exec(t, session, "CREATE TABLE lone.t (a text, b text, c text, PRIMARY KEY ((a, b), c))")
 	awaitReplicas(t, sidecar, "lone")
-	read := client.Prepare("SELECT * FROM lone.t WHERE c = ? AND b = ? AND a = ?")
-	for i := range 5 {
+	cqltest.Eventually(t, "the table is known", func() bool { return sidecar.Cluster.Topology().PartitionKey("lone", "t") != nil })
+	var clients []*cqltest.Client
+	for _, version := range []frame.Version{frame.V3, frame.V4, frame.V5} {
+		clients = append(clients, cqltest.Connect(t, sidecar.Address, cqltest.Options{Framing: frame.Framing{Version: version}}))
+	}
+	for i := range 3 {
 		a, b := fmt.Sprint("a", i), fmt.Sprint("b", i)
 		want, err := shared.cluster.Nodes[0].Nodetool(t.Context(), "getendpoints", "lone", "t", a+":"+b)
 		must(t, err)
-		if got := coordinatorOf(t, client, session, read(frame.One, []byte("c"), []byte(b), []byte(a))); got != strings.TrimSpace(want) {
-			t.Errorf("key %s:%s went to %s, but is on %s", a, b, got, want)
+		for _, c := range clients {
+			for _, request := range []frame.Frame{
+				c.Prepare("SELECT * FROM lone.t WHERE c = ? AND b = ? AND a = ?")(frame.One, []byte("c"), []byte(b), []byte(a)),
+				c.Prepare("SELECT * FROM lone.t WHERE a = '"+a+"' AND b = ?")(frame.One, []byte(b)),
+				c.Query("INSERT INTO lone.t (c, b, a) VALUES ('c', '" + b + "', '" + a + "')"),
+			} {
+				if got := coordinatorOf(t, c, session, request); got != strings.TrimSpace(want) {
+					t.Errorf("%q went to %s, but its key is on %s", request, got, want)
+				}
+			}
 		}
 	}
 }
 
 func TestPreparedStatementSurvivesTheRestartOfItsNode(t *testing.T) {
 	sidecar := startSidecar(t, "--policy=round-robin")
-	session, client := connect(t, sidecar.Address), cqltest.Connect(t, sidecar.Address)
+	session, client := connect(t, sidecar), cqltest.Connect(t, sidecar.Address)
 	read := client.Prepare("SELECT * FROM " + table(t, session, "k text PRIMARY KEY") + " WHERE k = ?")
 	node := shared.cluster.Nodes[0]
 	awaitNode := func() {
@@ -154,7 +198,7 @@ func TestPreparedStatementSurvivesTheRestartOfItsNode(t *testing.T) {
 	}
 	awaitNode()
 	// Cassandra would reload its statements from this table.
-	direct := cqltest.Connect(t, node.Address())
+	direct := dialDirectly(t, node)
 	direct.Must(direct.Query("TRUNCATE system.prepared_statements"))
 
 	node.Kill()

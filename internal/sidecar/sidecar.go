@@ -27,15 +27,26 @@ type Running struct {
 // Run serves until the context ends. It opens the admin port, waits for the cluster for as long as
 // that takes, opens the CQL port, and then calls started.
 func Run(ctx context.Context, s *config.Settings, log *slog.Logger, started func(Running)) error {
+	clusterConfig, err := ClusterConfig(s, log)
+	if err != nil {
+		return err
+	}
+	listenerTLS, err := ListenerTLS(s, log)
+	if err != nil {
+		return err
+	}
 	adminListener, err := listen(ctx, s.HTTPBind, "--http-bind")
 	if err != nil {
 		return err
 	}
-	cluster := cassandra.Connect(clusterConfig(s, log))
+	cluster := cassandra.Connect(clusterConfig)
 	defer cluster.Close()
 
 	var serving atomic.Bool
 	stopAdmin := admin.Serve(adminListener, func() error {
+		if ctx.Err() != nil {
+			return errors.New("the sidecar is stopping")
+		}
 		if err := cluster.Ready(); err != nil || serving.Load() {
 			return err
 		}
@@ -55,6 +66,8 @@ func Run(ctx context.Context, s *config.Settings, log *slog.Logger, started func
 	server := cql.NewServer(cql.Config{
 		Cluster:        cluster,
 		Dispatcher:     proxy.NewDispatcher(proxy.Config{Policy: s.Policy, NoHedging: !s.Hedging, NoRateControl: !s.RateControl}),
+		TLS:            listenerTLS,
+		LendLogin:      s.LendsLogin(),
 		RPCAddress:     s.RPCAddress,
 		MaxFrameSize:   int(s.MaxFrameSize),
 		RequestTimeout: s.RequestTimeout,
@@ -65,23 +78,6 @@ func Run(ctx context.Context, s *config.Settings, log *slog.Logger, started func
 	started(Running{CQL: listener.Addr(), Admin: adminListener.Addr(), Cluster: cluster})
 	server.Serve(ctx, listener)
 	return nil
-}
-
-func clusterConfig(s *config.Settings, log *slog.Logger) cassandra.Config {
-	return cassandra.Config{
-		ContactPoints:     s.ContactPoints,
-		Port:              s.Port,
-		DataCenter:        s.DataCenter,
-		Username:          s.Username,
-		Password:          s.Password,
-		Conns:             s.NumConns,
-		ConnectTimeout:    s.ConnectTimeout,
-		HeartbeatInterval: s.HeartbeatInterval,
-		IdleTimeout:       s.IdleTimeout,
-		RequestTimeout:    s.RequestTimeout,
-		ReadinessTimeout:  s.ReadinessTimeout,
-		Log:               log,
-	}
 }
 
 func listen(ctx context.Context, address, flag string) (net.Listener, error) {

@@ -5,8 +5,10 @@
 package wire
 
 import (
+	"crypto/tls"
 	"io"
 	"net"
+	"runtime"
 	"sync"
 	"time"
 
@@ -22,8 +24,11 @@ var buffers = sync.Pool{New: func() any { return new([]byte) }}
 // the other methods are safe for concurrent use.
 type Conn struct {
 	socket *socket
-	reader *frame.Reader
-	batch  Batch
+	// stream is the socket, or TLS on top of it. It and framing change only during the handshake.
+	stream  io.ReadWriter
+	framing frame.Framing
+	reader  *frame.Reader
+	batch   Batch
 
 	mu       sync.Mutex
 	queued   *[]byte // nil when nothing is queued, so an idle connection holds no buffer
@@ -43,8 +48,27 @@ type Limits struct {
 // NewConn takes over a connection.
 func NewConn(conn net.Conn, limits Limits) *Conn {
 	c := &Conn{socket: newSocket(conn, limits)}
-	c.reader = frame.NewReader(flushFirst{&c.batch, c.socket}, limits.Body)
+	c.stream = c.socket
+	c.reader = frame.NewReader(flushFirst{c}, limits.Body)
 	return c
+}
+
+// StartTLS runs a TLS handshake before any frame; side is tls.Client or tls.Server.
+// If it fails, the connection is still a plain one.
+func (c *Conn) StartTLS(side func(net.Conn, *tls.Config) *tls.Conn, config *tls.Config) error {
+	secured := side(c.socket, config)
+	err := secured.Handshake() //nolint:noctx // The read deadline or Close ends it, as they do Next.
+	if err == nil {
+		c.stream = secured
+	}
+	return err
+}
+
+// SetFraming applies to all frames from now on. Nobody but the caller may be using the connection.
+func (c *Conn) SetFraming(framing frame.Framing) {
+	c.flush()
+	c.framing = framing
+	c.reader.SetFraming(framing)
 }
 
 // Next returns the next frame, which is valid until the next call. Before it waits for the peer,
@@ -75,26 +99,44 @@ func (c *Conn) Send(f frame.Frame, stream int16, b *Batch) {
 	}
 }
 
-// flush writes what is queued. If another goroutine is doing so, that one takes these frames along.
-func (c *Conn) flush() {
+// flush writes what is queued. If another goroutine is doing so, that one takes these frames along,
+// and flush reports false.
+func (c *Conn) flush() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.flushing {
-		return
+		return false
 	}
 	c.flushing = true
 	for c.queued != nil {
 		buf := c.queued
 		c.queued = nil
 		c.mu.Unlock()
-		_, _ = c.socket.Write(*buf) // a failure closes the socket, which the reader notices
-		if cap(*buf) <= largestPooled {
-			*buf = (*buf)[:0]
-			buffers.Put(buf)
-		}
+		c.write(buf)
 		c.mu.Lock()
 	}
 	c.flushing = false
+	return true
+}
+
+func (c *Conn) write(frames *[]byte) {
+	defer recycle(frames)
+	encoded := frames
+	if !c.framing.IsPlain() {
+		encoded = buffers.Get().(*[]byte)
+		defer recycle(encoded)
+		*encoded = c.framing.Append(*encoded, *frames)
+	}
+	if _, err := c.stream.Write(*encoded); err != nil {
+		c.Close() // which the reader notices
+	}
+}
+
+func recycle(buf *[]byte) {
+	if cap(*buf) <= largestPooled {
+		*buf = (*buf)[:0]
+		buffers.Put(buf)
+	}
 }
 
 // Backlog returns how many flushed bytes the peer has yet to make room for.
@@ -113,7 +155,9 @@ func (c *Conn) Close() { _ = c.socket.Close() }
 // Only the reading goroutine may call it.
 func (c *Conn) Hangup() {
 	c.batch.Flush()
-	c.flush()
+	for !c.flush() {
+		runtime.Gosched() // another goroutine is writing, and does not block
+	}
 	c.socket.linger()
 	c.Close()
 }
@@ -133,12 +177,9 @@ func (b *Batch) Flush() {
 	b.touched = b.touched[:0]
 }
 
-type flushFirst struct {
-	batch  *Batch
-	source io.Reader
-}
+type flushFirst struct{ conn *Conn }
 
 func (r flushFirst) Read(p []byte) (int, error) {
-	r.batch.Flush()
-	return r.source.Read(p)
+	r.conn.batch.Flush()
+	return r.conn.stream.Read(p)
 }

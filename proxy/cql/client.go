@@ -3,8 +3,11 @@ package cql
 import (
 	"context"
 	"errors"
+	"io"
 	"net"
 	"net/netip"
+	"os"
+	"syscall"
 	"time"
 
 	"go.uber.org/atomic"
@@ -34,13 +37,19 @@ type client struct {
 	// advertised is the address under which this client sees the cluster's only node.
 	advertised netip.AddrPort
 	gone       atomic.Bool
-	// inFlight is the weight of its unanswered requests. relieved is signalled when that falls below the limit.
+	// inFlight is the weight of its unanswered requests. While the reader waits for that to fall,
+	// it sets waiting, and each reply signals relieved.
 	inFlight atomic.Int64
+	waiting  atomic.Bool
 	relieved chan struct{}
+	known    revisionsKnown
 
-	// These belong to the reading goroutine. The session is nil before STARTUP.
-	version frame.Version
-	session *cassandra.Session
+	// These belong to the reading goroutine. STARTUP fixes all but the session,
+	// which is nil until the client is logged in.
+	started         bool
+	checksAgreement bool
+	framing         frame.Framing
+	session         *cassandra.Session
 }
 
 func (s *Server) newClient(conn net.Conn) *client {
@@ -54,29 +63,43 @@ func (s *Server) newClient(conn net.Conn) *client {
 		wire:       wire.NewConn(conn, wire.Limits{Body: s.config.MaxFrameSize, Backlog: dropAtBacklog, Stall: dropAfterStall}),
 		advertised: netip.AddrPortFrom(address.Unmap().WithZone(""), local.Port()),
 		relieved:   make(chan struct{}, 1),
-		version:    frame.V4,
+		framing:    frame.Framing{Version: frame.V4},
 	}
 }
 
+// serve runs until the client leaves. If the context ends, or the read deadline is set to send the
+// client away, its requests are answered first.
 func (c *client) serve(ctx context.Context) {
-	defer context.AfterFunc(ctx, c.wire.Close)()
 	defer c.leave()
 	c.wire.SetReadDeadline(time.Now().Add(handshakeTimeout))
-	for c.awaitRoom(ctx) {
-		f, err := c.wire.Next()
-		var fatal *protocolError
-		if err == nil {
-			fatal = c.handle(ctx, f)
-		} else if fatal, err = c.handleUnreadable(err); err != nil {
-			return
-		}
-		if fatal != nil {
-			c.server.config.Log.Debug("closing a CQL connection", "cause", fatal.message)
-			c.refuse(fatal.stream, &frame.Error{Code: frame.ProtocolError, Message: fatal.message})
-			c.wire.Hangup()
-			return
+	defer context.AfterFunc(ctx, func() {
+		c.wire.SetReadDeadline(time.Now())
+		time.AfterFunc(c.server.config.RequestTimeout, c.wire.Close)
+	})()
+
+	err := c.startTLS()
+	for err == nil && c.awaitRoom(ctx) {
+		var f frame.Frame
+		if f, err = c.wire.Next(); err == nil {
+			err = c.handle(ctx, f)
+		} else {
+			err = c.handleUnreadable(err)
 		}
 	}
+	if fatal, ok := errors.AsType[*protocolError](err); ok {
+		c.server.config.Log.Debug("closing a CQL connection", "cause", fatal)
+		c.refuse(fatal.stream, &frame.Error{Code: frame.ProtocolError, Message: fatal.message})
+		c.wire.Hangup()
+	} else if ctx.Err() != nil || errors.Is(err, os.ErrDeadlineExceeded) {
+		finishing, cancel := context.WithTimeout(context.WithoutCancel(ctx), c.server.config.RequestTimeout)
+		defer cancel()
+		c.awaitInFlight(finishing, 0)
+		c.wire.Hangup()
+	}
+}
+
+func isHangup(err error) bool {
+	return errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, net.ErrClosed)
 }
 
 func (c *client) leave() {
@@ -95,20 +118,28 @@ func (c *client) awaitRoom(ctx context.Context) bool {
 		c.wire.Batch().Flush()
 		c.wire.AwaitDrain()
 	}
-	for c.inFlight.Load() > pauseAtInFlight {
-		c.wire.Batch().Flush()
+	c.awaitInFlight(ctx, pauseAtInFlight)
+	return ctx.Err() == nil
+}
+
+func (c *client) awaitInFlight(ctx context.Context, atMost int64) {
+	if c.inFlight.Load() <= atMost {
+		return
+	}
+	c.wire.Batch().Flush()
+	c.waiting.Store(true)
+	defer c.waiting.Store(false)
+	for c.inFlight.Load() > atMost && ctx.Err() == nil {
 		select {
 		case <-c.relieved:
 		case <-ctx.Done():
-			return false
 		}
 	}
-	return true
 }
 
 // answered takes a request's weight off the client.
 func (c *client) answered(weight int64) {
-	if left := c.inFlight.Sub(weight); left <= pauseAtInFlight && left+weight > pauseAtInFlight {
+	if c.inFlight.Sub(weight); c.waiting.Load() {
 		select {
 		case c.relieved <- struct{}{}:
 		default:
@@ -116,33 +147,37 @@ func (c *client) answered(weight int64) {
 	}
 }
 
-// handleUnreadable answers bytes that made no frame. Other errors, it returns.
-func (c *client) handleUnreadable(err error) (*protocolError, error) {
-	if e, ok := errors.AsType[*frame.VersionError](err); ok {
-		return unsupportedVersion(e), nil
+// handleUnreadable answers bytes that made no frame. It returns nil if the connection can go on.
+func (c *client) handleUnreadable(err error) error {
+	if e, ok := errors.AsType[*frame.VersionError](err); ok && e.IsTLS() {
+		return c.misconfigured(0, "the client speaks TLS, but this port is plain; set --proxy-cert-file, or turn off TLS in the driver")
+	} else if ok {
+		return c.unsupportedVersion(e.Stream, frame.Version(e.First))
 	}
-	e, ok := errors.AsType[*frame.SizeError](err)
-	switch {
+	switch e, ok := errors.AsType[*frame.BadFrameError](err); {
 	case !ok:
-		return nil, err
-	case e.Size < 0 || c.session == nil:
-		return &protocolError{e.Stream, "manx: " + e.Error()}, nil
+		return err
+	case e.Fatal || c.session == nil:
+		return &protocolError{e.Stream, "manx: " + e.Problem}
+	case e.TooBig:
+		c.refuse(e.Stream, frame.Errorf(frame.Invalid, "manx: the request is too big: %v; send less, or raise --max-frame-size", e))
+	default:
+		c.refuse(e.Stream, frame.Errorf(frame.Invalid, "manx: %v", e))
 	}
-	c.refuse(e.Stream, frame.Errorf(frame.Invalid,
-		"manx: the request is too big: %d bytes, and the limit is %d; send less, or raise --max-frame-size", e.Size, e.Limit))
-	return nil, nil
+	return nil
 }
 
-func (c *client) handle(ctx context.Context, f frame.Frame) *protocolError {
+func (c *client) handle(ctx context.Context, f frame.Frame) error {
+	if err := c.checkVersion(f); err != nil {
+		return err
+	}
 	switch op := f.Op(); {
 	case f.IsResponse():
 		return &protocolError{f.Stream(), "manx: a client must send requests, not responses"}
-	case f.Has(frame.Compressed):
-		return &protocolError{f.Stream(), "manx: a frame is compressed, but STARTUP chose no compression"}
 	case op == frame.OpOptions:
-		c.send(f.Stream(), supported(c.version))
+		c.send(f.Stream(), c.supported())
 	case c.session == nil:
-		return c.handshake(f)
+		return c.handshake(ctx, f)
 	case op == frame.OpQuery, op == frame.OpPrepare, op == frame.OpExecute, op == frame.OpBatch:
 		c.forward(ctx, f)
 	case op == frame.OpRegister:
@@ -156,4 +191,4 @@ func (c *client) handle(ctx context.Context, f frame.Frame) *protocolError {
 // send answers from the reading goroutine.
 func (c *client) send(stream int16, reply frame.Frame) { c.wire.Send(reply, stream, c.wire.Batch()) }
 
-func (c *client) refuse(stream int16, err *frame.Error) { c.send(stream, err.Frame(c.version)) }
+func (c *client) refuse(stream int16, err *frame.Error) { c.send(stream, err.Frame(c.framing.Version)) }

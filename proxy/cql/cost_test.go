@@ -30,7 +30,16 @@ func exchange(tb testing.TB, c *cqltest.Client, request frame.Frame, depth int) 
 var kilobyte = bytes.Repeat([]byte("x"), 1000)
 
 func TestPreparedReadAllocatesNothing(t *testing.T) {
-	r := newRig(t, 3)
+	for _, version := range []frame.Version{frame.V3, frame.V4, frame.V5} {
+		t.Run(fmt.Sprint("v", version), func(t *testing.T) {
+			r := newRig(t, 3)
+			r.reconnect(cqltest.Options{Framing: frame.Framing{Version: version}})
+			countAllocations(t, r)
+		})
+	}
+}
+
+func countAllocations(t *testing.T, r *rig) {
 	r.reach(r.nodes...)
 	request := r.read(frame.One, kilobyte)
 	const reads = 20_000

@@ -1,6 +1,7 @@
 package cql
 
 import (
+	"errors"
 	"strings"
 
 	"github.com/manx-proxy/manx/internal/frame"
@@ -45,6 +46,14 @@ func wasShed(err *frame.Error) bool {
 	return err.Code == frame.Overloaded && (strings.HasPrefix(err.Message, "Request breached ") ||
 		strings.HasPrefix(err.Message, "Request has spent over ") ||
 		err.Message == "Query timed out before it could start" || err.Message == "Server is shutting down")
+}
+
+// asRefusal is the answer when a connection for a client's login or keyspace cannot be opened.
+func asRefusal(err error, level frame.Consistency) *frame.Error {
+	if own, ok := errors.AsType[*frame.Error](err); ok {
+		return own
+	}
+	return frame.NewUnavailable("manx: no node can be reached: "+err.Error(), level)
 }
 
 // explain is the error for a request that no node answered.

@@ -1,6 +1,7 @@
 package cql_test
 
 import (
+	"net"
 	"slices"
 	"strings"
 	"testing"
@@ -122,6 +123,35 @@ func TestLateReplyNeverReachesAnotherRequest(t *testing.T) {
 	cqltest.WantError(t, r.Ask(r.write(frame.One, key)), frame.WriteTimeout)
 	if next := <-streams; next == owed {
 		t.Errorf("stream %d was reused while the node still owed an answer on it", owed)
+	}
+}
+
+func TestStreamZeroIsNeverUsed(t *testing.T) {
+	r := newRig(t, 1)
+	r.script(func(request frame.Frame) (frame.Frame, bool) {
+		return frame.Errorf(frame.Invalid, "").Frame(frame.V4), request.Stream() == 0
+	})
+	r.mustRead("k")
+}
+
+func TestStoppingAnswersWhatWasAccepted(t *testing.T) {
+	r := newRig(t, 1)
+	r.nodes[0].Freeze()
+	const writes = 500
+	for s := range int16(writes) {
+		r.Send(s, r.write(frame.One, key))
+	}
+	r.Must(frame.New(frame.V4, frame.OpOptions).Frame())
+	r.sidecar.Stop()
+	cqltest.Eventually(t, "the port is closed", func() bool {
+		conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", r.sidecar.Address)
+		return err != nil || conn.Close() != nil
+	})
+	r.nodes[0].Thaw()
+	for range writes {
+		if err := r.Receive().Err(); err != nil {
+			t.Fatal(err)
+		}
 	}
 }
 

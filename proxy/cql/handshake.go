@@ -1,13 +1,20 @@
 package cql
 
 import (
+	"context"
+	"crypto/tls"
+	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/frame"
 )
+
+// maxToken is far more than a name and a password take.
+const maxToken = 16 << 10
 
 // protocolError is a fault after which a connection cannot go on.
 type protocolError struct {
@@ -15,36 +22,132 @@ type protocolError struct {
 	message string
 }
 
-// unsupportedVersion uses the words that drivers look for before they try a lower version.
-func unsupportedVersion(e *frame.VersionError) *protocolError {
-	return &protocolError{e.Stream, fmt.Sprintf(
-		"Invalid or unsupported protocol version (%d); supported versions are (4/v4)", e.First&^byte(frame.Response))}
+func (e *protocolError) Error() string { return e.message }
+
+func (c *client) versions() []string {
+	all := []string{"3/v3", "4/v4", "5/v5"}
+	return all[:c.server.config.Cluster.Topology().MaxVersion()-frame.V3+1]
 }
 
-func supported(v frame.Version) frame.Frame {
-	return frame.New(v|frame.Response, frame.OpSupported).Short(3).
-		Text("CQL_VERSION").Strings("3.4.5").
-		Text("COMPRESSION").Strings().
-		Text("PROTOCOL_VERSIONS").Strings("4/v4").
+// unsupportedVersion uses the words that drivers look for before they try a lower version.
+func (c *client) unsupportedVersion(stream int16, v frame.Version) error {
+	return &protocolError{stream, fmt.Sprintf("Invalid or unsupported protocol version (%d); supported versions are (%s)",
+		v&^frame.Response, strings.Join(c.versions(), ", "))}
+}
+
+func (c *client) startTLS() error {
+	config := c.server.config.TLS
+	if config == nil {
+		return nil
+	}
+	err := c.wire.StartTLS(tls.Server, config)
+	if plain, ok := errors.AsType[tls.RecordHeaderError](err); ok {
+		header := frame.Frame(plain.RecordHeader[:])
+		if v := header.Version(); frame.V3 <= v && v <= frame.V5 {
+			c.framing.Version = v
+		}
+		return c.misconfigured(header.Stream(), "this port requires TLS, but the client sent plain CQL; turn on TLS in the driver")
+	}
+	if err != nil && !isHangup(err) {
+		c.server.warn("a client's TLS handshake failed", "cause", err)
+	}
+	return err
+}
+
+// misconfigured also logs the fault, since drivers tend to hide an error this early.
+func (c *client) misconfigured(stream int16, message string) error {
+	c.server.warn(message)
+	return &protocolError{stream, "manx: " + message}
+}
+
+// checkVersion lets the frames before STARTUP choose the version, and holds later ones to it.
+func (c *client) checkVersion(f frame.Frame) error {
+	switch v := f.Version(); {
+	case c.started && v != c.framing.Version:
+		return &protocolError{f.Stream(), fmt.Sprintf("manx: got a frame of version %d after STARTUP chose %d", v, c.framing.Version)}
+	case !c.started && v > c.server.config.Cluster.Topology().MaxVersion():
+		return c.unsupportedVersion(f.Stream(), v)
+	case !c.started:
+		c.framing.Version = v
+	}
+	return nil
+}
+
+func (c *client) reply(op frame.Op) frame.Builder {
+	return frame.New(c.framing.Version|frame.Response, op)
+}
+
+func (c *client) supported() frame.Frame {
+	return c.reply(frame.OpSupported).Short(3).
+		Text("CQL_VERSION").Strings(c.server.config.Cluster.Topology().CQLVersion()).
+		Text("COMPRESSION").Strings(string(frame.Snappy), string(frame.LZ4)).
+		Text("PROTOCOL_VERSIONS").Strings(c.versions()...).
 		Frame()
 }
 
-func (c *client) handshake(f frame.Frame) *protocolError {
-	if f.Op() != frame.OpStartup {
+func (c *client) handshake(ctx context.Context, f frame.Frame) error {
+	switch {
+	case !c.started && f.Op() == frame.OpStartup:
+		return c.startup(f)
+	case !c.started:
 		return &protocolError{f.Stream(), fmt.Sprintf("manx: got opcode 0x%02x before STARTUP", f.Op())}
+	case f.Op() == frame.OpAuthResponse:
+		return c.logIn(ctx, f)
+	default:
+		return &protocolError{f.Stream(), fmt.Sprintf("manx: got opcode 0x%02x before the login", f.Op())}
 	}
+}
+
+func (c *client) startup(f frame.Frame) error {
 	d := f.Message()
 	options := d.StringMap()
+	compression := frame.Compression(strings.ToLower(options["COMPRESSION"]))
 	switch {
 	case !d.OK():
 		return &protocolError{f.Stream(), "manx: STARTUP is malformed"}
-	case options["COMPRESSION"] != "":
-		return &protocolError{f.Stream(), "manx: compression is not offered; turn it off in the driver"}
+	case compression == frame.Snappy && c.framing.Version >= frame.V5:
+		return &protocolError{f.Stream(), "manx: protocol version 5 has no snappy compression; use lz4"}
+	case !slices.Contains([]frame.Compression{frame.Uncompressed, frame.LZ4, frame.Snappy}, compression):
+		return &protocolError{f.Stream(), fmt.Sprintf("manx: compression %q is unknown; use lz4 or snappy", compression)}
 	}
-	c.session = c.server.config.Cluster.Session(cassandra.Profile{})
-	c.wire.SetReadDeadline(time.Time{})
-	c.sendReady(f.Stream())
+	c.started, c.framing.Compression = true, compression
+	c.checksAgreement = driversThatCheck.MatchString(options["DRIVER_NAME"])
+	config := &c.server.config
+	if authenticator := config.Cluster.Authenticator(); authenticator != "" && !config.LendLogin {
+		c.send(f.Stream(), c.reply(frame.OpAuthenticate).Text(authenticator).Frame())
+	} else {
+		c.admit(config.Cluster.Session(cassandra.Profile{Framing: c.framing, OwnLogin: config.LendLogin}))
+		c.send(f.Stream(), c.reply(frame.OpReady).Frame())
+	}
+	c.wire.SetFraming(c.framing)
 	return nil
+}
+
+// logIn has Cassandra check the client's credentials, each time: they may have been revoked since
+// the connections that this client will share were opened.
+func (c *client) logIn(ctx context.Context, f frame.Frame) error {
+	d := f.Message()
+	token := d.Value()
+	if !d.OK() || len(token) > maxToken {
+		return &protocolError{f.Stream(), "manx: AUTH_RESPONSE is malformed or too long"}
+	}
+	c.wire.Batch().Flush()
+	session := c.server.config.Cluster.Session(cassandra.Profile{Framing: c.framing, Token: string(token)})
+	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
+	defer cancel()
+	if err := session.Verify(ctx); err != nil {
+		session.Release()
+		c.refuse(f.Stream(), asRefusal(err, frame.One))
+		return nil
+	}
+	c.admit(session)
+	c.send(f.Stream(), c.reply(frame.OpAuthSuccess).Value(nil).Frame())
+	return nil
+}
+
+func (c *client) admit(session *cassandra.Session) {
+	c.session = session
+	c.wire.SetReadDeadline(time.Time{})
 }
 
 func (c *client) register(f frame.Frame) {
@@ -54,12 +157,8 @@ func (c *client) register(f frame.Frame) {
 		c.refuse(f.Stream(), frame.Errorf(frame.Invalid, "manx: REGISTER is malformed"))
 		return
 	}
-	c.sendReady(f.Stream())
+	c.send(f.Stream(), c.reply(frame.OpReady).Frame())
 	if slices.Contains(events, frame.SchemaEvent) {
 		c.server.subscribe(c)
 	}
-}
-
-func (c *client) sendReady(stream int16) {
-	c.send(stream, frame.New(c.version|frame.Response, frame.OpReady).Frame())
 }

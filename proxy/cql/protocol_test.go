@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -30,6 +31,7 @@ func TestConnectionThatCannotGoOn(t *testing.T) {
 	}{
 		"a DSE version":        {false, header(0x42, 0, frame.OpOptions, 0), "Invalid or unsupported protocol version (66)"},
 		"version 2":            {false, []byte{2, 0, 5, 5, 0, 0, 0, 0}, "Invalid or unsupported protocol version (2)"},
+		"another version":      {true, header(3, 0, frame.OpOptions, 0), "after STARTUP chose 4"},
 		"a response":           {true, header(0x84, 0, frame.OpResult, 0), "not responses"},
 		"a negative length":    {true, header(4, 0, frame.OpQuery, -1), "-1 bytes"},
 		"unagreed compression": {true, header(4, 1, frame.OpQuery, 0), "no compression"},
@@ -37,11 +39,10 @@ func TestConnectionThatCannotGoOn(t *testing.T) {
 		"an empty STARTUP":     {false, header(4, 0, frame.OpStartup, 0), "malformed"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			connect := cqltest.Dial
+			client := cqltest.Dial(t, r.sidecar.Address)
 			if c.started {
-				connect = cqltest.Connect
+				client = cqltest.Connect(t, r.sidecar.Address)
 			}
-			client := connect(t, r.sidecar.Address)
 			// Unread input must not turn the close into a reset that loses the error.
 			_, _ = client.Socket.Write(append(c.bytes, make([]byte, 100<<10)...))
 			reply := client.Receive()
@@ -64,6 +65,8 @@ func TestMalformedRequestGetsInvalidAndReachesNoNode(t *testing.T) {
 		frame.New(frame.V4, frame.OpRegister).Short(3).Frame(),
 		frame.New(frame.V4, frame.OpBatch).Byte(0).Short(1).Byte(9).Frame(),
 		r.read(99, key),
+		r.Query("SELECT \xff"),
+		r.Query("SELECT " + strings.Repeat("*,", 100_000) + "* FROM system.local"),
 	}
 	for _, whole := range []frame.Frame{r.read(frame.One, key), r.Query(selectText), batchOf("k", r.PrepareID(insertText))} {
 		for size := frame.HeaderSize; size < len(whole); size++ {
@@ -189,6 +192,54 @@ func TestOnlySchemaEventsReachClients(t *testing.T) {
 	if event := r.Receive(); event.Stream() != frame.EventStream || !bytes.Contains(event, []byte("fresh")) {
 		t.Errorf("the first event is %q, want the schema change", event)
 	}
+}
+
+func TestSchemaChangeDuringAGapStillReachesClients(t *testing.T) {
+	r := newRig(t, 1)
+	r.Must(frame.New(frame.V4, frame.OpRegister).Strings(frame.SchemaEvent).Frame())
+	r.nodes[0].Kill()
+	r.cluster.SetKeyspace("missed", map[string]string{"class": "LocalStrategy"})
+	r.nodes[0].SchemaVersion.Inc()
+	if err := r.nodes[0].Restart(); err != nil {
+		t.Fatal(err)
+	}
+	for {
+		if event, _ := frame.ParseSchemaEvent(r.Receive()); event.Keyspace == "missed" && event.Change == "CREATED" {
+			return
+		}
+	}
+}
+
+func TestDriverThatNeverChecksGetsItsReplyOnceTheNodesAgree(t *testing.T) {
+	r := newRig(t, 2, "--request-timeout=10m")
+	r.Send(1, r.Query("ALTER TABLE t ADD c int"))
+	cqltest.Eventually(t, "a node has the change", func() bool { return slices.Contains(r.requests(), 1) })
+	for range 20 {
+		r.mustRead("the reply does not come before this one")
+	}
+	for _, n := range r.nodes {
+		n.SchemaVersion.Store(1)
+	}
+	if kind, _ := r.Receive().Result(); kind != frame.SchemaChange {
+		t.Errorf("got a result of kind %d", kind)
+	}
+}
+
+func TestAgreementWaitsForASlowNodeInAnotherDataCenter(t *testing.T) {
+	r := newRig(t, 1, "--request-timeout=1s", "--connect-timeout=1m")
+	remote, err := r.cluster.Add("dc2")
+	if err != nil {
+		t.Fatal(err)
+	}
+	cqltest.Eventually(t, "it is known", func() bool { return r.sidecar.Cluster.Topology().Generation() > 0 })
+	remote.Freeze()
+	r.Must(r.Query("ALTER TABLE t ADD c int"))
+	check := r.Query("SELECT schema_version FROM system.local")
+	cqltest.WantError(t, r.Ask(check), frame.ReadTimeout)
+	remote.Thaw()
+	cqltest.WantError(t, r.Ask(check), frame.ReadTimeout)
+	remote.SchemaVersion.Store(1)
+	cqltest.Eventually(t, "the check is answered", func() bool { return r.Ask(check).Err() == nil })
 }
 
 func TestDriverSeesAgreementOnlyOnceTheNodesAgree(t *testing.T) {

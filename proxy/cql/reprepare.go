@@ -16,6 +16,8 @@ import (
 // It is this high because a batch needs one for each of its distinct statements.
 const maxReprepares = 100
 
+var errRevised = errors.New("the statement's columns have changed")
+
 // reprepares lets all requests that miss a statement on a node share one PREPARE.
 type reprepares struct{ singleflight.Group }
 
@@ -29,7 +31,7 @@ type lesson struct {
 // again. It reports false if only the client can help.
 func (r *request) reprepare(a proxy.Attempt, unprepared *frame.Error) bool {
 	server := r.client.server
-	s := server.statements.get(unprepared.UnpreparedID())
+	s := server.statements.get(r.frame.Version(), unprepared.UnpreparedID())
 	round := r.reprepares.Inc()
 	if s == nil || round > maxReprepares {
 		return false
@@ -41,16 +43,15 @@ func (r *request) reprepare(a proxy.Attempt, unprepared *frame.Error) bool {
 			}
 			return nil, server.prepareOn(a.Replica(), s, r.session.Profile())
 		})
-		if err == nil {
+		switch {
+		case errors.Is(err, errRevised), !r.client.known.isCurrent(s):
+			a.End(s.askToPrepare(), nil)
+		case err == nil:
 			r.Send(a, nil)
-			return
+		default:
+			// Another node may know it. If none does, the client prepares again and sees why.
+			a.End(proxy.Result{Outcome: proxy.Declined, Reply: s.askToPrepare().Reply}, nil)
 		}
-		// Another node may know it. If none does, the client prepares again and sees why.
-		result := proxy.Result{Outcome: proxy.Declined, Reply: unprepared.Frame(r.frame.Version())}
-		if _, isAnswer := errors.AsType[*frame.Error](err); !isAnswer {
-			result = proxy.Result{Outcome: proxy.Unsent}
-		}
-		a.End(result, nil)
 	}()
 	return true
 }
@@ -61,12 +62,17 @@ func (s *Server) prepareOn(replica *proxy.Replica, st *statement, profile cassan
 	defer session.Release()
 	ctx, cancel := context.WithTimeout(context.Background(), s.config.RequestTimeout/2)
 	defer cancel()
-	reply, err := session.Ask(ctx, replica, frame.Prepare(frame.V4, st.text))
-	if err == nil {
-		_, err = frame.ParsePrepared(reply)
+	reply, err := session.Ask(ctx, replica, frame.Prepare(st.version, st.text))
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		st.lastTaught.Store(&lesson{replica, time.Now()})
+	prepared, err := frame.ParsePrepared(reply)
+	if err != nil {
+		return err
 	}
-	return err
+	if shapeOf(prepared) != st.shape && st.revise() {
+		return errRevised
+	}
+	st.lastTaught.Store(&lesson{replica, time.Now()})
+	return nil
 }

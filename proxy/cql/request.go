@@ -1,6 +1,7 @@
 package cql
 
 import (
+	"slices"
 	"sync"
 	"time"
 
@@ -30,6 +31,10 @@ type request struct {
 	frame        frame.Frame
 	consistency  frame.Consistency
 	asksFeedback bool
+	holdReply    bool
+	unchecked    bool
+	// selects is the prepared SELECT that the request runs, if it does.
+	selects *statement
 	// atomic is set for a plain write to one partition, which Cassandra starts whole or not at all.
 	atomic   bool
 	deadline time.Time
@@ -40,11 +45,12 @@ type request struct {
 	key []byte
 }
 
-func (c *client) newRequest(f frame.Frame, consistency frame.Consistency) *request {
+func (c *client) newRequest(f frame.Frame, parsed *frame.Request) *request {
 	r := requests.Get().(*request)
-	r.client, r.session, r.consistency = c, c.session, consistency
+	r.client, r.session, r.consistency = c, c.session, parsed.Consistency
+	r.unchecked = parsed.HasPagingState
 	config := &c.server.config
-	if config.NoFeedback || f.Op() == frame.OpPrepare || len(f)+cassandra.AskSize > config.MaxFrameSize {
+	if config.NoFeedback || f.Version() < frame.V4 || f.Op() == frame.OpPrepare || len(f)+cassandra.AskSize > config.MaxFrameSize {
 		r.frame, r.asksFeedback = append(r.frame[:0], f...), false
 	} else {
 		r.frame, r.asksFeedback = config.Cluster.AskForFeedback(r.frame, f)
@@ -67,7 +73,7 @@ func (r *request) Abandoned() bool { return r.client.gone.Load() }
 
 // Send implements [proxy.Request].
 func (r *request) Send(a proxy.Attempt, b *wire.Batch) {
-	if !r.session.Send(cassandra.Exchange{Request: r.frame, Receiver: r, Attempt: a, Deadline: r.deadline}, b) {
+	if !r.session.Send(cassandra.Exchange{Request: r.frame, Receiver: r, Attempt: a, Deadline: r.deadline, Unchecked: r.unchecked}, b) {
 		a.End(proxy.Result{Outcome: proxy.Unsent}, b)
 	}
 }
@@ -84,8 +90,13 @@ func (r *request) Receive(a proxy.Attempt, reply frame.Frame, b *wire.Batch) {
 		}
 		return
 	}
+	if r.selects != nil && r.selects.misfits(reply) {
+		a.End(r.selects.askToPrepare(), b)
+		return
+	}
 	if kind, _ := reply.Result(); kind == frame.SchemaChange {
 		r.client.server.config.Cluster.SchemaChanged(a.Replica())
+		r.holdReply = !r.client.checksAgreement
 	}
 	result := proxy.Result{Outcome: proxy.Served, Reply: reply}
 	if r.asksFeedback {
@@ -99,6 +110,11 @@ func (r *request) Reply(reply []byte, b *wire.Batch) {
 	if r.onReply != nil {
 		r.onReply(reply)
 	}
+	if r.holdReply {
+		r.holdReply = false
+		go r.client.replyOnAgreement(slices.Clone(reply), r.frame.Stream(), int64(r.Size))
+		return
+	}
 	r.client.wire.Send(reply, r.frame.Stream(), b)
 	r.client.answered(int64(r.Size))
 }
@@ -106,11 +122,15 @@ func (r *request) Reply(reply []byte, b *wire.Batch) {
 // Fail implements [proxy.Request].
 func (r *request) Fail(failure proxy.Failure, b *wire.Batch) {
 	r.Reply(r.explain(failure).Frame(r.frame.Version()), b)
+	if failure == proxy.Unreachable && r.session.IsLockedOut() {
+		// A direct connection would have ended too, and the driver would log in anew.
+		r.client.wire.SetReadDeadline(time.Now())
+	}
 }
 
 // Release implements [proxy.Request].
 func (r *request) Release() {
-	r.client, r.session, r.Group, r.onReply = nil, nil, nil, nil
+	r.client, r.session, r.Group, r.onReply, r.selects = nil, nil, nil, nil, nil
 	r.reprepares.Store(0)
 	if cap(r.frame) <= largestPooledFrame {
 		requests.Put(r)

@@ -2,8 +2,8 @@ package cql
 
 import (
 	"context"
-	"errors"
 
+	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/cqltext"
 	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/internal/wire"
@@ -23,43 +23,43 @@ func (c *client) forward(ctx context.Context, f frame.Frame) {
 	switch f.Op() {
 	case frame.OpExecute:
 		c.execute(ctx, f, &parsed)
-	case frame.OpQuery:
-		c.query(ctx, f, &parsed)
-	case frame.OpPrepare:
-		c.prepare(f, &parsed)
-	default:
+	case frame.OpBatch:
 		c.batch(f, &parsed)
+	default:
+		c.forwardText(ctx, f, &parsed)
 	}
 }
 
 func (c *client) execute(ctx context.Context, f frame.Frame, parsed *frame.Request) {
-	s := c.server.statements.get(parsed.ID)
-	if s == nil {
+	s := c.server.statements.get(f.Version(), parsed.ID)
+	if s == nil || !c.known.isCurrent(s) {
 		// A node may know it, but only its text tells where it goes and whether it may be repeated.
 		c.refuse(f.Stream(), frame.NewUnprepared(parsed.ID))
 		return
 	}
-	r := c.newRequest(f, parsed.Consistency)
-	r.aim(s.Summary, s.partitionKey(parsed.Values, &r.key))
-	c.run(ctx, r, s.plan)
+	r := c.newRequest(f, parsed)
+	if s.Verb == cqltext.Select {
+		r.selects = s
+	}
+	r.aim(s.Summary, s.recipe(c.topology()).key(parsed.Values, &r.key))
+	c.run(ctx, r, &s.plan)
 }
 
-func (c *client) query(ctx context.Context, f frame.Frame, parsed *frame.Request) {
-	p, _, f := c.planText(f, parsed)
-	r := c.newRequest(f, parsed.Consistency)
-	r.aim(p.Summary, nil)
+func (c *client) query(ctx context.Context, f frame.Frame, parsed *frame.Request, p *plan) {
+	r := c.newRequest(f, parsed)
+	r.aim(p.Summary, recipeFromText(p.text, p.Summary, c.topology()).key(parsed.Values, &r.key))
 	c.run(ctx, r, p)
 }
 
-func (c *client) prepare(f frame.Frame, parsed *frame.Request) {
-	p, text, f := c.planText(f, parsed)
-	draft := &statement{plan: p, text: text, preparedIn: c.session.Profile().Keyspace}
-	r := c.newRequest(f, frame.One)
+func (c *client) prepare(f frame.Frame, parsed *frame.Request, p *plan) {
+	s := &statement{plan: *p, version: f.Version(), preparedIn: c.keyspaceOf(parsed)}
+	r := c.newRequest(f, parsed)
 	r.aim(cqltext.Summary{Verb: cqltext.Select}, nil)
 	r.Class = selector.Other
 	r.onReply = func(reply frame.Frame) {
 		if prepared, err := frame.ParsePrepared(reply); err == nil {
-			c.server.statements.add(draft.completed(prepared))
+			s.complete(prepared)
+			c.known.learn(s, c.server.statements.add(s))
 		}
 	}
 	r.submit(c.wire.Batch())
@@ -67,40 +67,66 @@ func (c *client) prepare(f frame.Frame, parsed *frame.Request) {
 
 // batch routes a BATCH by the first of its statements whose key is known.
 func (c *client) batch(f frame.Frame, parsed *frame.Request) {
-	r := c.newRequest(f, parsed.Consistency)
-	summary := cqltext.Summary{Verb: cqltext.Modify, Spread: true}
+	r := c.newRequest(f, parsed)
+	whole := cqltext.Summary{Verb: cqltext.Modify, Spread: true}
 	var key []byte
 	for batched := range parsed.Batch() {
-		s := c.server.statements.get(batched.ID)
-		if s == nil {
-			continue
+		var part cqltext.Summary
+		var recipe keyRecipe
+		if batched.ID == nil {
+			text := string(batched.Text)
+			if part = cqltext.Summarize(text, c.keyspaceOf(parsed)); key == nil {
+				recipe = recipeFromText(text, part, c.topology())
+			}
+		} else if s := c.server.statements.get(f.Version(), batched.ID); s != nil {
+			if !c.known.isCurrent(s) {
+				r.refuse(frame.NewUnprepared(batched.ID), c.wire.Batch())
+				return
+			}
+			part, recipe = s.Summary, s.recipe(c.topology())
 		}
-		summary.Conditional = summary.Conditional || s.Conditional
-		if key == nil {
-			summary.Keyspace, key = s.Keyspace, s.partitionKey(batched.Values, &r.key)
+		if whole.Conditional = whole.Conditional || part.Conditional; key == nil {
+			whole.Keyspace, key = part.Keyspace, recipe.key(batched.Values, &r.key)
 		}
 	}
-	r.aim(summary, key)
+	r.aim(whole, key)
 	r.submit(c.wire.Batch())
+}
+
+func (c *client) topology() *cassandra.Topology { return c.server.config.Cluster.Topology() }
+
+func (c *client) keyspaceOf(parsed *frame.Request) string {
+	if parsed.Keyspace != nil {
+		return string(parsed.Keyspace)
+	}
+	return c.session.Profile().Keyspace
 }
 
 // plan is how a statement is handled, as far as its text tells.
 type plan struct {
 	cqltext.Summary
+	// text is what a node gets, which is not the client's if that asks about the cluster's nodes.
+	text string
 	// checksAgreement is set for the query by which drivers wait for a schema change to spread.
 	checksAgreement bool
 }
 
-// planText reads the statement of a QUERY or PREPARE. It returns the text and the frame to send,
-// which differ from the client's if the statement asks about the cluster's nodes.
-func (c *client) planText(f frame.Frame, parsed *frame.Request) (plan, string, frame.Frame) {
-	text := string(parsed.Text)
-	p := plan{Summary: cqltext.Summarize(text, c.session.Profile().Keyspace)}
-	if asksAboutNodes(p.Summary) {
-		text, p.checksAgreement = disguise(text, p.Table, c.server.config.Cluster.Topology(), c.advertised)
-		f = f.WithText(text)
+// forwardText handles a QUERY or PREPARE.
+func (c *client) forwardText(ctx context.Context, f frame.Frame, parsed *frame.Request) {
+	p := plan{text: string(parsed.Text)}
+	if p.Summary = cqltext.Summarize(p.text, c.keyspaceOf(parsed)); asksAboutNodes(p.Summary) {
+		if len(p.text) > longestRead {
+			c.refuse(f.Stream(), frame.Errorf(frame.Invalid, "manx: a query on system.%s may have at most %d bytes", p.Table, longestRead))
+			return
+		}
+		p.text, p.checksAgreement = disguise(p.text, p.Table, c.topology(), c.advertised)
+		f = f.WithText(p.text)
 	}
-	return p, text, f
+	if f.Op() == frame.OpPrepare {
+		c.prepare(f, parsed, &p)
+	} else {
+		c.query(ctx, f, parsed, &p)
+	}
 }
 
 // aim fills in the dispatcher's view of a request. The key is nil if it is not known.
@@ -134,7 +160,7 @@ func classify(s cqltext.Summary, hasKey bool, level frame.Consistency) selector.
 	}
 }
 
-func (c *client) run(ctx context.Context, r *request, p plan) {
+func (c *client) run(ctx context.Context, r *request, p *plan) {
 	switch {
 	case p.Verb == cqltext.Use:
 		c.use(ctx, r, p.Keyspace)
@@ -157,11 +183,7 @@ func (c *client) use(ctx context.Context, r *request, keyspace string) {
 	ctx, cancel := context.WithTimeout(ctx, r.Timeout)
 	defer cancel()
 	if err := next.Prove(ctx); err != nil {
-		refusal, ok := errors.AsType[*frame.Error](err)
-		if !ok {
-			refusal = frame.NewUnavailable("manx: no node can be reached: "+err.Error(), r.consistency)
-		}
-		r.refuse(refusal, nil)
+		r.refuse(asRefusal(err, r.consistency), nil)
 		return
 	}
 	accepted := make(chan bool, 1)
@@ -171,16 +193,6 @@ func (c *client) use(ctx context.Context, r *request, keyspace string) {
 	if <-accepted {
 		c.session, next = next, c.session
 	}
-}
-
-func (r *request) submitOnAgreement(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, r.Timeout*3/4) // before drivers give up on the connection
-	defer cancel()
-	if r.client.server.config.Cluster.AwaitSchemaAgreement(ctx) != nil {
-		r.refuse(frame.NewReadTimeout("manx: the nodes do not agree on the schema yet", r.consistency), nil)
-		return
-	}
-	r.submit(nil)
 }
 
 // refuse answers a request that will never be submitted.

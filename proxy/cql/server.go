@@ -4,12 +4,15 @@ package cql
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"log/slog"
 	"net"
 	"net/netip"
 	"sync"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/frame"
@@ -21,6 +24,10 @@ type Config struct {
 	// Cluster must be connected before Serve.
 	Cluster    *cassandra.Cluster
 	Dispatcher *proxy.Dispatcher
+	// TLS, if set, secures the listener.
+	TLS *tls.Config
+	// LendLogin gives every client the sidecar's own login, in place of asking for the client's.
+	LendLogin bool
 	// RPCAddress is the address that drivers are told. By default it is the one they connected to.
 	RPCAddress netip.Addr
 	// MaxFrameSize is the largest request body, in bytes.
@@ -36,6 +43,7 @@ type Server struct {
 	config     Config
 	statements *statementCache
 	reprepares reprepares
+	warnings   rate.Sometimes
 
 	mu sync.Mutex
 	// subscribers are the clients that registered for schema events.
@@ -45,11 +53,13 @@ type Server struct {
 // NewServer returns a server for a cluster, whose schema events it takes over.
 func NewServer(config Config) *Server {
 	s := &Server{config: config, statements: newStatementCache(statementCacheBytes), subscribers: map[*client]bool{}}
+	s.warnings = rate.Sometimes{First: 5, Interval: 10 * time.Second}
 	config.Cluster.OnSchemaEvent(s.publish)
 	return s
 }
 
-// Serve serves clients until the context ends. It then closes the listener and every client.
+// Serve serves clients until the context ends. It then closes the listener, and each client once its
+// requests are answered.
 func (s *Server) Serve(ctx context.Context, listener net.Listener) {
 	var clients sync.WaitGroup
 	defer clients.Wait()
@@ -71,6 +81,11 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) {
 	}
 }
 
+// warn logs a client's fault, but not each time: drivers retry without end.
+func (s *Server) warn(message string, args ...any) {
+	s.warnings.Do(func() { s.config.Log.Warn(message, args...) })
+}
+
 func (s *Server) subscribe(c *client) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -84,10 +99,11 @@ func (s *Server) unsubscribe(c *client) {
 }
 
 // publish passes on a schema event. Topology and status events would name real nodes, and never come here.
-func (s *Server) publish(event frame.Frame) {
+func (s *Server) publish(change frame.SchemaChanged) {
+	s.statements.reviseFor(change)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for c := range s.subscribers {
-		c.wire.Send(event, frame.EventStream, nil)
+		c.wire.Send(change.Frame(c.framing.Version), frame.EventStream, nil)
 	}
 }

@@ -50,9 +50,15 @@ func newRig(tb testing.TB, nodes int, flags ...string) *rig {
 	r := &rig{tb: tb, cluster: startCluster(tb, nodes, 3)}
 	r.nodes = r.cluster.Nodes()
 	r.sidecar = cqltest.StartSidecar(tb, append([]string{"-c", r.nodes[0].Address()}, flags...)...)
-	r.Client = cqltest.Connect(tb, r.sidecar.Address)
-	r.read, r.write = r.Prepare(selectText), r.Prepare(insertText)
+	r.reconnect(cqltest.Options{})
 	return r
+}
+
+// reconnect replaces the rig's client.
+func (r *rig) reconnect(options cqltest.Options) {
+	r.tb.Helper()
+	r.Client = cqltest.Connect(r.tb, r.sidecar.Address, options)
+	r.read, r.write = r.Prepare(selectText), r.Prepare(insertText)
 }
 
 // mustRead reads a key, and checks that the reply is its own.

@@ -1,12 +1,13 @@
 package cql
 
 import (
+	"hash/maphash"
 	"sync"
 
 	"go.uber.org/atomic"
 
+	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/internal/ring"
 )
 
 const (
@@ -16,45 +17,60 @@ const (
 )
 
 // statement is a prepared statement: enough to route it, and to prepare it on any node.
+// Each protocol version has its own, since they describe columns differently.
 type statement struct {
 	plan
-	id   string
-	text string
+	version frame.Version
 	// preparedIn is the keyspace that was in use, on which the id depends.
 	preparedIn string
-	keyMarkers []int
+
+	// id is the version, followed by the node's id for the statement.
+	id string
+	// columns is the number of result columns, and shape a hash of all that the node said of it.
+	columns  int
+	shape    uint64
+	revision atomic.Int64
+
+	markers    keyRecipe
+	derived    atomic.Pointer[derivedRecipe]
 	lastTaught atomic.Pointer[lesson]
 	// used is set by each use, and cleared when eviction passes by.
 	used atomic.Bool
 }
 
-// completed adds what the node said of the statement.
-func (s *statement) completed(p frame.PreparedResult) *statement {
-	s.id, s.keyMarkers = string(p.ID), p.KeyMarkers
-	if len(p.Keyspace) > 0 {
-		s.Keyspace = string(p.Keyspace)
-	}
-	return s
+// derivedRecipe is what a statement's text gave with one generation of the topology.
+type derivedRecipe struct {
+	recipe     keyRecipe
+	generation int
 }
 
-// partitionKey returns the key as Cassandra hashes it, or nil if the values do not give it.
-// A composite key is built in scratch.
-func (s *statement) partitionKey(values frame.Values, scratch *[]byte) []byte {
-	switch len(s.keyMarkers) {
-	case 0:
-		return nil
-	case 1:
-		return values.At(s.keyMarkers[0])
+var shapeSeed = maphash.MakeSeed()
+
+func shapeOf(p frame.PreparedResult) uint64 { return maphash.Bytes(shapeSeed, p.Metadata) }
+
+func appendID(buf []byte, v frame.Version, id []byte) []byte {
+	return append(append(buf, byte(v)), id...)
+}
+
+// complete adds what the node said of the statement.
+func (s *statement) complete(p frame.PreparedResult) {
+	s.id, s.columns, s.shape = string(appendID(nil, s.version, p.ID)), p.Columns, shapeOf(p)
+	if !s.Spread { // otherwise the markers may belong to different partitions, or tables
+		s.markers = recipeFromMarkers(p.KeyMarkers)
 	}
-	*scratch = (*scratch)[:0]
-	for _, marker := range s.keyMarkers {
-		value := values.At(marker)
-		if value == nil {
-			return nil
-		}
-		*scratch = ring.AppendComponent(*scratch, value)
+}
+
+// recipe prefers the node's word. That is missing on v3, and if a part of the key is a constant.
+func (s *statement) recipe(t *cassandra.Topology) keyRecipe {
+	if s.markers != nil {
+		return s.markers
 	}
-	return *scratch
+	derived := s.derived.Load()
+	if derived == nil || derived.generation != t.Generation() {
+		derived = &derivedRecipe{recipeFromText(s.text, s.Summary, t), t.Generation()}
+		s.derived.Store(derived)
+	}
+	return derived.recipe
 }
 
 func (s *statement) size() int { return len(s.text) + statementOverhead }
@@ -72,8 +88,9 @@ type statementCache struct {
 
 func newStatementCache(limit int) *statementCache { return &statementCache{limit: limit} }
 
-func (c *statementCache) get(id []byte) *statement {
-	s := c.peek(string(id))
+func (c *statementCache) get(v frame.Version, id []byte) *statement {
+	var buf [32]byte
+	s := c.peek(string(appendID(buf[:0], v, id)))
 	if s != nil && !s.used.Load() {
 		s.used.Store(true)
 	}
@@ -87,18 +104,24 @@ func (c *statementCache) peek(id string) *statement {
 }
 
 // add always keeps the new statement, so that its client's next EXECUTE finds it.
-func (c *statementCache) add(s *statement) {
+// It returns the statement's revision.
+func (c *statementCache) add(s *statement) int64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if old := c.peek(s.id); old != nil {
-		s.used.Store(true)
-		c.bytes -= old.size()
-	} else {
+	switch old := c.peek(s.id); {
+	case old == nil:
 		c.makeRoom(s.size())
 		c.queue = append(c.queue, s.id)
+	case old.shape == s.shape:
+		return old.revision.Load()
+	default:
+		s.revision.Store(old.revision.Load())
+		s.revise()
+		c.bytes -= old.size()
 	}
 	c.bytes += s.size()
 	c.byID.Store(s.id, s)
+	return s.revision.Load()
 }
 
 func (c *statementCache) makeRoom(size int) {

@@ -12,10 +12,10 @@ import (
 func TestCacheIsBoundedAndKeepsWhatIsUsed(t *testing.T) {
 	const room = 10
 	cache := newStatementCache(room * statementOverhead)
-	cache.add(&statement{id: "hot"})
+	cache.add(&statement{id: "\x04hot"})
 	for i := range 1000 {
 		cache.add(&statement{id: fmt.Sprint(i)})
-		if cache.get([]byte("hot")) == nil {
+		if cache.get(frame.V4, []byte("hot")) == nil {
 			t.Fatalf("the statement in use was evicted after %d others", i)
 		}
 	}
@@ -30,12 +30,12 @@ func TestCacheIsBoundedAndKeepsWhatIsUsed(t *testing.T) {
 
 func TestCacheKeepsANewStatementLargerThanItself(t *testing.T) {
 	cache := newStatementCache(1000)
-	cache.add(&statement{id: "huge", text: strings.Repeat("x", 5000)})
-	if cache.get([]byte("huge")) == nil {
+	cache.add(&statement{id: "\x04huge", plan: plan{text: strings.Repeat("x", 5000)}})
+	if cache.get(frame.V4, []byte("huge")) == nil {
 		t.Fatal("its client would prepare it for ever")
 	}
-	cache.add(&statement{id: "next"})
-	if cache.get([]byte("huge")) != nil {
+	cache.add(&statement{id: "\x04next"})
+	if cache.get(frame.V4, []byte("huge")) != nil {
 		t.Error("it stays after the next statement has come")
 	}
 }
@@ -56,7 +56,7 @@ func TestPartitionKey(t *testing.T) {
 		{[]int{0, 1}, nil},
 		{[]int{3}, nil},
 	} {
-		if got := (&statement{keyMarkers: c.markers}).partitionKey(parsed.Values, new([]byte)); !bytes.Equal(got, c.want) {
+		if got := recipeFromMarkers(c.markers).key(parsed.Values, new([]byte)); !bytes.Equal(got, c.want) {
 			t.Errorf("markers %v give %q, want %q", c.markers, got, c.want)
 		}
 	}

@@ -1,0 +1,46 @@
+package standin
+
+import (
+	"crypto/tls"
+	"strings"
+
+	"github.com/manx-proxy/manx/internal/frame"
+)
+
+// startTLS reports whether the connection can go on.
+func (c *conn) startTLS() bool {
+	config := c.node.TLS.Load()
+	return config == nil || c.wire.StartTLS(tls.Server, config) == nil
+}
+
+func (c *conn) startup(request frame.Frame) {
+	d := request.Message()
+	framing := frame.Framing{Version: c.version, Compression: frame.Compression(d.StringMap()["COMPRESSION"])}
+	reply := c.reply(frame.OpReady)
+	if c.node.cluster.hasRoles() {
+		reply = c.reply(frame.OpAuthenticate).Text("org.apache.cassandra.auth.PasswordAuthenticator")
+	}
+	c.wire.Send(reply.Frame(), request.Stream(), nil)
+	c.wire.SetFraming(framing)
+}
+
+func (c *conn) logIn(request frame.Frame) frame.Frame {
+	c.node.Logins.Inc()
+	d := request.Message()
+	role, password, _ := strings.Cut(strings.TrimPrefix(string(d.Value()), "\x00"), "\x00")
+	if known, _ := c.node.cluster.roles.Load(role); known != password {
+		return frame.Errorf(frame.BadCredentials, "Provided username %s and/or password are incorrect", role).Frame(c.version)
+	}
+	c.role = role
+	return c.reply(frame.OpAuthSuccess).Value(nil).Frame()
+}
+
+// SetPassword creates or alters a role. From the first on, the nodes ask for a login.
+func (c *Cluster) SetPassword(role, password string) { c.roles.Store(role, password) }
+
+func (c *Cluster) hasRoles() (found bool) {
+	for range c.roles.Range {
+		found = true
+	}
+	return found
+}

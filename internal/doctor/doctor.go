@@ -1,0 +1,127 @@
+// Package doctor checks whether a cluster and a sidecar's settings fit together. It changes nothing.
+package doctor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/manx-proxy/manx/backends/cassandra"
+	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/sidecar"
+)
+
+type severity string
+
+const (
+	fine    severity = "ok"
+	warning severity = "warn"
+	fault   severity = "FAIL"
+)
+
+// finding is the result of one check. Unless it is fine, its text ends with the fix.
+type finding struct {
+	severity severity
+	subject  string
+	text     string
+}
+
+// Run prints its findings, and returns an error if any is a fault.
+func Run(ctx context.Context, s *config.Settings, out io.Writer) error {
+	findings := examine(ctx, s)
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	faults := 0
+	for _, f := range findings {
+		fmt.Fprintf(out, "%-4s  %-9s %s\n", f.severity, f.subject, printable(f.text))
+		if f.severity == fault {
+			faults++
+		}
+	}
+	if faults > 0 {
+		return fmt.Errorf("%d of %d checks failed", faults, len(findings))
+	}
+	return nil
+}
+
+// printable keeps names and messages from the cluster from steering the terminal.
+func printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsControl(r) {
+			return ' '
+		}
+		return r
+	}, text)
+}
+
+func examine(ctx context.Context, s *config.Settings) []finding {
+	quiet := slog.New(slog.DiscardHandler)
+	clusterConfig, err := sidecar.ClusterConfig(s, quiet)
+	if err == nil {
+		_, err = sidecar.ListenerTLS(s, quiet)
+	}
+	if err != nil {
+		return []finding{{fault, "files", err.Error()}}
+	}
+	cluster := cassandra.Connect(clusterConfig)
+	defer cluster.Close()
+	if err := firstAttempt(ctx, cluster); err != nil {
+		return []finding{{fault, "cluster", err.Error()}}
+	}
+	t := cluster.Topology()
+	findings := []finding{
+		{fine, "cluster", fmt.Sprintf("%q, data center %q", t.ClusterName(), t.DataCenter())},
+		checkLogin(s, cluster.Authenticator()),
+		checkTLS(s),
+	}
+	for _, problem := range t.Warnings() {
+		findings = append(findings, finding{warning, "routing", problem + ", so all local nodes are ranked in place of a key's replicas; " +
+			"only Murmur3Partitioner with SimpleStrategy or NetworkTopologyStrategy is routed by key"})
+	}
+	nodes := visitNodes(ctx, cluster)
+	return slices.Concat(findings, checkReach(nodes), compare(nodes, checkVersion), compare(nodes, checkPlugin), compare(nodes, checkSnitch))
+}
+
+func firstAttempt(ctx context.Context, cluster *cassandra.Cluster) error {
+	for {
+		select {
+		case <-cluster.Connected():
+			return nil
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(20 * time.Millisecond):
+		}
+		if err := cluster.Ready(); err != nil && !errors.Is(err, cassandra.ErrConnecting) {
+			return err
+		}
+	}
+}
+
+func checkLogin(s *config.Settings, authenticator string) finding {
+	switch {
+	case authenticator == "":
+		return finding{fine, "login", "the cluster asks for none"}
+	case s.LendsLogin():
+		return finding{fine, "login", "accepted, and lent to every client"}
+	default:
+		return finding{fine, "login", "accepted; each client logs in with its own role"}
+	}
+}
+
+func checkTLS(s *config.Settings) finding {
+	switch {
+	case !s.UsesTLS():
+		return finding{fine, "tls", "not used towards the nodes"}
+	case !s.TLSHostCheck:
+		return finding{warning, "tls", "any certificate of a trusted authority passes for a node's; use --tls-server-name in place of --no-tls-host-check"}
+	default:
+		return finding{fine, "tls", "the nodes' certificates and names are checked"}
+	}
+}

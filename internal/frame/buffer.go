@@ -1,0 +1,56 @@
+package frame
+
+import "io"
+
+const (
+	minBuffer = 4 << 10
+	// keptBuffer is the largest buffer that outlives the frames it grew for. It holds any segment.
+	keptBuffer = 132 << 10
+)
+
+// buffer reads ahead. It grows with the bytes that arrive, never with a size that is merely declared.
+type buffer struct {
+	source     io.Reader
+	buf        []byte
+	start, end int
+}
+
+// peek returns the next n bytes, which are valid until the next peek.
+func (b *buffer) peek(n int) ([]byte, error) {
+	for b.end-b.start < n {
+		b.makeRoom(n)
+		read, err := b.source.Read(b.buf[b.end:])
+		b.end += read
+		if read == 0 && err != nil {
+			return nil, err
+		}
+	}
+	return b.buf[b.start : b.start+n : b.start+n], nil
+}
+
+// take is peek that also moves on.
+func (b *buffer) take(n int) ([]byte, error) {
+	p, err := b.peek(n)
+	b.start += len(p)
+	return p, err
+}
+
+// makeRoom moves the unread bytes to the front of a buffer that has space behind them.
+func (b *buffer) makeRoom(need int) {
+	unread := b.buf[b.start:b.end]
+	size := len(b.buf)
+	switch {
+	case size > keptBuffer && need <= keptBuffer:
+		size = keptBuffer
+	case len(unread) == size:
+		size = max(minBuffer, min(2*size, max(need, keptBuffer)))
+	case b.end == size && size < keptBuffer:
+		size = min(2*size, keptBuffer) // the last read filled the buffer, so a larger one saves system calls
+	case b.start == 0:
+		return
+	}
+	if size != len(b.buf) {
+		b.buf = make([]byte, size)
+	}
+	b.start, b.end = 0, copy(b.buf, unread)
+}

@@ -1,0 +1,46 @@
+package frame
+
+// SchemaChanged is the content of a schema event.
+type SchemaChanged struct {
+	// Change is CREATED, UPDATED or DROPPED.
+	Change string
+	// Target is KEYSPACE, TABLE, TYPE, FUNCTION or AGGREGATE.
+	Target   string
+	Keyspace string
+	// Name is empty for a keyspace. Arguments are the types of a function's or aggregate's.
+	Name      string
+	Arguments []string
+}
+
+func (e *SchemaChanged) isFunction() bool { return e.Target == "FUNCTION" || e.Target == "AGGREGATE" }
+
+// ParseSchemaEvent reads an EVENT, and reports false if it is of another kind.
+func ParseSchemaEvent(f Frame) (e SchemaChanged, ok bool) {
+	d := f.Message()
+	if string(d.ShortBytes()) != SchemaEvent {
+		return e, false
+	}
+	e.Change, e.Target, e.Keyspace = string(d.ShortBytes()), string(d.ShortBytes()), string(d.ShortBytes())
+	if e.Target != "KEYSPACE" {
+		e.Name = string(d.ShortBytes())
+	}
+	if e.isFunction() {
+		e.Arguments = d.Strings()
+	}
+	return e, d.OK()
+}
+
+// Frame encodes the event. Version 3 knows no functions, and hears of their keyspace instead.
+func (e *SchemaChanged) Frame(v Version) Frame {
+	b := New(v|Response, OpEvent).Text(SchemaEvent)
+	if e.isFunction() && v < V4 {
+		return b.Text("UPDATED").Text("KEYSPACE").Text(e.Keyspace).Frame()
+	}
+	if b = b.Text(e.Change).Text(e.Target).Text(e.Keyspace); e.Target != "KEYSPACE" {
+		b = b.Text(e.Name)
+	}
+	if e.isFunction() {
+		b = b.Strings(e.Arguments...)
+	}
+	return b.Frame()
+}

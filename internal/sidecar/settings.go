@@ -1,0 +1,67 @@
+package sidecar
+
+import (
+	"crypto/tls"
+	"fmt"
+	"log/slog"
+	"net"
+
+	"github.com/manx-proxy/manx/backends/cassandra"
+	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/secrets"
+)
+
+// ClusterConfig returns how to reach the cluster. It fails if a file that the settings name is unusable.
+func ClusterConfig(s *config.Settings, log *slog.Logger) (cassandra.Config, error) {
+	c := cassandra.Config{
+		ContactPoints:     s.ContactPoints,
+		Port:              s.Port,
+		DataCenter:        s.DataCenter,
+		Conns:             s.NumConns,
+		ConnectTimeout:    s.ConnectTimeout,
+		HeartbeatInterval: s.HeartbeatInterval,
+		IdleTimeout:       s.IdleTimeout,
+		RequestTimeout:    s.RequestTimeout,
+		ReadinessTimeout:  s.ReadinessTimeout,
+		Log:               log,
+	}
+	username, err := secrets.Text(log, s.Username, s.UsernameFile)
+	if err != nil {
+		return c, fmt.Errorf("%w; check --username-file", err)
+	}
+	password, err := secrets.Text(log, s.Password, s.PasswordFile)
+	if err != nil {
+		return c, fmt.Errorf("%w; check --password-file", err)
+	}
+	if username() != "" {
+		c.Login = func() (string, string) { return username(), password() }
+	}
+	if !s.UsesTLS() {
+		return c, nil
+	}
+	check := secrets.HostCheck{Off: !s.TLSHostCheck, ServerName: s.TLSServerName}
+	for _, point := range s.ContactPoints {
+		if host, _, err := net.SplitHostPort(point); err == nil {
+			point = host
+		}
+		if net.ParseIP(point) == nil { // a name often stands for all nodes; an address, never
+			check.Aliases = append(check.Aliases, point)
+		}
+	}
+	if c.TLS, err = secrets.ClientTLS(log, secrets.TLSFiles{Cert: s.TLSCertFile, Key: s.TLSKeyFile, CA: s.TLSCAFile}, check); err != nil {
+		return c, fmt.Errorf("%w; check --tls-ca-file, --tls-cert-file and --tls-key-file", err)
+	}
+	return c, nil
+}
+
+// ListenerTLS returns the TLS settings of the CQL port, or nil if it is plain.
+func ListenerTLS(s *config.Settings, log *slog.Logger) (*tls.Config, error) {
+	if s.ProxyCertFile == "" {
+		return nil, nil
+	}
+	config, err := secrets.ServerTLS(log, secrets.TLSFiles{Cert: s.ProxyCertFile, Key: s.ProxyKeyFile, CA: s.ProxyCAFile})
+	if err != nil {
+		return nil, fmt.Errorf("%w; check --proxy-cert-file, --proxy-key-file and --proxy-ca-file", err)
+	}
+	return config, nil
+}

@@ -1,0 +1,191 @@
+package cql_test
+
+import (
+	"crypto/tls"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/manx-proxy/manx/bench/standin"
+	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/testca"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// withRoles starts a node whose roles have their name and "-secret" as the password.
+func withRoles(t *testing.T, flags ...string) (*standin.Cluster, *cqltest.Sidecar) {
+	cluster := startCluster(t, 1, 1)
+	for _, role := range []string{"manx", "ann", "bob"} {
+		cluster.SetPassword(role, role+"-secret")
+	}
+	if flags == nil {
+		flags = []string{"-p", "manx-secret"}
+	}
+	sidecar := cqltest.StartSidecar(t, append(flags, "-c", cluster.Nodes()[0].Address(), "-u", "manx")...)
+	t.Cleanup(func() {
+		if strings.Contains(sidecar.Log.String(), "-secret") {
+			t.Error("a password is in the log")
+		}
+	})
+	return cluster, sidecar
+}
+
+func as(role string) cqltest.Options { return cqltest.Options{Role: role, Password: role + "-secret"} }
+
+// roleOf returns the role under which a client's requests reach the node.
+func roleOf(t *testing.T, c *cqltest.Client) string {
+	t.Helper()
+	return string(cqltest.Rows(t, c.Must(c.Query("SELECT role FROM standin.t")))[0][0])
+}
+
+func TestEachClientKeepsItsOwnRole(t *testing.T) {
+	_, sidecar := withRoles(t)
+	clients := map[string]*cqltest.Client{}
+	for _, role := range []string{"ann", "bob"} {
+		clients[role] = cqltest.Connect(t, sidecar.Address, as(role))
+		clients[role].Must(clients[role].Query("USE standin"))
+	}
+	for role, c := range clients {
+		if got := roleOf(t, c); got != role {
+			t.Errorf("%s's request ran as %q", role, got)
+		}
+	}
+}
+
+func TestNothingRunsBeforeTheLogin(t *testing.T) {
+	cluster, sidecar := withRoles(t)
+	cqltest.Connect(t, sidecar.Address, as("ann")) // her connections are open, for a thief to share
+	for _, options := range []cqltest.Options{{Role: "ann", Password: "wrong"}, {}} {
+		c, err := cqltest.TryConnect(t, sidecar.Address, options)
+		if err == nil || err.Error() != "Provided username "+options.Role+" and/or password are incorrect" {
+			t.Fatalf("got %v, want the node's own error", err)
+		}
+		cqltest.WantError(t, c.Ask(c.Query("SELECT v FROM standin.t")), frame.ProtocolError)
+	}
+	if reads := cluster.Nodes()[0].Reads.Load(); reads > 0 {
+		t.Errorf("%d reads reached the node", reads)
+	}
+}
+
+func TestChangedPassword(t *testing.T) {
+	cluster, sidecar := withRoles(t)
+	node, early := cluster.Nodes()[0], cqltest.Connect(t, sidecar.Address, as("ann"))
+	cluster.SetPassword("ann", "new-secret")
+	if _, err := cqltest.TryConnect(t, sidecar.Address, as("ann")); err == nil {
+		t.Error("the old password still logs in")
+	}
+	roleOf(t, early) // as on a direct connection
+
+	node.Kill()
+	must(t, node.Restart())
+	cqltest.Eventually(t, "the client is sent away to log in anew", func() bool {
+		early.Send(1, early.Query("SELECT v FROM standin.t"))
+		_, err := early.Wire.Next()
+		return err != nil
+	})
+}
+
+func TestLentLoginFollowsItsFile(t *testing.T) {
+	file := filepath.Join(t.TempDir(), "password")
+	must(t, os.WriteFile(file, []byte("\ufeffmanx-secret\r\n"), 0o600))
+	cluster, sidecar := withRoles(t, "--client-auth=none", "--password-file", file)
+	client := cqltest.Connect(t, sidecar.Address)
+	if got := roleOf(t, client); got != "manx" {
+		t.Errorf("the request ran as %q", got)
+	}
+	must(t, os.WriteFile(file, []byte("next-secret"), 0o600))
+	cluster.SetPassword("manx", "next-secret")
+	client.Must(client.Query("USE standin")) // which needs a new connection
+}
+
+// pki is an authority with a folder for what it issues.
+type pki struct {
+	*testca.Authority
+	t *testing.T
+}
+
+func newPKI(t *testing.T) pki {
+	authority, err := testca.New(filepath.Join(t.TempDir(), "ca.pem"))
+	must(t, err)
+	return pki{authority, t}
+}
+
+func (p pki) file(host string) string {
+	file := filepath.Join(p.t.TempDir(), "identity.pem")
+	must(p.t, p.Issue(file, host))
+	return file
+}
+
+func (p pki) certificates(host string) []tls.Certificate {
+	file := p.file(host)
+	certificate, err := tls.LoadX509KeyPair(file, file)
+	must(p.t, err)
+	return []tls.Certificate{certificate}
+}
+
+func TestListenerRequiresClientCertificatesAndFollowsARotation(t *testing.T) {
+	first, second := newPKI(t), newPKI(t)
+	identity := first.file("127.0.0.1")
+	sidecar := cqltest.StartSidecar(t, "-c", startCluster(t, 1, 1).Nodes()[0].Address(),
+		"--proxy-cert-file", identity, "--proxy-key-file", identity, "--proxy-ca-file", first.File)
+	connects := func(trusts pki, shows []tls.Certificate) bool {
+		config := trusts.Client("127.0.0.1")
+		config.Certificates = shows
+		_, err := cqltest.TryConnect(t, sidecar.Address, cqltest.Options{TLS: config})
+		return err == nil
+	}
+	own := first.certificates("app")
+	if !connects(first, own) || connects(first, nil) || connects(first, second.certificates("app")) {
+		t.Fatal("exactly the clients with the authority's certificate must get in")
+	}
+
+	must(t, os.WriteFile(identity, []byte("half written"), 0o600))
+	if !connects(first, own) {
+		t.Error("a broken file has replaced a good certificate")
+	}
+	must(t, second.Issue(identity, "127.0.0.1"))
+	must(t, os.Rename(second.File, first.File))
+	if !connects(second, second.certificates("app")) || connects(second, own) {
+		t.Error("the new certificate and authority are not in use")
+	}
+}
+
+func TestNodeCertificateRotation(t *testing.T) {
+	first, second := newPKI(t), newPKI(t)
+	node := startCluster(t, 1, 1).Nodes()[0]
+	secure := func(p pki) {
+		node.TLS.Store(&tls.Config{Certificates: p.certificates("db.example"), ClientAuth: tls.RequireAndVerifyClientCert, ClientCAs: p.Client("").RootCAs})
+	}
+	secure(first)
+	identity := first.file("sidecar")
+	sidecar := cqltest.StartSidecar(t, "-c", node.Address(), "--tls-server-name=db.example",
+		"--tls-ca-file", first.File, "--tls-cert-file", identity, "--tls-key-file", identity)
+	secure(second)
+	must(t, second.Issue(identity, "sidecar"))
+	must(t, os.Rename(second.File, first.File))
+	client := cqltest.Connect(t, sidecar.Address)
+	client.Must(client.Query("USE standin"))
+}
+
+func TestTLSOnTheWrongPortSaysSo(t *testing.T) {
+	p, node := newPKI(t), startCluster(t, 1, 1).Nodes()[0]
+	identity := p.file("127.0.0.1")
+	secured := cqltest.StartSidecar(t, "-c", node.Address(), "--proxy-cert-file", identity, "--proxy-key-file", identity)
+	_, err := cqltest.TryConnect(t, secured.Address, cqltest.Options{})
+	if want := "this port requires TLS"; err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(secured.Log.String(), want) {
+		t.Errorf("a plain client got %v", err)
+	}
+	plain := cqltest.StartSidecar(t, "-c", node.Address())
+	_, err = cqltest.TryConnect(t, plain.Address, cqltest.Options{TLS: p.Client("127.0.0.1")})
+	if err == nil || !strings.Contains(plain.Log.String(), "the client speaks TLS, but this port is plain") {
+		t.Errorf("a TLS client got %v", err)
+	}
+}

@@ -1,0 +1,68 @@
+package cql_test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/frame"
+)
+
+func TestEveryFramingWorksOnOnePortAndRoutesByKey(t *testing.T) {
+	r := newRig(t, 8, "--policy=random", "--no-hedging")
+	for _, framing := range cqltest.Framings {
+		r.reconnect(cqltest.Options{Framing: framing})
+		r.mustRead(strings.Repeat("larger than a segment", 50_000))
+		for i := range 20 {
+			key := fmt.Sprint(i)
+			literal := "DELETE FROM standin.t WHERE k = '" + key + "'"
+			for _, n := range r.during(func() {
+				r.Must(r.write(frame.One, []byte(key)))
+				r.Must(r.Query(literal))
+				r.Must(frame.New(r.Version, frame.OpQuery).LongText(insertText).Params(frame.One, []byte(key)).Frame())
+				r.Must(frame.New(r.Version, frame.OpBatch).Byte(0).Short(1).Byte(0).LongText(literal).Short(0).Short(1).ParamFlags(0).Frame())
+			}) {
+				if !r.isReplica(n, key) {
+					t.Fatalf("%v: key %s went to %s, which does not hold it", framing, key, n.Address())
+				}
+			}
+		}
+	}
+}
+
+func TestOversizedRequestSparesTheConnectionInEveryFraming(t *testing.T) {
+	r := newRig(t, 1, "--max-frame-size=200KiB")
+	for _, framing := range cqltest.Framings {
+		r.reconnect(cqltest.Options{Framing: framing})
+		cqltest.WantError(t, r.Ask(r.read(frame.One, make([]byte, 1<<20))), frame.Invalid)
+		r.mustRead("k")
+	}
+}
+
+func TestV5IsRefusedWhileANodeLacksIt(t *testing.T) {
+	nodes := startCluster(t, 2, 2).Nodes()
+	nodes[1].Release.Store("3.11.17")
+	sidecar := cqltest.StartSidecar(t, "-c", nodes[0].Address())
+	_, err := cqltest.TryConnect(t, sidecar.Address, cqltest.Options{Framing: frame.Framing{Version: frame.V5}})
+	if want := "Invalid or unsupported protocol version (5); supported versions are (3/v3, 4/v4)"; err == nil || err.Error() != want {
+		t.Errorf("got %v, want %q", err, want)
+	}
+}
+
+func TestRowsOfAnotherWidthSendEachClientBackToPrepare(t *testing.T) {
+	r := newRig(t, 1)
+	other := cqltest.Connect(t, r.sidecar.Address)
+	const noMetadata = 4
+	r.script(func(frame.Frame) (frame.Frame, bool) {
+		r.script(nil)
+		return frame.New(frame.V4|frame.Response, frame.OpResult).Int(int(frame.Rows)).Int(noMetadata).Int(2).Int(0).Frame(), true
+	})
+	read := r.read(frame.One, key)
+	for _, c := range []*cqltest.Client{r.Client, other} {
+		cqltest.WantError(t, c.Ask(read), frame.Unprepared)
+		cqltest.WantError(t, c.Ask(read), frame.Unprepared)
+		c.Prepare(selectText)
+		c.Must(read)
+	}
+}

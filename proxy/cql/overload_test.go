@@ -1,0 +1,64 @@
+package cql_test
+
+import (
+	"bytes"
+	"testing"
+	"time"
+
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/frame"
+)
+
+func TestWhatCannotBeServedGetsOverloadedAndNeverReachesANode(t *testing.T) {
+	r := newRig(t, 1)
+	r.mustRead("the usual delay")
+	// The node serves one request for each tick, and the client sends three.
+	capacity := time.NewTicker(5 * time.Millisecond)
+	defer capacity.Stop()
+	var arrived [1 << 15]atomic.Bool
+	var finished atomic.Bool
+	r.script(func(request frame.Frame) (frame.Frame, bool) {
+		if !finished.Load() {
+			<-capacity.C
+		}
+		if parsed, _ := frame.ParseRequest(request); bytes.HasPrefix(parsed.Values.At(0), []byte("#")) {
+			arrived[int(parsed.Values.At(0)[1])<<8|int(parsed.Values.At(0)[2])].Store(true)
+		}
+		return nil, false
+	})
+	r.Wire.SetReadDeadline(time.Now().Add(cqltest.Patience))
+	sent := make(chan int, 1)
+	go func() {
+		demand := time.NewTicker(5 * time.Millisecond)
+		defer demand.Stop()
+		i := 0
+		for ; i < len(arrived) && !finished.Load(); i++ {
+			if r.Send(int16(i), r.write(frame.One, []byte{'#', byte(i >> 8), byte(i)})); i%3 == 2 {
+				<-demand.C
+			}
+		}
+		sent <- i
+	}()
+
+	refused := map[int16]bool{}
+	for replies, total := 0, len(arrived); replies < total; replies++ {
+		reply := r.Receive()
+		if reply.Err() == nil {
+			continue
+		}
+		cqltest.WantError(t, reply, frame.Overloaded)
+		if refused[reply.Stream()] = true; !finished.Swap(true) {
+			total = <-sent
+		}
+	}
+	for stream := range refused {
+		if arrived[stream].Load() {
+			t.Errorf("write %d was refused, and yet sent", stream)
+		}
+	}
+	if len(refused) == 0 {
+		t.Error("nothing was refused")
+	}
+}

@@ -63,10 +63,11 @@ type Cluster struct {
 
 	// own is the session for the sidecar's own queries.
 	own *Session
-	// opening has a slot for each check of a login or keyspace under way.
-	opening  chan struct{}
-	mu       sync.Mutex
-	sessions map[Profile]*Session
+	// These have a slot for each check under way. They are apart so that a storm of logins
+	// does not hold up the USE of a client that is already in.
+	verifying, proving chan struct{}
+	mu                 sync.Mutex
+	sessions           map[Profile]*Session
 }
 
 // ErrConnecting is why a cluster is not ready until the first attempt to reach it has ended.
@@ -81,7 +82,7 @@ type outage struct {
 // Connect starts to follow a cluster, and keeps trying until Close.
 func Connect(config Config) *Cluster {
 	c := &Cluster{config: config, ask: newAsk(), connected: make(chan struct{}), sessions: map[Profile]*Session{}}
-	c.opening = make(chan struct{}, maxOpening)
+	c.verifying, c.proving = make(chan struct{}, maxOpening), make(chan struct{}, maxOpening)
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.outage.Store(&outage{cause: ErrConnecting})
 	c.agreement.announced = make(chan struct{}, 1)

@@ -63,6 +63,7 @@ type conn struct {
 	wire          *wire.Conn
 	onEvent       func(frame.Frame)
 	authenticator string
+	hadLoginTurn  bool
 	lacksKeyspace bool
 	// awaited counts the streams that have a receiver.
 	awaited atomic.Int32

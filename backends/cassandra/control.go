@@ -111,8 +111,9 @@ func (c *Cluster) dialControl(onEvent func(frame.Frame)) (*conn, error) {
 	if len(addresses) == 0 {
 		return nil, resolveErr
 	}
+	options := dialOptions{Profile: c.own.profile, loginTurn: make(chan struct{}, 1), onEvent: onEvent}
 	return firstToAnswer(c.ctx, addresses, func(ctx context.Context, address string) (*conn, error) {
-		return c.dial(ctx, address, dialOptions{Profile: c.own.profile, onEvent: onEvent})
+		return c.dial(ctx, address, options)
 	}, func(spare *conn) { spare.close(errRetired) })
 }
 

@@ -17,6 +17,9 @@ type dialOptions struct {
 	Profile
 	// outliveKeyspace lets the connection open although its keyspace has been dropped.
 	outliveKeyspace bool
+	// loginTurn, if set, has room for one. Dials that race each other share it, so that a slow check
+	// of a password is not made, and a wrong one not counted, on several nodes.
+	loginTurn chan struct{}
 	// onEvent, if set, gets every event. It must not block.
 	onEvent func(frame.Frame)
 }
@@ -63,11 +66,14 @@ func (c *Cluster) dial(ctx context.Context, address string, options dialOptions)
 		}),
 	}
 	keepOpen := context.AfterFunc(ctx, conn.wire.Close)
-	err = c.handshake(conn, options)
+	err = c.handshake(ctx, conn, options)
 	if !keepOpen() {
 		err = fmt.Errorf("no answer within %v", c.config.ConnectTimeout)
 	}
 	if err != nil {
+		if conn.hadLoginTurn && !isRefusal(err) { // a refusal ends the race, as a success does
+			<-options.loginTurn
+		}
 		conn.wire.Close()
 		return nil, fmt.Errorf("%s: %w", address, err)
 	}
@@ -78,14 +84,19 @@ func (c *Cluster) dial(ctx context.Context, address string, options dialOptions)
 	return conn, nil
 }
 
-func (c *Cluster) handshake(conn *conn, options dialOptions) error {
+func (c *Cluster) handshake(ctx context.Context, conn *conn, options dialOptions) error {
 	if c.config.TLS != nil {
 		if err := conn.wire.StartTLS(tls.Client, c.tlsFor(conn.address)); err != nil {
 			return err
 		}
 	}
-	if err := conn.start(options.Framing, c.token(options.Profile)); err != nil {
+	if err := conn.start(options.Framing); err != nil {
 		return err
+	}
+	if conn.authenticator != "" {
+		if err := conn.logIn(ctx, c.token(options.Profile), options.loginTurn); err != nil {
+			return err
+		}
 	}
 	if err := c.checkClusterName(conn); err != nil {
 		return err
@@ -93,7 +104,7 @@ func (c *Cluster) handshake(conn *conn, options dialOptions) error {
 	if options.Keyspace != "" {
 		_, err := conn.ask(frame.Query(conn.version, "USE "+cqltext.QuoteName(options.Keyspace)))
 		// A direct connection lives on when its keyspace is dropped, so its stand-in must too.
-		conn.lacksKeyspace = isRefusal(err) && options.outliveKeyspace && !c.Topology().hasKeyspace(options.Keyspace)
+		conn.lacksKeyspace = isRefusal(err) && options.outliveKeyspace && !c.Topology().HasKeyspace(options.Keyspace)
 		if err != nil && !conn.lacksKeyspace {
 			return err
 		}
@@ -106,8 +117,8 @@ func (c *Cluster) handshake(conn *conn, options dialOptions) error {
 	return err
 }
 
-// start sends STARTUP, and logs in if the node asks for it.
-func (c *conn) start(framing frame.Framing, token []byte) error {
+// start sends STARTUP, and notes whether the node asks for a login.
+func (c *conn) start(framing frame.Framing) error {
 	options := map[string]string{"CQL_VERSION": "3.0.0", "DRIVER_NAME": "manx"}
 	if framing.Compression != frame.Uncompressed {
 		options["COMPRESSION"] = string(framing.Compression)
@@ -123,12 +134,25 @@ func (c *conn) start(framing frame.Framing, token []byte) error {
 	}
 	if err == nil && reply.Op() == frame.OpAuthenticate {
 		d := reply.Message()
-		if c.authenticator = string(d.ShortBytes()); token == nil {
-			return errLoginRequired
-		}
-		reply, err = c.ask(frame.New(c.version, frame.OpAuthResponse).Value(token).Frame())
+		c.authenticator = string(d.ShortBytes())
 	}
-	if err == nil && reply.Op() != frame.OpReady && reply.Op() != frame.OpAuthSuccess {
+	return err
+}
+
+func (c *conn) logIn(ctx context.Context, token []byte, turn chan struct{}) error {
+	if token == nil {
+		return errLoginRequired
+	}
+	if turn != nil {
+		select {
+		case turn <- struct{}{}:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		c.hadLoginTurn = true
+	}
+	reply, err := c.ask(frame.New(c.version, frame.OpAuthResponse).Value(token).Frame())
+	if err == nil && reply.Op() != frame.OpAuthSuccess {
 		return errors.New("the node's authenticator wants more than a name and a password")
 	}
 	return err

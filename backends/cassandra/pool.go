@@ -117,7 +117,11 @@ func (p *pool) dialed(c *conn, err error) {
 		p.grow()
 		return
 	}
-	if cluster := p.session.cluster; p.failure == nil && cluster.ctx.Err() == nil {
+	switch cluster := p.session.cluster; {
+	case p.failure != nil || cluster.ctx.Err() != nil:
+	case isRefusal(err):
+		cluster.config.Log.Warn("a node refuses a login or keyspace that was accepted before", "node", p.address, "cause", err)
+	default:
 		cluster.config.Log.Warn("node is down", "node", p.address, "cause", cluster.Advise(err))
 	}
 	p.failure, p.retryAt = err, time.Now().Add(p.retry.next())
@@ -131,7 +135,7 @@ func (p *pool) adopt(c *conn) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	config := &p.session.cluster.config
-	if p.failure != nil {
+	if p.failure != nil && !isRefusal(p.failure) {
 		config.Log.Info("node is back", "node", p.address)
 	}
 	p.failure, p.retry, p.retryAt = nil, backoff{}, time.Time{}
@@ -153,7 +157,7 @@ func (p *pool) dropClosed() {
 func (p *pool) check(now time.Time, redial bool) {
 	for _, c := range p.list() {
 		c.check(now)
-		if c.lacksKeyspace && c.awaited.Load() == 0 && p.session.cluster.Topology().hasKeyspace(p.session.profile.Keyspace) {
+		if c.lacksKeyspace && c.awaited.Load() == 0 && p.session.cluster.Topology().HasKeyspace(p.session.profile.Keyspace) {
 			c.close(errRetired)
 		}
 	}

@@ -40,8 +40,9 @@ type Session struct {
 	cluster *Cluster
 	profile Profile
 	// proven is set once a node has accepted the profile.
-	proven atomic.Bool
-	opens  singleflight.Group
+	proven       atomic.Bool
+	opens        singleflight.Group
+	awaitingOpen atomic.Int32
 	// pools is replaced whole, so requests read it without a lock.
 	pools atomic.Pointer[map[*proxy.Replica]*pool]
 
@@ -83,26 +84,35 @@ func (s *Session) Prove(ctx context.Context) error {
 	if s.proven.Load() {
 		return nil
 	}
-	return s.Verify(ctx)
+	return s.awaitOpen(ctx, s.cluster.proving)
 }
 
 // Verify has a node accept the profile now, on a new connection. Calls at the same time share one.
 // A node's refusal is a [*frame.Error].
-func (s *Session) Verify(ctx context.Context) error {
+func (s *Session) Verify(ctx context.Context) error { return s.awaitOpen(ctx, s.cluster.verifying) }
+
+func (s *Session) awaitOpen(ctx context.Context, slots chan struct{}) error {
+	s.awaitingOpen.Inc()
+	defer s.awaitingOpen.Dec()
 	select {
-	case result := <-s.opens.DoChan("", func() (any, error) { return nil, s.open() }):
+	case result := <-s.opens.DoChan("", func() (any, error) { return nil, s.open(slots) }):
 		return result.Err
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
-func (s *Session) open() error {
+func (s *Session) open(slots chan struct{}) error {
 	c := s.cluster
-	c.opening <- struct{}{}
-	defer func() { <-c.opening }()
+	slots <- struct{}{}
+	defer func() { <-slots }()
+	if s.awaitingOpen.Load() == 0 {
+		return context.Canceled
+	}
+	options := s.dialOptions()
+	options.loginTurn = make(chan struct{}, 1)
 	_, err := firstToAnswer(c.ctx, shuffled(c.Topology().everyNode.Replicas()), func(ctx context.Context, r *proxy.Replica) (any, error) {
-		conn, err := c.dial(ctx, r.Address(), s.dialOptions())
+		conn, err := c.dial(ctx, r.Address(), options)
 		if err == nil {
 			s.pool(r).adopt(conn)
 		}

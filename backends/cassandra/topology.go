@@ -151,7 +151,8 @@ func (t *Topology) MaxVersion() frame.Version {
 // Warnings say what cannot be routed by token.
 func (t *Topology) Warnings() []string { return t.warnings }
 
-func (t *Topology) hasKeyspace(name string) bool {
+// HasKeyspace reports whether a keyspace exists.
+func (t *Topology) HasKeyspace(name string) bool {
 	_, found := t.facts.keyspaces[name]
 	return found
 }

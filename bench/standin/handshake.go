@@ -26,6 +26,9 @@ func (c *conn) startup(request frame.Frame) {
 
 func (c *conn) logIn(request frame.Frame) frame.Frame {
 	c.node.Logins.Inc()
+	if before := c.node.BeforeLogin.Load(); before != nil {
+		(*before)()
+	}
 	d := request.Message()
 	role, password, _ := strings.Cut(strings.TrimPrefix(string(d.Value()), "\x00"), "\x00")
 	if known, _ := c.node.cluster.roles.Load(role); known != password {

@@ -24,6 +24,8 @@ type Node struct {
 	Reads, Writes, Prepares atomic.Int64
 	// Logins counts the attempts to log in.
 	Logins atomic.Int64
+	// BeforeLogin, if set, runs before each is checked.
+	BeforeLogin atomic.Pointer[func()]
 	// TLS, if set, is required of new connections.
 	TLS atomic.Pointer[tls.Config]
 	// Settings holds the text of the rows of system_views.settings, by name.

@@ -88,6 +88,17 @@ func TestBadSettingIsNamedInOneLine(t *testing.T) {
 	}
 }
 
+func TestErrorsNeverQuoteAPassword(t *testing.T) {
+	for yaml, args := range map[string][]string{
+		"password: *Sekret": nil, "password: [Sekret]": nil, "pasword: Sekret": nil, "password: a: Sekret": nil,
+		"# a dash": {"-p", "-Sekret"}, "# a space": {"--password", "my", "Sekret"}, "# a typo": {"--pasword=Sekret"},
+	} {
+		if _, err := parse(t, yaml, args...); err == nil || strings.Contains(err.Error(), "Sekret") {
+			t.Errorf("%q with %q: got %v", yaml, args, err)
+		}
+	}
+}
+
 func TestUnknownVariables(t *testing.T) {
 	t.Setenv("MANX_OPTIMIZER_SERVICE_HOST", "made up by Kubernetes")
 	t.Setenv("MANX_IMAGE_TAG", "somebody else's")

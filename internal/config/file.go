@@ -27,6 +27,8 @@ func readFile(path string, flags map[string]*kong.Flag) (map[string]any, error) 
 		var document yaml.Node
 		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 			return values, nil
+		} else if err != nil && strings.Contains(err.Error(), "anchor") { // whose name may be a password
+			return nil, fmt.Errorf("%s: a value starts with * and is no alias; put quotes round it", path)
 		} else if err != nil {
 			return nil, fmt.Errorf(`%s: %s; save it as UTF-8 with one "name: value" on each line, and no tabs`,
 				path, strings.TrimPrefix(err.Error(), "yaml: "))

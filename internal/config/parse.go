@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"regexp"
@@ -25,7 +26,22 @@ func Parse(commandLine any, args []string, options ...kong.Option) (*kong.Contex
 	if err != nil {
 		return nil, err
 	}
-	return parser.Parse(args)
+	ctx, err := parser.Parse(args)
+	return ctx, withoutSecrets(err)
+}
+
+// withoutSecrets rewords the parser's errors that could quote a password, or a part of one.
+func withoutSecrets(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case strings.HasPrefix(err.Error(), "--password: "):
+		return errors.New("--password needs a value; if that starts with a dash, write --password=VALUE")
+	case strings.HasPrefix(err.Error(), "unexpected argument "):
+		return errors.New("an argument is neither a command nor a flag's value; put quotes round a value with spaces, or see --help")
+	default:
+		return err
+	}
 }
 
 // BeforeResolve is called by kong once flags and variables are known.

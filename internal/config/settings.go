@@ -20,7 +20,7 @@ type Settings struct {
 	ContactPoints []string `short:"c" group:"Cluster" placeholder:"HOST[:PORT]" help:"Cassandra nodes to discover the cluster from."`
 	Port          int      `short:"r" group:"Cluster" default:"9042" help:"CQL port of contact points that name none."`
 	DataCenter    string   `group:"Cluster" placeholder:"NAME" help:"Local data center. By default, that of the first contact point to answer."`
-	NumConns      int      `group:"Cluster" default:"1" help:"Connections to each node, for each keyspace in use."`
+	NumConns      int      `group:"Cluster" default:"1" help:"Connections to each node, for each role, keyspace and protocol in use."`
 
 	Username     string `short:"u" group:"Login" placeholder:"ROLE" help:"The sidecar's own login, for reading the topology."`
 	UsernameFile string `group:"Login" placeholder:"FILE" help:"File that holds it."`

@@ -85,7 +85,7 @@ func ClientTLS(log *slog.Logger, files TLSFiles, check HostCheck) (func(ip strin
 				if _, err := state.PeerCertificates[0].Verify(options); err != nil || check.Off {
 					return err
 				}
-				return check.verify(state.PeerCertificates[0], ip)
+				return check.verify(state.PeerCertificates[0], ip, files.CA != "")
 			},
 		}
 	}, err
@@ -93,13 +93,14 @@ func ClientTLS(log *slog.Logger, files TLSFiles, check HostCheck) (func(ip strin
 
 // verify accepts the node's address, a configured name, or the name that the address has in DNS.
 // Cassandra announces its nodes by address, while their certificates often carry names.
-func (c HostCheck) verify(certificate *x509.Certificate, ip string) error {
+func (c HostCheck) verify(certificate *x509.Certificate, ip string, privateCA bool) error {
 	fits := func(name string) bool { return name != "" && certificate.VerifyHostname(name) == nil }
 	mismatch := certificate.VerifyHostname(ip)
 	if mismatch == nil || fits(c.ServerName) || slices.ContainsFunc(c.Aliases, fits) {
 		return nil
 	}
-	if len(certificate.DNSNames) == 0 {
+	// With public authorities, whoever could forge the DNS answer would have a certificate to match it.
+	if !privateCA || len(certificate.DNSNames) == 0 {
 		return mismatch
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)

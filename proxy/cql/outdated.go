@@ -3,6 +3,8 @@ package cql
 import (
 	"sync"
 
+	"go.uber.org/atomic"
+
 	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/proxy"
 )
@@ -46,12 +48,15 @@ func (k *revisionsKnown) isCurrent(s *statement) bool {
 	return k.byID[s.id] == revision
 }
 
+// lastRevision makes each revision unique, also among statements that are evicted and come back.
+var lastRevision atomic.Int64
+
 // revise reports false on v5, where each reply itself tells the client of changed columns.
 func (s *statement) revise() bool {
 	if s.version >= frame.V5 {
 		return false
 	}
-	s.revision.Inc()
+	s.revision.Store(lastRevision.Inc())
 	return true
 }
 
@@ -61,6 +66,7 @@ func (c *statementCache) reviseFor(change frame.SchemaChanged) {
 	if change.Change == "CREATED" || change.Target == "KEYSPACE" && change.Change == "UPDATED" {
 		return
 	}
+	c.hasSeenChange.Store(true)
 	for _, value := range c.byID.Range {
 		if s := value.(*statement); s.Keyspace == change.Keyspace && (!isTable || s.Table == change.Name) {
 			s.revise()

@@ -16,7 +16,10 @@ import (
 // It is this high because a batch needs one for each of its distinct statements.
 const maxReprepares = 100
 
-var errRevised = errors.New("the statement's columns have changed")
+var (
+	errRevised = errors.New("the statement's columns have changed")
+	errOtherID = errors.New("the node gives the statement another id")
+)
 
 // reprepares lets all requests that miss a statement on a node share one PREPARE.
 type reprepares struct{ singleflight.Group }
@@ -57,7 +60,9 @@ func (r *request) reprepare(a proxy.Attempt, unprepared *frame.Error) bool {
 }
 
 func (s *Server) prepareOn(replica *proxy.Replica, st *statement, profile cassandra.Profile) error {
-	profile.Keyspace = st.preparedIn
+	if st.preparedIn == "" || s.config.Cluster.Topology().HasKeyspace(st.preparedIn) {
+		profile.Keyspace = st.preparedIn // once that is dropped, only a statement that names its own can work
+	}
 	session := s.config.Cluster.Session(profile)
 	defer session.Release()
 	ctx, cancel := context.WithTimeout(context.Background(), s.config.RequestTimeout/2)
@@ -69,6 +74,9 @@ func (s *Server) prepareOn(replica *proxy.Replica, st *statement, profile cassan
 	prepared, err := frame.ParsePrepared(reply)
 	if err != nil {
 		return err
+	}
+	if string(prepared.ID) != st.id[1:] {
+		return errOtherID
 	}
 	if shapeOf(prepared) != st.shape && st.revise() {
 		return errRevised

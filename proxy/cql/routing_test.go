@@ -148,6 +148,21 @@ func TestStatementIsPreparedAgainInItsOwnKeyspace(t *testing.T) {
 	r.reach(r.nodes...)
 }
 
+func TestStatementOutlivesTheKeyspaceThatItWasPreparedIn(t *testing.T) {
+	r := newRig(t, 3, "--policy=round-robin")
+	r.cluster.SetKeyspace("brief", map[string]string{"class": "LocalStrategy"})
+	cqltest.Eventually(t, "it is known", func() bool { return r.sidecar.Cluster.Topology().HasKeyspace("brief") })
+	other := cqltest.Connect(t, r.sidecar.Address)
+	other.Must(other.Query("USE brief"))
+	r.read = other.Prepare("SELECT v FROM standin.other WHERE k = ?")
+	r.cluster.SetKeyspace("brief", nil)
+	for _, n := range r.nodes {
+		n.Kill()
+		must(t, n.Restart())
+	}
+	cqltest.Eventually(t, "the statement works", func() bool { return r.Ask(r.read(frame.One, key)).Err() == nil })
+}
+
 func TestStatementPreparedElsewhereIsAskedFor(t *testing.T) {
 	r := newRig(t, 1)
 	direct := cqltest.Connect(t, r.nodes[0].Address())

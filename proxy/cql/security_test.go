@@ -2,10 +2,13 @@ package cql_test
 
 import (
 	"crypto/tls"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/bench/standin"
 	"github.com/manx-proxy/manx/internal/cqltest"
@@ -73,6 +76,41 @@ func TestNothingRunsBeforeTheLogin(t *testing.T) {
 	if reads := cluster.Nodes()[0].Reads.Load(); reads > 0 {
 		t.Errorf("%d reads reached the node", reads)
 	}
+}
+
+func TestSlowLoginIsCheckedOnceAndHoldsUpNobodyWhoIsIn(t *testing.T) {
+	cluster := startCluster(t, 3, 3)
+	cluster.SetPassword("ann", "ann-secret")
+	nodes := cluster.Nodes()
+	sidecar := cqltest.StartSidecar(t, "-c", nodes[0].Address(), "-u", "ann", "-p", "ann-secret", "--connect-timeout=10m")
+	in := cqltest.Connect(t, sidecar.Address, as("ann"))
+
+	var held, conns atomic.Int32
+	release := make(chan struct{})
+	defer close(release)
+	for _, n := range nodes {
+		conns.Add(int32(n.Conns()))
+		n.BeforeLogin.Store(new(func() {
+			held.Inc()
+			<-release
+		}))
+	}
+	const slots = 4
+	for i := range 3 * slots {
+		c := cqltest.Dial(t, sidecar.Address)
+		c.Must(frame.New(frame.V4, frame.OpStartup).Short(0).Frame())
+		c.Send(1, frame.New(frame.V4, frame.OpAuthResponse).Value(fmt.Append(nil, "\x00ann\x00guess", i)).Frame())
+	}
+	cqltest.Eventually(t, "each check under way has tried every node", func() bool {
+		return nodes[0].Conns()+nodes[1].Conns()+nodes[2].Conns() >= int(conns.Load())+slots*len(nodes)
+	})
+	if held.Load() != slots {
+		t.Errorf("%d checks reached the nodes for %d logins", held.Load(), slots)
+	}
+	for _, n := range nodes {
+		n.BeforeLogin.Store(nil)
+	}
+	in.Must(in.Query("USE standin"))
 }
 
 func TestChangedPassword(t *testing.T) {

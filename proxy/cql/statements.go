@@ -80,6 +80,8 @@ func (s *statement) size() int { return len(s.text) + statementOverhead }
 type statementCache struct {
 	byID  sync.Map
 	limit int
+	// Once both are set, a statement that is new here may be one that a client knows from before a change.
+	hasEvicted, hasSeenChange atomic.Bool
 
 	mu    sync.Mutex
 	queue []string // ids, oldest first
@@ -112,10 +114,12 @@ func (c *statementCache) add(s *statement) int64 {
 	case old == nil:
 		c.makeRoom(s.size())
 		c.queue = append(c.queue, s.id)
+		if c.hasEvicted.Load() && c.hasSeenChange.Load() {
+			s.revise()
+		}
 	case old.shape == s.shape:
 		return old.revision.Load()
 	default:
-		s.revision.Store(old.revision.Load())
 		s.revise()
 		c.bytes -= old.size()
 	}
@@ -133,6 +137,7 @@ func (c *statementCache) makeRoom(size int) {
 			continue
 		}
 		c.byID.Delete(oldest.id)
+		c.hasEvicted.Store(true)
 		c.bytes -= oldest.size()
 	}
 }

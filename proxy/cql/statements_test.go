@@ -40,6 +40,22 @@ func TestCacheKeepsANewStatementLargerThanItself(t *testing.T) {
 	}
 }
 
+func TestEvictionDoesNotHideAChange(t *testing.T) {
+	cache := newStatementCache(statementOverhead)
+	prepare := func(client *revisionsKnown, id string) *statement {
+		s := &statement{id: id, version: frame.V4}
+		client.learn(s, cache.add(s))
+		return s
+	}
+	var early, late revisionsKnown
+	prepare(&early, "altered")
+	prepare(&late, "evicts it")
+	cache.reviseFor(frame.SchemaChanged{Change: "UPDATED", Target: "TABLE", Keyspace: "ks", Name: "t"})
+	if s := prepare(&late, "altered"); early.isCurrent(s) || !late.isCurrent(s) {
+		t.Errorf("current: the early client %v, the late one %v", early.isCurrent(s), late.isCurrent(s))
+	}
+}
+
 func TestPartitionKey(t *testing.T) {
 	request := frame.New(frame.V4, frame.OpExecute).ShortBytes([]byte("id")).Params(frame.One, []byte("a"), nil, []byte("bc"))
 	parsed, err := frame.ParseRequest(request.Frame())

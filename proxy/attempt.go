@@ -62,7 +62,7 @@ func (a Attempt) End(result Result, b *wire.Batch) {
 	if c.inFlight--; result.Outcome == Unsent {
 		c.tried = slices.DeleteFunc(c.tried, func(r *Replica) bool { return r == a.replica })
 	}
-	next := d.conclude(c, result, now)
+	next := d.conclude(a, result, now)
 	d.mu.Unlock()
 	next.run(b)
 	c.drop()
@@ -79,7 +79,8 @@ func (d *Dispatcher) record(a Attempt, result Result, now time.Duration) {
 	}
 }
 
-func (d *Dispatcher) conclude(c *Call, result Result, now time.Duration) step {
+func (d *Dispatcher) conclude(a Attempt, result Result, now time.Duration) step {
+	c := a.call
 	if c.settled {
 		return step{} // the loser of a hedge
 	}
@@ -87,11 +88,11 @@ func (d *Dispatcher) conclude(c *Call, result Result, now time.Duration) step {
 	c.doubted = c.doubted || result.Outcome == Unavailable
 	c.lost = c.lost || result.Outcome == Lost
 	if result.Outcome == Served || result.Outcome == Rejected {
-		return d.settle(c, step{action: reply, reply: result.Reply})
+		return d.settle(c, step{action: reply, reply: result.Reply, Attempt: a})
 	}
 	if result.Reply != nil || !retry {
 		// Without a retry, an earlier replica's refusal must go: it claims that nothing was applied.
-		c.lastError = slices.Clone(result.Reply)
+		c.lastError, c.lastErrorFrom = slices.Clone(result.Reply), a.replica
 	}
 	switch {
 	case c.inFlight > 0:

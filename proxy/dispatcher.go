@@ -41,6 +41,7 @@ type Dispatcher struct {
 	selector *selector.Selector
 	budget   selector.Budget
 	backlog  *ratelimit.Backlog[*Group, *Call]
+	turns    turns
 	alarms   alarms
 	// Scratch space for ranking.
 	candidates []*Replica
@@ -57,6 +58,7 @@ func NewDispatcher(config Config) *Dispatcher {
 	}
 	d := &Dispatcher{
 		config:   config,
+		turns:    turns{},
 		clock:    config.Clock,
 		selector: selector.New(config.Policy, config.Random),
 		backlog:  ratelimit.NewBacklog[*Group, *Call](maxBacklogBytes, maxBacklogWait),
@@ -75,13 +77,17 @@ func (d *Dispatcher) Submit(c *Call, request Request, b *wire.Batch) {
 	if c.Hedgeable = c.Hedgeable && !d.config.NoHedging; c.Hedgeable {
 		d.budget.Earn()
 	}
-	next := d.advance(c, now)
+	var next step
+	if !d.awaitTurn(c, now) {
+		next = d.advance(c, now)
+	}
 	d.mu.Unlock()
 	next.run(b)
 }
 
 // advance decides what becomes of an unsettled call that has no attempt in flight.
 func (d *Dispatcher) advance(c *Call, now time.Duration) step {
+	c.awaitsTurn = false
 	turn := inTurn
 	if !d.backlog.IsEmpty() {
 		turn = outOfTurn
@@ -127,7 +133,7 @@ func (d *Dispatcher) start(c *Call, r *Replica, now time.Duration) step {
 func (d *Dispatcher) giveUp(c *Call, failure Failure) step {
 	switch {
 	case c.lastError != nil:
-		return d.settle(c, step{action: reply, reply: c.lastError})
+		return d.settle(c, step{action: reply, reply: c.lastError, Attempt: Attempt{replica: c.lastErrorFrom}})
 	case c.lost:
 		return d.settle(c, step{action: fail, failure: Unanswered})
 	default:
@@ -139,6 +145,7 @@ func (d *Dispatcher) giveUp(c *Call, failure Failure) step {
 func (d *Dispatcher) settle(c *Call, s step) step {
 	c.settled = true
 	d.alarms.cancel(c)
+	d.passTurn(c)
 	s.call = c
 	return s
 }
@@ -189,7 +196,7 @@ func (s *step) run(b *wire.Batch) {
 	case send:
 		s.call.request.Send(s.Attempt, b)
 	case reply:
-		s.call.request.Reply(s.reply, b)
+		s.call.request.Reply(s.reply, s.replica, b)
 		s.call.drop()
 	case fail:
 		s.call.request.Fail(s.failure, b)

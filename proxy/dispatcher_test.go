@@ -82,8 +82,10 @@ func (p *probe) Send(a Attempt, _ *wire.Batch) {
 	p.sentTo, p.bench.inFlight = append(p.sentTo, a.Replica()), append(p.bench.inFlight, a)
 }
 
-func (p *probe) Reply(reply []byte, _ *wire.Batch) { p.answers = append(p.answers, Outcome(reply[0])) }
-func (p *probe) Fail(f Failure, _ *wire.Batch)     { p.answers = append(p.answers, f) }
+func (p *probe) Reply(reply []byte, _ *Replica, _ *wire.Batch) {
+	p.answers = append(p.answers, Outcome(reply[0]))
+}
+func (p *probe) Fail(f Failure, _ *wire.Batch) { p.answers = append(p.answers, f) }
 
 func mayHaveApplied(o Outcome) bool { return o != Unsent && o != Declined && o != Unavailable }
 

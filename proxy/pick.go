@@ -5,6 +5,9 @@ import (
 	"time"
 )
 
+// passOverAfter is how long a replica may be silent before a group's fallback is preferred to it.
+const passOverAfter = time.Second
+
 // purpose is why a replica is wanted.
 type purpose uint8
 
@@ -39,13 +42,16 @@ func (d *Dispatcher) pick(c *Call, purpose purpose, now time.Duration) (*Replica
 func (d *Dispatcher) pickFrom(g *Group, c *Call, purpose purpose, now time.Duration) (*Replica, obstacle) {
 	d.candidates, d.stats = d.candidates[:0], d.stats[:0]
 	for _, r := range g.replicas {
-		if !slices.Contains(c.tried, r) {
+		if !slices.Contains(c.tried, r) && (g.fallback == nil || r.stats.Silence(now) < passOverAfter) {
 			d.candidates, d.stats = append(d.candidates, r), append(d.stats, &r.stats)
 		}
 	}
 	found := allDown
 	for len(d.candidates) > 0 {
-		i := d.selector.Best(d.stats, c.Class, now)
+		i := 0
+		if !c.Pinned {
+			i = d.selector.Best(d.stats, c.Class, now)
+		}
 		r := d.candidates[i]
 		d.candidates, d.stats = slices.Delete(d.candidates, i, i+1), slices.Delete(d.stats, i, i+1)
 
@@ -62,7 +68,9 @@ func (d *Dispatcher) pickFrom(g *Group, c *Call, purpose purpose, now time.Durat
 			if _, limited := r.limit.Limit(now); (!limited || purpose == inTurn) && r.limit.Allow(now) {
 				return r, none
 			}
-			found = rateLimit
+			if found = rateLimit; c.Pinned {
+				return nil, found
+			}
 		}
 	}
 	return nil, found

@@ -24,7 +24,7 @@ type Request interface {
 	// at the latest.
 	Send(Attempt, *wire.Batch)
 	// Reply delivers a replica's reply, which is borrowed. Exactly one of Reply and Fail is called.
-	Reply([]byte, *wire.Batch)
+	Reply(reply []byte, from *Replica, b *wire.Batch)
 	// Fail says why there is no reply.
 	Fail(Failure, *wire.Batch)
 	// Release says that the dispatcher is done with the request and its Call.
@@ -65,6 +65,10 @@ type Call struct {
 	Repeatable bool
 	// Hedgeable means that it may also run twice at once.
 	Hedgeable bool
+	// Pinned sends it to the group's first live replica, the same from every sidecar, and not to the best.
+	Pinned bool
+	// Partition, unless zero, makes it wait for earlier calls with the same number.
+	Partition uint64
 	// Size is how many bytes the request holds while it waits.
 	Size int
 	// Timeout is how long after Submit an attempt may still be started.
@@ -87,7 +91,9 @@ type progress struct {
 	// doubted is set once an attempt has ended as Unavailable.
 	doubted bool
 	// lastError is the newest error reply, to give if no other replica does better.
-	lastError []byte
+	lastError     []byte
+	lastErrorFrom *Replica
+	awaitsTurn    bool
 
 	wakeAt time.Duration
 	// alarmSlot is one more than the call's index among the alarms, or zero.
@@ -120,7 +126,8 @@ type Group struct {
 	fallback *Group
 }
 
-// NewGroup returns a group. The fallback, which may be nil, serves when its replicas cannot.
+// NewGroup returns a group. The fallback, which may be nil, serves when its replicas are down, or
+// have all been silent for a while.
 func NewGroup(replicas []*Replica, fallback *Group) *Group {
 	return &Group{replicas: replicas, fallback: fallback}
 }

@@ -35,7 +35,7 @@ func (p *percentile) add(sample float64) {
 // UntilSilent returns how much longer r must stay quiet to be silent. It is zero once it is.
 func (s *Selector) UntilSilent(r *Replica, class Class, now time.Duration) time.Duration {
 	patience := time.Duration(silenceFactor * max(s.p90[class].value, 2*r.measured[class].expected))
-	return max(0, max(patience, minPatience)-r.silence(now))
+	return max(0, max(patience, minPatience)-r.Silence(now))
 }
 
 // Budget caps hedges at a small share of the reads. The zero value holds the first few.

@@ -64,8 +64,8 @@ func (m *measurement) penalize(took time.Duration, typical float64, now time.Dur
 	m.sampledAt, m.usedAt = now, now
 }
 
-// silence is how long the replica has owed an answer without giving any.
-func (r *Replica) silence(now time.Duration) time.Duration {
+// Silence is how long the replica has owed an answer without giving any.
+func (r *Replica) Silence(now time.Duration) time.Duration {
 	if r.outstanding == 0 {
 		return 0
 	}

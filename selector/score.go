@@ -63,7 +63,7 @@ func (s *Selector) score(r *Replica, b basis) float64 {
 	freshness := m.freshness(b.now)
 	R, S, q = R*freshness, S*freshness, q*freshness
 	// A replica that has owed an answer for longer than R has slowed down by at least the difference.
-	overdue := max(0, float64(r.silence(b.now))-R)
+	overdue := max(0, float64(r.Silence(b.now))-R)
 	// Each request to a cold replica counts as several.
 	caution := float64(warmAfter+1) / float64(r.warmth+1)
 	return Score(R+overdue, S+overdue, float64(r.outstanding)*caution, b.n, q)

@@ -11,8 +11,8 @@ import (
 	"github.com/manx-proxy/manx/proxy"
 )
 
-// Topology is an unchanging snapshot of the cluster. Only nodes of the local data center are
-// ever sent to; they reach the other data centers on the sidecar's behalf.
+// Topology is an unchanging snapshot of the cluster. Its groups hold the nodes of the local
+// data center, which reach the others on the sidecar's behalf. Only [Leaders] sends further.
 type Topology struct {
 	generation int
 	facts      facts
@@ -68,7 +68,7 @@ func (t *Topology) placeKeyspaces() {
 		return
 	}
 	byPlacement := map[ring.Placement][]*proxy.Group{}
-	byMembers := map[string]*proxy.Group{"": t.everyNode}
+	shared := groupSet{}
 	for keyspace, replication := range t.facts.keyspaces {
 		if slices.Contains(systemKeyspaces, keyspace) {
 			continue
@@ -79,7 +79,7 @@ func (t *Topology) placeKeyspaces() {
 			continue
 		}
 		if byPlacement[placement] == nil {
-			byPlacement[placement] = t.place(placement, byMembers)
+			byPlacement[placement] = t.place(placement, shared)
 		}
 		t.groups[keyspace] = byPlacement[placement]
 	}
@@ -88,27 +88,40 @@ func (t *Topology) placeKeyspaces() {
 // systemKeyspaces see too little traffic to be worth a table of replicas each.
 var systemKeyspaces = []string{"system", "system_auth", "system_distributed", "system_schema", "system_traces"}
 
-// place returns the group of each range. Ranges with the same replicas share one.
-func (t *Topology) place(placement ring.Placement, byMembers map[string]*proxy.Group) []*proxy.Group {
+func (t *Topology) place(placement ring.Placement, shared groupSet) []*proxy.Group {
 	groups := make([]*proxy.Group, t.ring.Len())
-	var addresses []string
 	for i, nodes := range t.ring.Replicas(placement) {
-		addresses = addresses[:0]
-		for _, node := range nodes {
-			addresses = append(addresses, node.Address)
-		}
-		slices.Sort(addresses)
-		members := strings.Join(addresses, " ")
-		if byMembers[members] == nil {
-			replicas := make([]*proxy.Replica, len(addresses))
-			for j, address := range addresses {
-				replicas[j] = t.replicas[address]
-			}
-			byMembers[members] = proxy.NewGroup(replicas, t.everyNode)
-		}
-		groups[i] = byMembers[members]
+		groups[i] = shared.of(t, nodes, t.everyNode)
 	}
 	return groups
+}
+
+// groupSet lets token ranges with the same replicas share a group.
+type groupSet map[groupKey]*proxy.Group
+
+type groupKey struct {
+	members  string
+	fallback *proxy.Group
+}
+
+// of keeps the nodes in ring order, since the first is the leader of their partitions.
+func (s groupSet) of(t *Topology, nodes []*ring.Node, fallback *proxy.Group) *proxy.Group {
+	if len(nodes) == 0 {
+		return fallback
+	}
+	var members strings.Builder
+	for _, node := range nodes {
+		members.WriteString(node.Address + " ")
+	}
+	key := groupKey{members.String(), fallback}
+	if s[key] == nil {
+		replicas := make([]*proxy.Replica, len(nodes))
+		for i, node := range nodes {
+			replicas[i] = t.replicas[node.Address]
+		}
+		s[key] = proxy.NewGroup(replicas, fallback)
+	}
+	return s[key]
 }
 
 // Group returns the local replicas of a partition key. If the key is nil or its replicas are

@@ -42,6 +42,8 @@ type Options struct {
 	Handler string
 	// Secure makes the nodes require a login and TLS. Nodes added later also require a client certificate.
 	Secure bool
+	// Paxos is the variant, v1 or v2.
+	Paxos string
 	// Threads and ReadDelay cap what a node can serve: so many requests at a time, each read so much longer.
 	Threads   int
 	ReadDelay time.Duration

@@ -22,6 +22,7 @@ commitlog_sync: periodic
 commitlog_sync_period: 10s
 auto_snapshot: false
 native_transport_max_threads: %[4]d
+paxos_variant: %[5]s
 `
 
 const logbackXML = `<configuration>
@@ -41,7 +42,7 @@ func (n *Node) configure() error {
 		return err
 	}
 	for name, content := range map[string]string{
-		"cassandra.yaml":              fmt.Sprintf(cassandraYAML, Name, n.IP, n.cluster.subnet, cmp.Or(n.cluster.options.Threads, 128)) + security,
+		"cassandra.yaml":              fmt.Sprintf(cassandraYAML, Name, n.IP, n.cluster.subnet, cmp.Or(n.cluster.options.Threads, 128), cmp.Or(n.cluster.options.Paxos, "v1")) + security,
 		"cassandra-rackdc.properties": fmt.Sprintf("dc=%s\nrack=%s\n", n.dataCenter, n.rack),
 		"logback.xml":                 logbackXML,
 	} {

@@ -41,6 +41,11 @@ func (r *Result) Count() int { return int(r.latencies.TotalCount()) }
 // Failures returns how many requests failed, and the first error.
 func (r *Result) Failures() (int, error) { return r.failed, r.firstErr }
 
+// Mean returns the mean latency of all requests.
+func (r *Result) Mean() time.Duration {
+	return time.Duration(r.latencies.Mean() * float64(time.Microsecond))
+}
+
 // Percentile returns a percentile, from 0 to 100, of the latency of all requests.
 func (r *Result) Percentile(p float64) time.Duration {
 	return time.Duration(r.latencies.ValueAtPercentile(p)) * time.Microsecond

@@ -90,8 +90,10 @@ type request struct {
 func (q *request) Reach(*proxy.Replica) proxy.Reach { return proxy.Ready }
 func (q *request) Abandoned() bool                  { return false }
 func (q *request) Release()                         { q.sidecar.spare = append(q.sidecar.spare, q) }
-func (q *request) Reply([]byte, *wire.Batch)        { q.end(q.sidecar.world.now - q.read.issuedAt) }
-func (q *request) Fail(proxy.Failure, *wire.Batch)  { q.end(refused) }
+func (q *request) Reply([]byte, *proxy.Replica, *wire.Batch) {
+	q.end(q.sidecar.world.now - q.read.issuedAt)
+}
+func (q *request) Fail(proxy.Failure, *wire.Batch) { q.end(refused) }
 
 func (q *request) end(latency time.Duration) {
 	if w := q.sidecar.world; !q.isRepair {

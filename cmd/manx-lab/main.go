@@ -20,7 +20,7 @@ import (
 
 type commandLine struct {
 	Cluster clusterCommand `cmd:"" help:"Run three Cassandra nodes on loopback addresses until Ctrl-C."`
-	Demo    demoCommand    `cmd:"" help:"Compare reads with and without a sidecar while nodes freeze."`
+	Demo    demoCommand    `cmd:"" help:"Show what manx does, on etcd in three regions or on Cassandra."`
 	Sim     simCommand     `cmd:"" help:"Compare selection policies in a simulated cluster."`
 }
 
@@ -72,8 +72,9 @@ func (cmd *clusterCommand) Run(ctx context.Context) error {
 }
 
 type demoCommand struct {
-	Cassandra bool          `required:"" help:"Run on real Cassandra, which needs Java and Maven."`
-	Duration  time.Duration `default:"15s" help:"How long each side is measured."`
+	Cassandra bool          `xor:"store" help:"Compare reads with and without a sidecar while Cassandra nodes freeze. Needs Java and Maven."`
+	Keep      bool          `xor:"store" help:"Leave the etcd demo running, to try it with curl."`
+	Duration  time.Duration `default:"15s" help:"How long each side is measured on Cassandra."`
 	Flags     clusterFlags  `embed:""`
 }
 
@@ -85,5 +86,8 @@ func (cmd *demoCommand) Validate() error {
 }
 
 func (cmd *demoCommand) Run(ctx context.Context) error {
+	if !cmd.Cassandra {
+		return demo.Etcd(ctx, cmd.Keep, os.Stdout)
+	}
 	return demo.Cassandra(ctx, cmd.Flags.options(), cmd.Duration, os.Stdout)
 }

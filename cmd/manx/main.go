@@ -6,10 +6,11 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net"
 	"os"
 	"os/signal"
+	"regexp"
 	"runtime/debug"
-	"strings"
 	"syscall"
 
 	"github.com/alecthomas/kong"
@@ -23,8 +24,9 @@ type commandLine struct {
 	config.Sources
 	Version kong.VersionFlag `env:"-" help:"Print the version."`
 
-	Serve  struct{ config.Settings } `cmd:"" default:"withargs" help:"Run the sidecar. This is the default."`
-	Doctor struct{ config.Settings } `cmd:"" help:"Check the cluster and the settings. Takes the same flags."`
+	Serve     struct{ config.Settings }  `cmd:"" default:"withargs" help:"Run the sidecar. This is the default."`
+	Doctor    struct{ config.Settings }  `cmd:"" help:"Check the cluster and the settings. Takes the same flags."`
+	Optimizer struct{ config.Optimizer } `cmd:"" help:"Recommend where leaders should be, from the reports of sidecars."`
 }
 
 func main() {
@@ -35,28 +37,35 @@ func main() {
 	os.Exit(status)
 }
 
+var commandPrefix = regexp.MustCompile(`^(serve|doctor|optimizer): `)
+
 // run returns the exit status: 2 for bad settings, 1 for any other fault.
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	var cl commandLine
 	command, err := config.Parse(&cl, args,
 		kong.Name("manx"),
-		kong.Description("A sidecar that sends each Cassandra read to the replica that will answer soonest."),
+		kong.Description("A sidecar that sends each read to the replica that will answer soonest."),
 		kong.Vars{"version": "manx " + version()},
 		kong.Writers(stdout, stderr),
 		kong.Help(helpWithDefaultCommand))
 	if err != nil {
-		fmt.Fprintln(stderr, "manx:", strings.TrimPrefix(strings.TrimPrefix(err.Error(), "serve: "), "doctor: "))
+		fmt.Fprintln(stderr, "manx:", commandPrefix.ReplaceAllString(err.Error(), ""))
 		return 2
 	}
-	log := newLogger(stderr, cl.Serve.Debug)
+	log := newLogger(stderr, cl.Serve.Debug || cl.Optimizer.Debug)
 	for _, warning := range cl.Warnings {
 		log.Warn(warning)
 	}
-	if command.Command() == "doctor" {
+	switch command.Command() {
+	case "doctor":
 		err = doctor.Run(ctx, &cl.Doctor.Settings, stdout)
-	} else {
+	case "optimizer":
+		err = sidecar.RunOptimizer(ctx, &cl.Optimizer.Optimizer, log, func(address net.Addr) {
+			log.Info("serving", "optimizer", address, "version", version())
+		})
+	default:
 		err = sidecar.Run(ctx, &cl.Serve.Settings, log, func(r sidecar.Running) {
-			log.Info("serving", "cql", r.CQL, "admin", r.Admin, "version", version())
+			log.Info("serving", "cql", r.CQL, "kv", r.KeyValue, "admin", r.Admin, "version", version())
 		})
 	}
 	if err != nil {

@@ -93,13 +93,18 @@ func TestManualListsEveryFlag(t *testing.T) {
 		documented[string(match[1])] = true
 	}
 	model := kong.Must(&commandLine{}, kong.Vars{"version": ""}).Model
-	for _, flag := range slices.Concat(model.Flags, model.DefaultCmd.Flags) {
-		if !documented[flag.Name] {
+	flags, exists := slices.Clone(model.Flags), map[string]bool{}
+	for _, command := range model.Children {
+		flags = append(flags, command.Flags...)
+	}
+	for _, flag := range flags {
+		if exists[flag.Name] = true; !documented[flag.Name] {
 			t.Errorf("--%s is not in the manual", flag.Name)
 		}
-		delete(documented, flag.Name)
 	}
 	for name := range documented {
-		t.Errorf("the manual has --%s, which does not exist", name)
+		if !exists[name] {
+			t.Errorf("the manual has --%s, which does not exist", name)
+		}
 	}
 }

@@ -4,33 +4,16 @@ package admin
 import (
 	"log/slog"
 	"net"
-	"time"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/manx-proxy/manx/internal/httpapi"
 )
 
 // Serve answers on the listener until stop is called. The function ready returns why requests
 // cannot be served, or nil.
 func Serve(listener net.Listener, ready func() error, log *slog.Logger) (stop func()) {
-	server := &fasthttp.Server{
-		Handler:               func(ctx *fasthttp.RequestCtx) { handle(ctx, ready) },
-		NoDefaultServerHeader: true,
-		ReadTimeout:           10 * time.Second,
-		WriteTimeout:          10 * time.Second,
-		MaxRequestBodySize:    4 << 10,
-		Logger:                slog.NewLogLogger(log.Handler(), slog.LevelDebug),
-	}
-	stopped := make(chan struct{})
-	go func() {
-		defer close(stopped)
-		if err := server.Serve(listener); err != nil {
-			log.Error("the admin port has stopped", "cause", err)
-		}
-	}()
-	return func() {
-		_ = listener.Close()
-		<-stopped
-	}
+	return httpapi.Serve(listener, 4<<10, log, func(ctx *fasthttp.RequestCtx) { handle(ctx, ready) })
 }
 
 func handle(ctx *fasthttp.RequestCtx, ready func() error) {

@@ -30,13 +30,25 @@ func Parse(commandLine any, args []string, options ...kong.Option) (*kong.Contex
 	return ctx, withoutSecrets(err)
 }
 
+// ParseFlags fills a command line from the flags alone, for the lab, whose services are not the user's.
+func ParseFlags(commandLine any, args []string) error {
+	parser, err := kong.New(commandLine)
+	if err == nil {
+		_, err = parser.Parse(args)
+	}
+	return err
+}
+
+var secretFlag = regexp.MustCompile(`^--[a-z-]*(password|token): `)
+
 // withoutSecrets rewords the parser's errors that could quote a password, or a part of one.
 func withoutSecrets(err error) error {
 	switch {
 	case err == nil:
 		return nil
-	case strings.HasPrefix(err.Error(), "--password: "):
-		return errors.New("--password needs a value; if that starts with a dash, write --password=VALUE")
+	case secretFlag.MatchString(err.Error()):
+		flag, _, _ := strings.Cut(err.Error(), ":")
+		return fmt.Errorf("%s needs a value; if that starts with a dash, write %[1]s=VALUE", flag)
 	case strings.HasPrefix(err.Error(), "unexpected argument "):
 		return errors.New("an argument is neither a command nor a flag's value; put quotes round a value with spaces, or see --help")
 	default:

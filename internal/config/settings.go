@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/httpapi"
 	"github.com/manx-proxy/manx/selector"
 )
 
@@ -44,6 +45,10 @@ type Settings struct {
 	RPCAddress   netip.Addr `name:"rpc-address" group:"Listeners" placeholder:"IP" help:"Address to tell drivers. By default, the one they connected to."`
 	MaxFrameSize Size       `group:"Listeners" default:"16MiB" help:"Largest request that a client may send."`
 
+	Etcd     Etcd     `embed:""`
+	KeyValue KeyValue `embed:""`
+	Leaders  Leaders  `embed:""`
+
 	Policy      selector.Policy `group:"Routing" default:"c3" enum:"c3,least-outstanding,round-robin,random" help:"How to choose among replicas: ${enum}."`
 	Feedback    bool            `group:"Routing" default:"true" negatable:"" help:"Ask nodes that have the plugin for their queue and service time."`
 	RateControl bool            `group:"Routing" default:"true" negatable:"" help:"Limit the rate to replicas that fall behind, and refuse what cannot be served."`
@@ -60,15 +65,19 @@ type Settings struct {
 
 // Validate reports the first setting that cannot work.
 func (s *Settings) Validate() error {
-	if len(s.ContactPoints) == 0 {
-		return errors.New("no cluster is given; name one of its nodes with --contact-points (-c)")
+	if len(s.ContactPoints)+len(s.Etcd.Endpoints) == 0 {
+		return errors.New("no cluster is given; name a Cassandra node with --contact-points (-c), or an etcd member with --etcd-endpoints")
 	}
 	for i, point := range s.ContactPoints {
 		if s.ContactPoints[i] = strings.TrimSpace(point); !isHost(s.ContactPoints[i]) {
 			return fmt.Errorf("--contact-points has %q; write HOST or HOST:PORT, with commas between them", point)
 		}
 	}
-	for _, rule := range slices.Concat(s.limitRules(), s.securityRules()) {
+	return firstBroken(s.limitRules(), s.securityRules(), s.Etcd.rules(), s.keyValueRules(), s.Leaders.rules())
+}
+
+func firstBroken(rules ...[]rule) error {
+	for _, rule := range slices.Concat(rules...) {
 		if !rule.holds {
 			return errors.New(rule.problem)
 		}
@@ -105,7 +114,7 @@ func (s *Settings) securityRules() []rule {
 		{(s.TLSCertFile == "") == (s.TLSKeyFile == ""), "--tls-cert-file and --tls-key-file go together; they may name the same file"},
 		{(s.ProxyCertFile == "") == (s.ProxyKeyFile == ""), "--proxy-cert-file and --proxy-key-file go together; they may name the same file"},
 		{s.ProxyCAFile == "" || s.ProxyCertFile != "", "--proxy-ca-file needs --proxy-cert-file"},
-		{!s.LendsLogin() || isLoopback(s.Bind) || s.ProxyCAFile != "", "--client-auth=none would lend the sidecar's login to anyone who can reach " +
+		{!s.LendsLogin() || httpapi.IsLoopback(s.Bind) || s.ProxyCAFile != "", "--client-auth=none would lend the sidecar's login to anyone who can reach " +
 			s.Bind + "; bind to 127.0.0.1, or require client certificates with --proxy-ca-file"},
 	}
 }
@@ -116,11 +125,6 @@ func (s *Settings) LendsLogin() bool { return s.ClientAuth == "none" }
 // UsesTLS reports whether connections to the nodes use TLS.
 func (s *Settings) UsesTLS() bool {
 	return s.TLS || !s.TLSHostCheck || s.TLSCAFile+s.TLSCertFile+s.TLSServerName != ""
-}
-
-func isLoopback(address string) bool {
-	host, _, _ := net.SplitHostPort(address)
-	return host == "localhost" || net.ParseIP(host).IsLoopback()
 }
 
 func isHost(s string) bool {

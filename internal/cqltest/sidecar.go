@@ -42,11 +42,8 @@ type Sidecar struct {
 // Settings parses a sidecar's flags.
 func Settings(tb testing.TB, flags ...string) *config.Settings {
 	tb.Helper()
-	var commandLine struct {
-		config.Sources
-		config.Settings
-	}
-	if _, err := config.Parse(&commandLine, flags); err != nil {
+	var commandLine struct{ config.Settings }
+	if err := config.ParseFlags(&commandLine, flags); err != nil {
 		tb.Fatal(err)
 	}
 	return &commandLine.Settings
@@ -55,7 +52,7 @@ func Settings(tb testing.TB, flags ...string) *config.Settings {
 // StartSidecar runs a sidecar with the given flags on free ports, and waits until it serves.
 func StartSidecar(tb testing.TB, flags ...string) *Sidecar {
 	tb.Helper()
-	settings := Settings(tb, append([]string{"--bind=127.0.0.1:0", "--http-bind=127.0.0.1:0"}, flags...)...)
+	settings := Settings(tb, append([]string{"--bind=127.0.0.1:0", "--http-bind=127.0.0.1:0", "--kv-bind=127.0.0.1:0"}, flags...)...)
 	s := &Sidecar{Log: &Log{}}
 	ctx, stop := context.WithCancel(context.Background())
 	s.Stop = stop
@@ -80,6 +77,8 @@ func StartSidecar(tb testing.TB, flags ...string) *Sidecar {
 	case <-time.After(Patience):
 		tb.Fatal("the sidecar did not start")
 	}
-	s.Address = s.CQL.String()
+	if s.CQL != nil {
+		s.Address = s.CQL.String()
+	}
 	return s
 }

@@ -34,6 +34,9 @@ type finding struct {
 
 // Run prints its findings, and returns an error if any is a fault.
 func Run(ctx context.Context, s *config.Settings, out io.Writer) error {
+	if len(s.ContactPoints) == 0 {
+		return errors.New("doctor checks Cassandra only; name a node with --contact-points")
+	}
 	findings := examine(ctx, s)
 	if ctx.Err() != nil {
 		return ctx.Err()

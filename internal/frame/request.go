@@ -27,6 +27,9 @@ const (
 // IsWeak reports whether one replica's answer is enough.
 func (c Consistency) IsWeak() bool { return c == One || c == LocalOne }
 
+// IsLocal reports whether the level is about one data center, which the request must then stay in.
+func (c Consistency) IsLocal() bool { return c == LocalOne || c == LocalQuorum || c == LocalSerial }
+
 // IsSerial reports whether a read at this level runs Paxos.
 func (c Consistency) IsSerial() bool { return c == Serial || c == LocalSerial }
 
@@ -62,6 +65,8 @@ type Statement struct {
 type Request struct {
 	Statement   // empty for a BATCH
 	Consistency Consistency
+	// SerialConsistency is Any if the request names none.
+	SerialConsistency Consistency
 	// Keyspace, from version 5, takes the place of the connection's.
 	Keyspace []byte
 	// HasPagingState is set if the request holds the one field that only a node can check.
@@ -125,7 +130,10 @@ func (r *Request) readParams(d *Decoder, v Version) (err error) {
 	if r.HasPagingState = flags&withPagingState != 0; r.HasPagingState {
 		d.Value()
 	}
-	if flags&withSerialConsistency != 0 && Consistency(d.Short()) > LocalOne || r.Consistency > LocalOne {
+	if flags&withSerialConsistency != 0 {
+		r.SerialConsistency = Consistency(d.Short())
+	}
+	if max(r.Consistency, r.SerialConsistency) > LocalOne {
 		err = errConsistency
 	}
 	if flags&withTimestamp != 0 && string(d.take(8)) == "\x80\x00\x00\x00\x00\x00\x00\x00" {

@@ -67,6 +67,7 @@ func awaitReplicas(t *testing.T, sidecar *cqltest.Sidecar, keyspace string) {
 				ip, _, _ := net.SplitHostPort(replica.Address())
 				got = append(got, ip)
 			}
+			slices.Sort(got)
 			if want := endpointsOf(ranges, int64(ring.TokenOf(key))); !slices.Equal(got, want) {
 				t.Logf("%s, key %s: got %v, want %v", keyspace, key, got, want)
 				return false

@@ -17,7 +17,7 @@ import (
 // Source returns the current value of a secret. It is safe for concurrent use.
 type Source[T any] func() T
 
-// watch returns a source that reads its files on each use, which is once for each new connection.
+// watch returns a source that reads its files on each use: for each new connection, or request with a token.
 // While they are unusable, as in the middle of a rotation, it keeps the last good value.
 func watch[T any](log *slog.Logger, parse func(contents ...[]byte) (T, error), paths ...string) (Source[T], error) {
 	var (

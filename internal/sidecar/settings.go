@@ -7,6 +7,7 @@ import (
 	"net"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
+	"github.com/manx-proxy/manx/backends/etcd"
 	"github.com/manx-proxy/manx/internal/config"
 	"github.com/manx-proxy/manx/internal/secrets"
 )
@@ -64,4 +65,19 @@ func ListenerTLS(s *config.Settings, log *slog.Logger) (*tls.Config, error) {
 		return nil, fmt.Errorf("%w; check --proxy-cert-file, --proxy-key-file and --proxy-ca-file", err)
 	}
 	return config, nil
+}
+
+func etcdConfig(s *config.Etcd, log *slog.Logger) (etcd.Config, error) {
+	c := etcd.Config{Endpoints: s.Endpoints, Dial: s.Dial, Log: log}
+	password, err := secrets.Text(log, s.Password, s.PasswordFile)
+	if err != nil {
+		return c, fmt.Errorf("%w; check --etcd-password-file", err)
+	}
+	if s.Username != "" {
+		c.Login = func() (string, string) { return s.Username, password() }
+	}
+	if c.TLS, err = secrets.ClientTLS(log, secrets.TLSFiles{Cert: s.CertFile, Key: s.KeyFile, CA: s.CAFile}, secrets.HostCheck{}); err != nil {
+		return c, fmt.Errorf("%w; check --etcd-ca-file, --etcd-cert-file and --etcd-key-file", err)
+	}
+	return c, nil
 }

@@ -1,4 +1,4 @@
-// Package sidecar puts the parts of a running sidecar together.
+// Package sidecar puts the parts of a running sidecar, or optimizer, together.
 package sidecar
 
 import (
@@ -7,76 +7,211 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"slices"
+	"sync"
 	"syscall"
 
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
+	"github.com/manx-proxy/manx/backends/etcd"
 	"github.com/manx-proxy/manx/internal/admin"
 	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/httpapi"
+	"github.com/manx-proxy/manx/internal/keyvalue"
+	"github.com/manx-proxy/manx/internal/secrets"
+	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
+	"github.com/manx-proxy/manx/proxy/kv"
 )
 
-// Running describes a sidecar that has begun to serve.
+// Running describes a sidecar that has begun to serve. What it does not have is nil.
 type Running struct {
-	CQL, Admin net.Addr
-	Cluster    *cassandra.Cluster
+	CQL, KeyValue, Admin net.Addr
+	Cluster              *cassandra.Cluster
 }
 
-// Run serves until the context ends. It opens the admin port, waits for the cluster for as long as
-// that takes, opens the CQL port, and then calls started.
-func Run(ctx context.Context, s *config.Settings, log *slog.Logger, started func(Running)) error {
-	clusterConfig, err := ClusterConfig(s, log)
-	if err != nil {
-		return err
-	}
-	listenerTLS, err := ListenerTLS(s, log)
-	if err != nil {
-		return err
-	}
-	adminListener, err := listen(ctx, s.HTTPBind, "--http-bind")
-	if err != nil {
-		return err
-	}
-	cluster := cassandra.Connect(clusterConfig)
-	defer cluster.Close()
+// backend is a store that the sidecar follows.
+type backend interface {
+	Connected() <-chan struct{}
+	Ready() error
+	Close()
+}
 
-	var serving atomic.Bool
-	stopAdmin := admin.Serve(adminListener, func() error {
-		if ctx.Err() != nil {
-			return errors.New("the sidecar is stopping")
+type sidecar struct {
+	*config.Settings
+	Running
+	log      *slog.Logger
+	backends []backend
+	advised  []optimizer.Backend
+	cql      *cql.Server
+	store    keyvalue.Store
+	serving  atomic.Bool
+	// stops are run in reverse at the end.
+	stops []func()
+}
+
+// Run serves until the context ends. It opens the admin port, waits for the stores for as long as
+// that takes, opens the other ports, and then calls started.
+func Run(ctx context.Context, settings *config.Settings, log *slog.Logger, started func(Running)) error {
+	s := &sidecar{Settings: settings, log: log}
+	ctx, cancel := context.WithCancel(ctx)
+	defer func() {
+		cancel()
+		for _, stop := range slices.Backward(s.stops) {
+			stop()
 		}
-		if err := cluster.Ready(); err != nil || serving.Load() {
+	}()
+	for _, step := range []func(context.Context) error{s.connect, s.awaitStores, s.serveKeyValue, s.serveCQL, s.syncAdvice} {
+		if err := step(ctx); ctx.Err() != nil {
+			return nil // being told to stop while starting is no fault
+		} else if err != nil {
 			return err
 		}
-		return errors.New("the CQL port is not open yet")
-	}, log)
-	defer stopAdmin()
-
-	select {
-	case <-cluster.Connected():
-	case <-ctx.Done():
-		return nil
 	}
-	listener, err := listen(ctx, s.Bind, "--bind")
+	s.serving.Store(true)
+	started(s.Running)
+	<-ctx.Done()
+	return nil
+}
+
+// inBackground runs a task that ends with the context, and waits for it at the end.
+func (s *sidecar) inBackground(task func()) {
+	var running sync.WaitGroup
+	running.Go(task)
+	s.stops = append(s.stops, running.Wait)
+}
+
+func (s *sidecar) connect(ctx context.Context) error {
+	dispatcher := proxy.NewDispatcher(proxy.Config{Policy: s.Policy, NoHedging: !s.Hedging, NoRateControl: !s.RateControl})
+	if len(s.ContactPoints) > 0 {
+		if err := s.connectCassandra(dispatcher); err != nil {
+			return err
+		}
+	}
+	if len(s.Etcd.Endpoints) > 0 {
+		c, err := etcdConfig(&s.Etcd, s.log)
+		if err != nil {
+			return err
+		}
+		c.Dispatcher, c.ConnectTimeout, c.RequestTimeout, c.ReadinessTimeout = dispatcher, s.ConnectTimeout, s.RequestTimeout, s.ReadinessTimeout
+		cluster := etcd.Connect(c)
+		s.store, s.backends, s.advised, s.stops = cluster, append(s.backends, cluster), append(s.advised, cluster), append(s.stops, cluster.Close)
+	}
+	listener, err := listen(ctx, s.HTTPBind, "--http-bind")
+	if err == nil {
+		s.Admin, s.stops = listener.Addr(), append(s.stops, admin.Serve(listener, func() error { return s.ready(ctx) }, s.log))
+	}
+	return err
+}
+
+func (s *sidecar) connectCassandra(dispatcher *proxy.Dispatcher) error {
+	clusterConfig, err := ClusterConfig(s.Settings, s.log)
 	if err != nil {
 		return err
 	}
-	server := cql.NewServer(cql.Config{
-		Cluster:        cluster,
-		Dispatcher:     proxy.NewDispatcher(proxy.Config{Policy: s.Policy, NoHedging: !s.Hedging, NoRateControl: !s.RateControl}),
+	listenerTLS, err := ListenerTLS(s.Settings, s.log)
+	if err != nil {
+		return err
+	}
+	s.Cluster = cassandra.Connect(clusterConfig)
+	s.backends, s.stops = append(s.backends, s.Cluster), append(s.stops, s.Cluster.Close)
+	var leaders *cassandra.Leaders
+	if s.Leaders.Optimizer != "" {
+		leaders = cassandra.NewLeaders(s.Cluster, s.Leaders.LeaderSites == "rack")
+		s.advised = append(s.advised, leaders)
+	}
+	s.cql = cql.NewServer(cql.Config{
+		Cluster:        s.Cluster,
+		Dispatcher:     dispatcher,
+		Leaders:        leaders,
+		StrongToLeader: s.Leaders.StrongRoute == "leader",
 		TLS:            listenerTLS,
 		LendLogin:      s.LendsLogin(),
 		RPCAddress:     s.RPCAddress,
 		MaxFrameSize:   int(s.MaxFrameSize),
 		RequestTimeout: s.RequestTimeout,
 		NoFeedback:     !s.Feedback,
-		Log:            log,
+		Log:            s.log,
 	})
-	serving.Store(true)
-	started(Running{CQL: listener.Addr(), Admin: adminListener.Addr(), Cluster: cluster})
-	server.Serve(ctx, listener)
+	return nil
+}
+
+func (s *sidecar) ready(ctx context.Context) error {
+	if ctx.Err() != nil {
+		return errors.New("the sidecar is stopping")
+	}
+	for _, b := range s.backends {
+		if err := b.Ready(); err != nil {
+			return err
+		}
+	}
+	if !s.serving.Load() {
+		return errors.New("the ports are not open yet")
+	}
+	return nil
+}
+
+func (s *sidecar) awaitStores(ctx context.Context) error {
+	for _, b := range s.backends {
+		select {
+		case <-b.Connected():
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+func (s *sidecar) serveKeyValue(ctx context.Context) (err error) {
+	settings := &s.Settings.KeyValue
+	if keyspace, table := settings.TableName(); table != "" {
+		if s.store, err = s.cql.OpenTable(ctx, keyspace, table, settings.Create); err != nil {
+			return fmt.Errorf("--kv-table: %w; the keyspace must exist, and --kv-create makes the table", err)
+		}
+	}
+	if s.store == nil {
+		return nil
+	}
+	token, err := secrets.Text(s.log, settings.Token, settings.TokenFile)
+	if err != nil {
+		return fmt.Errorf("%w; check --kv-token-file", err)
+	}
+	listener, err := listen(ctx, settings.Bind, "--kv-bind")
+	if err != nil {
+		return err
+	}
+	handler := httpapi.Guard(listener, token, kv.Handler(s.store, settings.Consistency))
+	s.Running.KeyValue, s.stops = listener.Addr(), append(s.stops, httpapi.Serve(listener, int(settings.MaxValueSize), s.log, handler))
+	return nil
+}
+
+func (s *sidecar) serveCQL(ctx context.Context) error {
+	if s.cql == nil {
+		return nil
+	}
+	listener, err := listen(ctx, s.Bind, "--bind")
+	if err != nil {
+		return err
+	}
+	s.CQL = listener.Addr()
+	s.inBackground(func() { s.cql.Serve(ctx, listener) })
+	return nil
+}
+
+func (s *sidecar) syncAdvice(ctx context.Context) (err error) {
+	client := &optimizer.Client{URL: s.Leaders.Optimizer, Location: s.Leaders.Location, Backends: s.advised, Log: s.log}
+	if client.URL == "" {
+		return nil
+	}
+	if client.Token, err = secrets.Text(s.log, s.Leaders.Token, s.Leaders.TokenFile); err != nil {
+		return fmt.Errorf("%w; check --optimizer-token-file", err)
+	}
+	if client.Location == "" {
+		client.Location = s.Cluster.Topology().DataCenter()
+	}
+	s.inBackground(func() { client.Run(ctx) })
 	return nil
 }
 

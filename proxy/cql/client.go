@@ -15,6 +15,7 @@ import (
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/proxy"
 )
 
 // What one client can make the sidecar hold.
@@ -33,7 +34,9 @@ const (
 // client is one connection from a driver.
 type client struct {
 	server *Server
-	wire   *wire.Conn
+	// Replies go to the wire, or to the sink for a client inside the sidecar.
+	wire *wire.Conn
+	sink func(frame.Frame, *proxy.Replica)
 	// advertised is the address under which this client sees the cluster's only node.
 	advertised netip.AddrPort
 	gone       atomic.Bool
@@ -42,7 +45,7 @@ type client struct {
 	inFlight atomic.Int64
 	waiting  atomic.Bool
 	relieved chan struct{}
-	known    revisionsKnown
+	known    *revisionsKnown
 
 	// These belong to the reading goroutine. STARTUP fixes all but the session,
 	// which is nil until the client is logged in.
@@ -62,6 +65,7 @@ func (s *Server) newClient(conn net.Conn) *client {
 		server:     s,
 		wire:       wire.NewConn(conn, wire.Limits{Body: s.config.MaxFrameSize, Backlog: dropAtBacklog, Stall: dropAfterStall}),
 		advertised: netip.AddrPortFrom(address.Unmap().WithZone(""), local.Port()),
+		known:      &revisionsKnown{},
 		relieved:   make(chan struct{}, 1),
 		framing:    frame.Framing{Version: frame.V4},
 	}
@@ -189,6 +193,22 @@ func (c *client) handle(ctx context.Context, f frame.Frame) error {
 }
 
 // send answers from the reading goroutine.
-func (c *client) send(stream int16, reply frame.Frame) { c.wire.Send(reply, stream, c.wire.Batch()) }
+func (c *client) send(stream int16, reply frame.Frame) { c.deliver(stream, reply, nil, c.pending()) }
+
+func (c *client) deliver(stream int16, reply frame.Frame, from *proxy.Replica, b *wire.Batch) {
+	if c.sink != nil {
+		c.sink(reply, from)
+	} else {
+		c.wire.Send(reply, stream, b)
+	}
+}
+
+// pending returns the batch for what the reading goroutine sends.
+func (c *client) pending() *wire.Batch {
+	if c.sink != nil {
+		return nil
+	}
+	return c.wire.Batch()
+}
 
 func (c *client) refuse(stream int16, err *frame.Error) { c.send(stream, err.Frame(c.framing.Version)) }

@@ -32,6 +32,7 @@ type request struct {
 	consistency  frame.Consistency
 	asksFeedback bool
 	holdReply    bool
+	isLocal      bool
 	unchecked    bool
 	// selects is the prepared SELECT that the request runs, if it does.
 	selects *statement
@@ -48,6 +49,7 @@ type request struct {
 func (c *client) newRequest(f frame.Frame, parsed *frame.Request) *request {
 	r := requests.Get().(*request)
 	r.client, r.session, r.consistency = c, c.session, parsed.Consistency
+	r.isLocal = parsed.Consistency.IsLocal() || parsed.SerialConsistency.IsLocal()
 	r.unchecked = parsed.HasPagingState
 	config := &c.server.config
 	if config.NoFeedback || f.Version() < frame.V4 || f.Op() == frame.OpPrepare || len(f)+cassandra.AskSize > config.MaxFrameSize {
@@ -106,7 +108,7 @@ func (r *request) Receive(a proxy.Attempt, reply frame.Frame, b *wire.Batch) {
 }
 
 // Reply implements [proxy.Request].
-func (r *request) Reply(reply []byte, b *wire.Batch) {
+func (r *request) Reply(reply []byte, from *proxy.Replica, b *wire.Batch) {
 	if r.onReply != nil {
 		r.onReply(reply)
 	}
@@ -115,14 +117,14 @@ func (r *request) Reply(reply []byte, b *wire.Batch) {
 		go r.client.replyOnAgreement(slices.Clone(reply), r.frame.Stream(), int64(r.Size))
 		return
 	}
-	r.client.wire.Send(reply, r.frame.Stream(), b)
+	r.client.deliver(r.frame.Stream(), reply, from, b)
 	r.client.answered(int64(r.Size))
 }
 
 // Fail implements [proxy.Request].
 func (r *request) Fail(failure proxy.Failure, b *wire.Batch) {
-	r.Reply(r.explain(failure).Frame(r.frame.Version()), b)
-	if failure == proxy.Unreachable && r.session.IsLockedOut() {
+	r.Reply(r.explain(failure).Frame(r.frame.Version()), nil, b)
+	if failure == proxy.Unreachable && r.client.sink == nil && r.session.IsLockedOut() {
 		// A direct connection would have ended too, and the driver would log in anew.
 		r.client.wire.SetReadDeadline(time.Now())
 	}

@@ -10,9 +10,6 @@ import (
 	"github.com/manx-proxy/manx/selector"
 )
 
-// slowFactor stretches the timeout for DDL and TRUNCATE, which Cassandra allows a minute.
-const slowFactor = 6
-
 // forward turns a QUERY, PREPARE, EXECUTE or BATCH into a request and submits it.
 func (c *client) forward(ctx context.Context, f frame.Frame) {
 	parsed, err := frame.ParseRequest(f)
@@ -62,7 +59,7 @@ func (c *client) prepare(f frame.Frame, parsed *frame.Request, p *plan) {
 			c.known.learn(s, c.server.statements.add(s))
 		}
 	}
-	r.submit(c.wire.Batch())
+	r.submit(c.pending())
 }
 
 // batch routes a BATCH by the first of its statements whose key is known.
@@ -80,17 +77,17 @@ func (c *client) batch(f frame.Frame, parsed *frame.Request) {
 			}
 		} else if s := c.server.statements.get(f.Version(), batched.ID); s != nil {
 			if !c.known.isCurrent(s) {
-				r.refuse(frame.NewUnprepared(batched.ID), c.wire.Batch())
+				r.refuse(frame.NewUnprepared(batched.ID), c.pending())
 				return
 			}
 			part, recipe = s.Summary, s.recipe(c.topology())
 		}
 		if whole.Conditional = whole.Conditional || part.Conditional; key == nil {
-			whole.Keyspace, key = part.Keyspace, recipe.key(batched.Values, &r.key)
+			whole.Keyspace, whole.Table, key = part.Keyspace, part.Table, recipe.key(batched.Values, &r.key)
 		}
 	}
 	r.aim(whole, key)
-	r.submit(c.wire.Batch())
+	r.submit(c.pending())
 }
 
 func (c *client) topology() *cassandra.Topology { return c.server.config.Cluster.Topology() }
@@ -129,37 +126,6 @@ func (c *client) forwardText(ctx context.Context, f frame.Frame, parsed *frame.R
 	}
 }
 
-// aim fills in the dispatcher's view of a request. The key is nil if it is not known.
-func (r *request) aim(s cqltext.Summary, key []byte) {
-	config := &r.client.server.config
-	r.Group = config.Cluster.Topology().Group(s.Keyspace, key)
-	r.Class = classify(s, key != nil, r.consistency)
-	r.Repeatable = s.Verb == cqltext.Select || s.Verb == cqltext.Use
-	r.Hedgeable = r.Repeatable && r.Class != selector.Conditional
-	r.atomic = s.Verb == cqltext.Modify && !s.Spread && !s.Conditional
-	r.Timeout = config.RequestTimeout
-	if s.Verb == cqltext.Other {
-		r.Timeout *= slowFactor
-	}
-}
-
-func classify(s cqltext.Summary, hasKey bool, level frame.Consistency) selector.Class {
-	switch {
-	case s.Verb == cqltext.Select && level.IsSerial(), s.Verb == cqltext.Modify && s.Conditional:
-		return selector.Conditional
-	case s.Verb == cqltext.Modify:
-		return selector.Write
-	case s.Verb != cqltext.Select:
-		return selector.Other
-	case !hasKey || s.Spread:
-		return selector.Scan
-	case level.IsWeak():
-		return selector.WeakRead
-	default:
-		return selector.StrongRead
-	}
-}
-
 func (c *client) run(ctx context.Context, r *request, p *plan) {
 	switch {
 	case p.Verb == cqltext.Use:
@@ -167,7 +133,7 @@ func (c *client) run(ctx context.Context, r *request, p *plan) {
 	case p.checksAgreement:
 		go r.submitOnAgreement(ctx)
 	default:
-		r.submit(c.wire.Batch())
+		r.submit(c.pending())
 	}
 }
 
@@ -197,6 +163,6 @@ func (c *client) use(ctx context.Context, r *request, keyspace string) {
 
 // refuse answers a request that will never be submitted.
 func (r *request) refuse(err *frame.Error, b *wire.Batch) {
-	r.Reply(err.Frame(r.frame.Version()), b)
+	r.Reply(err.Frame(r.frame.Version()), nil, b)
 	r.Release()
 }

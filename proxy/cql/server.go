@@ -24,6 +24,10 @@ type Config struct {
 	// Cluster must be connected before Serve.
 	Cluster    *cassandra.Cluster
 	Dispatcher *proxy.Dispatcher
+	// Leaders, if set, counts operations for the optimizer and routes by its advice. With StrongToLeader,
+	// plain strong reads and writes follow that into another data center too.
+	Leaders        *cassandra.Leaders
+	StrongToLeader bool
 	// TLS, if set, secures the listener.
 	TLS *tls.Config
 	// LendLogin gives every client the sidecar's own login, in place of asking for the client's.

@@ -44,9 +44,9 @@ type derivedRecipe struct {
 	generation int
 }
 
-var shapeSeed = maphash.MakeSeed()
+var seed = maphash.MakeSeed()
 
-func shapeOf(p frame.PreparedResult) uint64 { return maphash.Bytes(shapeSeed, p.Metadata) }
+func shapeOf(p frame.PreparedResult) uint64 { return maphash.Bytes(seed, p.Metadata) }
 
 func appendID(buf []byte, v frame.Version, id []byte) []byte {
 	return append(append(buf, byte(v)), id...)

@@ -1,0 +1,190 @@
+package cassandra
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/ring"
+	"github.com/manx-proxy/manx/optimizer"
+	"github.com/manx-proxy/manx/placement"
+	"github.com/manx-proxy/manx/proxy"
+)
+
+// counted are the operations that Cassandra has. It serves a bounded read as a strong one.
+var counted = [...]placement.Operation{placement.WeakRead, placement.StrongRead, placement.Write, placement.MultiWrite}
+
+// Leaders counts each keyspace's operations for the optimizer, and routes by its advice.
+// Route is safe for concurrent use.
+type Leaders struct {
+	cluster *Cluster
+	// byRack makes sites of racks in place of data centers.
+	byRack bool
+	counts sync.Map // from keyspace to *[len(counted)]atomic.Int64
+	advice atomic.Pointer[map[string]*advised]
+}
+
+// advised is a keyspace's recommended site, and that site's replicas for each token range.
+type advised struct {
+	site     string
+	isLocal  bool
+	topology *Topology
+	groups   []*proxy.Group
+}
+
+// NewLeaders returns leaders without advice.
+func NewLeaders(c *Cluster, byRack bool) *Leaders {
+	l := &Leaders{cluster: c, byRack: byRack}
+	l.advice.Store(&map[string]*advised{})
+	return l
+}
+
+// Route counts an operation, and returns the key's replicas in the recommended site. It returns nil
+// if there is none, or if that is in another data center and the request may not leave this one.
+func (l *Leaders) Route(keyspace string, key []byte, operation placement.Operation, mayLeave bool) *proxy.Group {
+	if key == nil || l.cluster.Topology().groups[keyspace] == nil {
+		return nil
+	}
+	if !mayLeave && !l.byRack {
+		operation = placement.WeakRead // whose latency does not depend on the leader either
+	}
+	counts, found := l.counts.Load(keyspace)
+	if !found {
+		counts, _ = l.counts.LoadOrStore(keyspace, new([len(counted)]atomic.Int64))
+	}
+	counts.(*[len(counted)]atomic.Int64)[slices.Index(counted[:], operation)].Inc()
+
+	a := (*l.advice.Load())[keyspace]
+	if a == nil || operation == placement.WeakRead || !mayLeave && !a.isLocal {
+		return nil
+	}
+	return a.groups[a.topology.ring.RangeOf(ring.TokenOf(key))]
+}
+
+func (l *Leaders) siteOf(n *ring.Node) string {
+	if l.byRack {
+		return n.DataCenter + "/" + n.Rack
+	}
+	return n.DataCenter
+}
+
+func databaseName(t *Topology, keyspace string) string {
+	return "cassandra/" + t.ClusterName() + "/" + keyspace
+}
+
+// Report implements [optimizer.Backend].
+func (l *Leaders) Report(ctx context.Context) (databases []optimizer.Database) {
+	t := l.cluster.Topology()
+	trips := l.measure(ctx, t)
+	for name, counts := range l.counts.Range {
+		keyspace := name.(string)
+		db := optimizer.Database{Name: databaseName(t, keyspace), Store: placement.Cassandra, Counts: map[placement.Operation]float64{}}
+		for i, operation := range counted {
+			db.Counts[operation] = float64(counts.(*[len(counted)]atomic.Int64)[i].Swap(0))
+		}
+		if a := (*l.advice.Load())[keyspace]; a != nil {
+			db.Leader = a.site
+		}
+		voters := l.voters(t, keyspace)
+		for _, site := range slices.Sorted(maps.Keys(voters)) {
+			db.Sites = append(db.Sites, optimizer.Site{Name: site, Voters: voters[site], RTT: trips[site]})
+		}
+		if db.Sites == nil {
+			l.counts.Delete(keyspace) // it has been dropped
+			continue
+		}
+		databases = append(databases, db)
+	}
+	return databases
+}
+
+// voters counts a keyspace's replicas in each site, taking the first token range for all.
+func (l *Leaders) voters(t *Topology, keyspace string) map[string]int {
+	voters, seen := map[string]int{}, map[string]bool{}
+	for _, node := range t.facts.nodes {
+		p, err := ring.ParsePlacement(t.facts.keyspaces[keyspace], node.DataCenter)
+		if err != nil || seen[node.DataCenter] {
+			continue
+		}
+		seen[node.DataCenter] = true
+		for _, replicas := range t.ring.Replicas(p) {
+			for _, replica := range replicas {
+				voters[l.siteOf(replica)]++
+			}
+			break
+		}
+	}
+	return voters
+}
+
+// measure returns the round trip, in milliseconds, to the first node of each site that answers.
+func (l *Leaders) measure(ctx context.Context, t *Topology) map[string]float64 {
+	sites := map[string][]*proxy.Replica{}
+	for _, node := range t.facts.nodes {
+		sites[l.siteOf(&node)] = append(sites[l.siteOf(&node)], t.replicas[node.Address])
+	}
+	var mu sync.Mutex
+	var pings sync.WaitGroup
+	trips := map[string]float64{}
+	for site, nodes := range sites {
+		pings.Go(func() {
+			if trip, err := firstToAnswer(ctx, nodes, l.ping, func(time.Duration) {}); err == nil {
+				mu.Lock()
+				defer mu.Unlock()
+				trips[site] = trip.Seconds() * 1e3
+			}
+		})
+	}
+	pings.Wait()
+	return trips
+}
+
+// ping takes the quicker of two heartbeats, since the first may have to connect.
+func (l *Leaders) ping(ctx context.Context, node *proxy.Replica) (time.Duration, error) {
+	var trips [2]time.Duration
+	for i := range trips {
+		began := time.Now()
+		if _, err := l.cluster.own.Ask(ctx, node, frame.New(frame.V4, frame.OpOptions).Frame()); err != nil {
+			return 0, err
+		}
+		trips[i] = time.Since(began)
+	}
+	return min(trips[0], trips[1]), nil
+}
+
+// Follow implements [optimizer.Backend].
+func (l *Leaders) Follow(advice map[string]optimizer.Advice) {
+	t, old, next := l.cluster.Topology(), *l.advice.Load(), map[string]*advised{}
+	for keyspace := range t.groups {
+		site := advice[databaseName(t, keyspace)].Leader
+		if a := old[keyspace]; a != nil && a.site == site && a.topology == t {
+			next[keyspace] = a
+		} else if a := l.place(t, keyspace, site); a != nil {
+			next[keyspace] = a
+		}
+	}
+	l.advice.Store(&next)
+}
+
+func (l *Leaders) place(t *Topology, keyspace, site string) *advised {
+	i := slices.IndexFunc(t.facts.nodes, func(n ring.Node) bool { return l.siteOf(&n) == site })
+	if i < 0 {
+		return nil
+	}
+	dataCenter := t.facts.nodes[i].DataCenter
+	p, err := ring.ParsePlacement(t.facts.keyspaces[keyspace], dataCenter)
+	if err != nil {
+		return nil
+	}
+	a := &advised{site: site, isLocal: dataCenter == t.dataCenter, topology: t, groups: slices.Clone(t.groups[keyspace])}
+	shared := groupSet{}
+	for i, nodes := range t.ring.Replicas(p) {
+		a.groups[i] = shared.of(t, slices.DeleteFunc(nodes, func(n *ring.Node) bool { return l.siteOf(n) != site }), a.groups[i])
+	}
+	return a
+}

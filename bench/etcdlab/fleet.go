@@ -1,0 +1,87 @@
+package etcdlab
+
+import (
+	"context"
+	"log/slog"
+	"net"
+	"time"
+
+	"github.com/valyala/fasthttp"
+
+	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/sidecar"
+)
+
+// Service is a sidecar or an optimizer inside the process.
+type Service struct {
+	URL string
+	// Stop ends it and waits for that.
+	Stop   func()
+	client fasthttp.Client
+}
+
+func startService(run func(ctx context.Context, started func(net.Addr)) error) (*Service, error) {
+	ctx, cancel := context.WithCancel(context.Background())
+	address, stopped := make(chan net.Addr, 1), make(chan struct{})
+	var err error
+	go func() {
+		defer close(stopped)
+		err = run(ctx, func(a net.Addr) { address <- a })
+	}()
+	s := &Service{client: fasthttp.Client{DisablePathNormalizing: true, MaxIdemponentCallAttempts: 1}}
+	s.Stop = func() {
+		s.client.CloseIdleConnections()
+		cancel()
+		<-stopped
+	}
+	select {
+	case a := <-address:
+		s.URL = "http://" + a.String()
+		return s, nil
+	case <-stopped:
+		cancel()
+		return nil, err
+	case <-time.After(time.Minute):
+		s.Stop()
+		return nil, context.DeadlineExceeded
+	}
+}
+
+// StartSidecar starts a sidecar in a region, with further flags.
+func (c *Cluster) StartSidecar(region string, log *slog.Logger, flags ...string) (*Service, error) {
+	var commandLine struct{ config.Settings }
+	flags = append([]string{"--etcd-endpoints", c.Members[0].URL(), "--location", region, "--kv-bind=127.0.0.1:0", "--http-bind=127.0.0.1:0"}, flags...)
+	if err := config.ParseFlags(&commandLine, flags); err != nil {
+		return nil, err
+	}
+	commandLine.Etcd.Dial = c.DialFrom(region)
+	return startService(func(ctx context.Context, started func(net.Addr)) error {
+		return sidecar.Run(ctx, &commandLine.Settings, log, func(r sidecar.Running) { started(r.KeyValue) })
+	})
+}
+
+// StartOptimizer starts an optimizer in the first region, with further flags.
+func (c *Cluster) StartOptimizer(log *slog.Logger, flags ...string) (*Service, error) {
+	var commandLine struct{ config.Optimizer }
+	flags = append([]string{"--etcd-endpoints", c.Members[0].URL(), "--optimizer-bind=127.0.0.1:0"}, flags...)
+	if err := config.ParseFlags(&commandLine, flags); err != nil {
+		return nil, err
+	}
+	commandLine.Etcd.Dial = c.DialFrom(c.Members[0].Region)
+	return startService(func(ctx context.Context, started func(net.Addr)) error {
+		return sidecar.RunOptimizer(ctx, &commandLine.Optimizer, log, started)
+	})
+}
+
+// Do makes one HTTP request. The headers come as name, value, name, value.
+func (s *Service) Do(method, path, body string, headers ...string) (*fasthttp.Response, error) {
+	var request fasthttp.Request
+	request.Header.SetMethod(method)
+	request.SetRequestURI(s.URL + path)
+	request.SetBodyString(body)
+	for i := 0; i+1 < len(headers); i += 2 {
+		request.Header.Set(headers[i], headers[i+1])
+	}
+	response := new(fasthttp.Response)
+	return response, s.client.DoTimeout(&request, response, time.Minute)
+}

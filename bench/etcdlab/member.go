@@ -1,0 +1,76 @@
+package etcdlab
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/url"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"go.etcd.io/etcd/server/v3/embed"
+	"go.uber.org/atomic"
+	"go.uber.org/zap"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/metadata"
+)
+
+// Member is one etcd server.
+type Member struct {
+	Region string
+	// Slowness is added to each key-value request.
+	Slowness atomic.Duration
+	// CutOff parts the member from its peers, but not from its clients.
+	CutOff atomic.Bool
+
+	ip      string
+	link    net.Listener
+	etcd    *embed.Etcd
+	killed  atomic.Bool
+	running atomic.Int64
+}
+
+// URL returns where the member takes clients.
+func (m *Member) URL() string { return "http://" + m.ip + clientPort }
+
+func (m *Member) start(dir, peers string) (err error) {
+	at := func(port string) []url.URL { return []url.URL{{Scheme: "http", Host: m.ip + port}} }
+	config := embed.NewConfig()
+	config.Name, config.Dir, config.InitialCluster = m.Region, filepath.Join(dir, m.Region), peers
+	config.ListenClientUrls, config.AdvertiseClientUrls = at(clientPort), at(clientPort)
+	config.ListenPeerUrls, config.AdvertisePeerUrls = at(peerPort), at(linkPort)
+	config.UnsafeNoFsync, config.EnableGRPCGateway = true, false
+	config.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.NewNop())
+	config.GRPCAdditionalServerOptions = []grpc.ServerOption{grpc.ChainUnaryInterceptor(m.withFeedback)}
+	m.etcd, err = embed.StartEtcd(config)
+	return err
+}
+
+// withFeedback piggybacks the queue and the service time on each key-value reply.
+func (m *Member) withFeedback(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+	if !strings.HasPrefix(info.FullMethod, "/etcdserverpb.KV/") {
+		return handle(ctx, request)
+	}
+	began := time.Now()
+	m.running.Inc()
+	time.Sleep(m.Slowness.Load())
+	reply, err := handle(ctx, request)
+	_ = grpc.SetTrailer(ctx, metadata.Pairs("manx-feedback", fmt.Sprint(m.running.Dec(), time.Since(began).Microseconds())))
+	return reply, err
+}
+
+// Kill stops the member without handing over its leadership.
+func (m *Member) Kill() {
+	if m.killed.Swap(true) {
+		return
+	}
+	m.CutOff.Store(true)
+	if m.link != nil {
+		_ = m.link.Close()
+	}
+	if m.etcd != nil {
+		m.etcd.Server.HardStop()
+		m.etcd.Close()
+	}
+}

@@ -1,0 +1,60 @@
+// Package wan makes loopback connections behave like links between regions.
+package wan
+
+import (
+	_ "embed"
+	"net"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/manx-proxy/manx/placement"
+)
+
+// aws holds mean ping times between AWS regions, measured by Vitor Enes in June 2020
+// (github.com/vitorenesduarte/fantoch, latency_aws/2020_06_05). Its licence is beside it.
+//
+//go:embed aws.csv
+var aws string
+
+// AWS returns the round trips between 19 AWS regions.
+func AWS() (placement.Matrix, error) { return placement.ReadMatrix(strings.NewReader(aws)) }
+
+// Join carries bytes between two connections, each way after half the round trip, until either
+// ends. While isCut says so, what is sent is lost and the link breaks. It closes both.
+func Join(a, b net.Conn, roundTrip time.Duration, isCut func() bool) {
+	var ways sync.WaitGroup
+	ways.Go(func() { carry(a, b, roundTrip/2, isCut) })
+	ways.Go(func() { carry(b, a, roundTrip/2, isCut) })
+	ways.Wait()
+}
+
+func carry(from, to net.Conn, delay time.Duration, isCut func() bool) {
+	type packet struct {
+		data []byte
+		due  time.Time
+	}
+	packets := make(chan packet, 1024)
+	go func() {
+		defer close(packets)
+		for buf := make([]byte, 32<<10); ; {
+			n, err := from.Read(buf)
+			if err != nil {
+				return
+			}
+			packets <- packet{append([]byte(nil), buf[:n]...), time.Now().Add(delay)}
+		}
+	}()
+	for p := range packets {
+		if time.Sleep(time.Until(p.due)); isCut() {
+			break
+		}
+		if _, err := to.Write(p.data); err != nil {
+			break
+		}
+	}
+	_, _ = from.Close(), to.Close()
+	for range packets {
+		continue // so that the reader can end
+	}
+}

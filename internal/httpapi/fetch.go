@@ -1,0 +1,22 @@
+package httpapi
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+)
+
+// Fetch returns up to limit bytes of a 200 response. It follows no redirect, so a token goes
+// only where it was meant to.
+func Fetch(transport *http.Transport, request *http.Request, limit int64) ([]byte, error) {
+	response, err := transport.RoundTrip(request)
+	if err != nil {
+		return nil, err
+	}
+	defer response.Body.Close()
+	body, err := io.ReadAll(io.LimitReader(response.Body, limit))
+	if err == nil && response.StatusCode != http.StatusOK {
+		return nil, fmt.Errorf("status %d: %.200s", response.StatusCode, body)
+	}
+	return body, err
+}

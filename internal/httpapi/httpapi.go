@@ -1,0 +1,98 @@
+// Package httpapi is what the HTTP ports share: serving, errors as JSON, and who may call.
+package httpapi
+
+import (
+	"context"
+	"crypto/subtle"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"strings"
+	"time"
+
+	"github.com/valyala/fasthttp"
+)
+
+// Serve answers on the listener until stop is called, which lets the requests under way finish.
+// A body above maxBody gets 413.
+func Serve(listener net.Listener, maxBody int, log *slog.Logger, handler fasthttp.RequestHandler) (stop func()) {
+	server := &fasthttp.Server{
+		Handler:                      handler,
+		NoDefaultServerHeader:        true,
+		DisablePreParseMultipartForm: true,
+		SecureErrorLogMessage:        true,
+		CloseOnShutdown:              true,
+		ReadTimeout:                  30 * time.Second,
+		WriteTimeout:                 30 * time.Second,
+		IdleTimeout:                  2 * time.Minute,
+		ReadBufferSize:               16 << 10,
+		MaxRequestBodySize:           maxBody,
+		Logger:                       slog.NewLogLogger(log.Handler(), slog.LevelDebug),
+		ErrorHandler: func(ctx *fasthttp.RequestCtx, err error) {
+			if _, tooLong := errors.AsType[*fasthttp.ErrSmallBuffer](err); tooLong {
+				Fail(ctx, fasthttp.StatusRequestHeaderFieldsTooLarge, "the address and headers have more than 16 KiB")
+			} else if errors.Is(err, fasthttp.ErrBodyTooLarge) {
+				Fail(ctx, fasthttp.StatusRequestEntityTooLarge, "the body has more than %d bytes", maxBody)
+			} else {
+				Fail(ctx, fasthttp.StatusBadRequest, "the request is no valid HTTP")
+			}
+		},
+	}
+	stopped := make(chan struct{})
+	go func() {
+		defer close(stopped)
+		if err := server.Serve(listener); err != nil {
+			log.Error("an HTTP port has stopped", "address", listener.Addr(), "cause", err)
+		}
+	}()
+	return func() {
+		ctx, cancel := context.WithTimeout(context.Background(), 15*time.Second)
+		defer cancel()
+		_ = server.ShutdownWithContext(ctx)
+		_ = listener.Close() // in case Serve had not begun
+		<-stopped
+	}
+}
+
+// Reply answers with JSON.
+func Reply(ctx *fasthttp.RequestCtx, status int, body any) {
+	ctx.SetStatusCode(status)
+	ctx.SetContentType("application/json")
+	_ = json.NewEncoder(ctx).Encode(body) // into memory, and only of types that can be encoded
+}
+
+// Fail answers with an error and its cause.
+func Fail(ctx *fasthttp.RequestCtx, status int, format string, args ...any) {
+	Reply(ctx, status, map[string]string{"error": fmt.Sprintf(format, args...)})
+}
+
+// IsLoopback reports whether a host, with or without a port, is this machine by definition.
+func IsLoopback(address string) bool {
+	if host, _, err := net.SplitHostPort(address); err == nil {
+		address = host
+	}
+	return strings.EqualFold(address, "localhost") || net.ParseIP(strings.Trim(address, "[]")).IsLoopback()
+}
+
+// Guard lets through only callers with the token, if there is one. On loopback it also checks the
+// Host header, so that a web page cannot reach the port by pointing its own name at 127.0.0.1.
+func Guard(listener net.Listener, token func() string, next fasthttp.RequestHandler) fasthttp.RequestHandler {
+	onLoopback := IsLoopback(listener.Addr().String())
+	return func(ctx *fasthttp.RequestCtx) {
+		want := token()
+		scheme, got, _ := strings.Cut(string(ctx.Request.Header.Peek("Authorization")), " ")
+		switch {
+		case onLoopback && !IsLoopback(string(ctx.Request.Header.Host())):
+			Fail(ctx, fasthttp.StatusForbidden, "the Host header must be localhost or a loopback address")
+		case want == "" && onLoopback:
+			next(ctx)
+		case want == "" || !strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare([]byte(got), []byte(want)) != 1:
+			ctx.Response.Header.Set("WWW-Authenticate", "Bearer")
+			Fail(ctx, fasthttp.StatusUnauthorized, `the token is missing or wrong; send "Authorization: Bearer TOKEN"`)
+		default:
+			next(ctx)
+		}
+	}
+}

@@ -1,0 +1,199 @@
+package integration
+
+import (
+	"fmt"
+	"log/slog"
+	"math"
+	"math/rand/v2"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/anishathalye/porcupine"
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/bench/etcdlab"
+	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/placement"
+)
+
+var (
+	regions = []string{"a", "b", "c"}
+	nearby  = placement.Matrix{"a": {"b": 40, "c": 40}, "b": {"a": 40, "c": 40}, "c": {"a": 40, "b": 40}}
+	quiet   = slog.New(slog.DiscardHandler)
+)
+
+func startEtcd(t *testing.T) *etcdlab.Cluster {
+	c, err := etcdlab.Start(t.Context(), nearby, regions...)
+	must(t, err)
+	t.Cleanup(c.Close)
+	cqltest.Eventually(t, "the first member leads", func() bool { return c.MoveLeader(t.Context(), c.Members[0]) == nil })
+	return c
+}
+
+func stopAtEnd(t *testing.T) func(*etcdlab.Service, error) *etcdlab.Service {
+	return func(s *etcdlab.Service, err error) *etcdlab.Service {
+		t.Helper()
+		must(t, err)
+		t.Cleanup(s.Stop)
+		return s
+	}
+}
+
+// access is a write of a value to a key, or a read of it.
+type access struct {
+	key, value string
+	isWrite    bool
+}
+
+var registers = porcupine.Model{
+	Partition: func(history []porcupine.Operation) (parts [][]porcupine.Operation) {
+		byKey := map[string][]porcupine.Operation{}
+		for _, op := range history {
+			key := op.Input.(access).key
+			byKey[key] = append(byKey[key], op)
+		}
+		for _, part := range byKey {
+			parts = append(parts, part)
+		}
+		return parts
+	},
+	Init: func() any { return "" },
+	Step: func(state, input, _ any) (bool, any) {
+		a := input.(access)
+		return a.isWrite || a.value == state, a.value
+	},
+}
+
+// history records what clients of several sidecars do and see.
+type history struct {
+	began           time.Time
+	served, failed  atomic.Int64
+	mu              sync.Mutex
+	operations      []porcupine.Operation
+	weakReadsFailed atomic.Int64
+}
+
+func (h *history) access(sidecar *etcdlab.Service, a access) {
+	op := porcupine.Operation{Call: int64(time.Since(h.began))}
+	method := "GET"
+	if a.isWrite {
+		method = "PUT"
+	}
+	response, err := sidecar.Do(method, "/v1/kv/"+a.key, a.value)
+	op.Return = int64(time.Since(h.began))
+	switch status := response.StatusCode(); {
+	case err == nil && status == 200:
+		a.value = string(response.Body())
+	case err == nil && status == 404:
+		a.value = ""
+	case err == nil && status == 204:
+	case a.isWrite && (err != nil || status == 504):
+		op.Return = math.MaxInt64 // it may take effect at any later time
+		h.failed.Inc()
+	default:
+		h.failed.Inc()
+		return // a write that is refused must leave no trace
+	}
+	h.served.Inc()
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	op.Input = a
+	h.operations = append(h.operations, op)
+}
+
+func TestEtcdStaysLinearizableThroughMovesAndKills(t *testing.T) {
+	c := startEtcd(t)
+	optimizer := stopAtEnd(t)(c.StartOptimizer(quiet, "--move-leaders", "--interval=300ms", "--move-cooldown=1s"))
+	var sidecars []*etcdlab.Service
+	for _, region := range regions {
+		sidecars = append(sidecars, stopAtEnd(t)(c.StartSidecar(region, quiet, "--optimizer", optimizer.URL)))
+	}
+	h := &history{began: time.Now()}
+	var busy atomic.Int64
+	var done atomic.Bool
+	var clients sync.WaitGroup
+	defer clients.Wait()
+	defer done.Store(true)
+	for client := range 6 {
+		clients.Go(func() {
+			random := rand.New(rand.NewPCG(uint64(client), 0))
+			for i := 0; !done.Load(); i++ {
+				region := []int{int(busy.Load()), random.IntN(len(regions))}[random.IntN(4)/3]
+				h.access(sidecars[region], access{fmt.Sprint(random.IntN(3)), fmt.Sprint(client, "-", i), random.IntN(2) == 0})
+				if response, err := sidecars[region].Do("GET", "/v1/kv/absent?consistency=weak", ""); err != nil || response.StatusCode() != 404 {
+					h.weakReadsFailed.Inc()
+				}
+			}
+		})
+	}
+	goesOn := func() {
+		served := h.served.Load() - h.failed.Load()
+		cqltest.Eventually(t, "requests are served", func() bool { return h.served.Load()-h.failed.Load() > served+100 })
+	}
+
+	for _, region := range []int64{1, 2} {
+		busy.Store(region)
+		cqltest.Eventually(t, "the leader follows the load", func() bool { return c.Leader() == c.Members[region] })
+		goesOn()
+	}
+	optimizer.Stop()
+	goesOn()
+	must(t, c.MoveLeader(t.Context(), c.Members[0])) // unannounced, so the leader drops proposals
+	goesOn()
+	if h.failed.Load() > 0 {
+		t.Errorf("%d requests failed in moves", h.failed.Load())
+	}
+	c.Members[0].Kill()
+	goesOn()
+	done.Store(true)
+	clients.Wait()
+
+	if h.weakReadsFailed.Load() > 0 {
+		t.Errorf("%d weak reads failed", h.weakReadsFailed.Load())
+	}
+	if result := porcupine.CheckOperationsTimeout(registers, h.operations, cqltest.Patience); result != porcupine.Ok {
+		t.Errorf("a history of %d operations is %s", len(h.operations), result)
+	}
+	t.Logf("%d operations; %d failed when the leader was killed", len(h.operations), h.failed.Load())
+}
+
+func TestBoundedReadIsNeverStalerThanItsBound(t *testing.T) {
+	c := startEtcd(t)
+	writer, reader := stopAtEnd(t)(c.StartSidecar("a", quiet)), stopAtEnd(t)(c.StartSidecar("c", quiet))
+	read := func(query string) (value, replica string) {
+		response, err := reader.Do("GET", "/v1/kv/k?consistency="+query, "")
+		if must(t, err); response.StatusCode() != 200 {
+			t.Fatalf("got %s", response)
+		}
+		return string(response.Body()), string(response.Header.Peek("Manx-Replica"))
+	}
+	write := func(value string) time.Time {
+		response, err := writer.Do("PUT", "/v1/kv/k", value)
+		if must(t, err); response.StatusCode() != 204 {
+			t.Fatalf("got %s", response)
+		}
+		return time.Now()
+	}
+	write("old")
+	cqltest.Eventually(t, "the nearest member serves bounded reads", func() bool {
+		_, replica := read("bounded&max_stale=1m")
+		return replica == "c"
+	})
+
+	c.Members[2].CutOff.Store(true)
+	const bound = 300 * time.Millisecond
+	written := write("new")
+	for checked := 0; checked < 30; {
+		isDue := time.Since(written) > bound
+		if value, replica := read("bounded&max_stale=" + bound.String()); isDue && value != "new" {
+			t.Fatalf("%s answered with a value older than %v", replica, bound)
+		} else if isDue {
+			checked++
+		}
+	}
+	cqltest.Eventually(t, "a weak read shows that the member really is stale", func() bool {
+		value, _ := read("weak")
+		return value == "old"
+	})
+}

@@ -1,0 +1,106 @@
+package integration
+
+import (
+	"bufio"
+	"fmt"
+	"net"
+	"strings"
+	"testing"
+
+	"github.com/valyala/fasthttp"
+
+	"github.com/manx-proxy/manx/internal/cqltest"
+)
+
+// front speaks HTTP to a key-value front by hand, so that no client library tidies the path.
+type front struct {
+	t       *testing.T
+	address string
+}
+
+func (f front) expect(status int, method, target, body string, headers ...string) *fasthttp.Response {
+	f.t.Helper()
+	conn, err := new(net.Dialer).DialContext(f.t.Context(), "tcp", f.address)
+	must(f.t, err)
+	defer conn.Close()
+	if !strings.HasPrefix(strings.Join(headers, ""), "Host:") {
+		headers = append(headers, "Host: localhost")
+	}
+	go fmt.Fprintf(conn, "%s /v1/kv/%s HTTP/1.1\r\nContent-Length: %d\r\n%s\r\n\r\n%s", method, target, len(body), strings.Join(headers, "\r\n"), body)
+	response := new(fasthttp.Response)
+	must(f.t, response.Read(bufio.NewReader(conn)))
+	if response.StatusCode() != status || status >= 400 && !strings.HasPrefix(string(response.Body()), `{"error":"`) {
+		f.t.Fatalf("%s %.80s: got %d %.200s, want %d", method, target, response.StatusCode(), response.Body(), status)
+	}
+	return response
+}
+
+// checkBasics runs what must hold on every store.
+func (f front) checkBasics() {
+	keys := []string{"plain", "a//b/../c/.", "a/c", "%2Fslash%3F%25+%00%FF", "';%20DROP"}
+	for _, key := range keys {
+		f.expect(404, "GET", key, "")
+		f.expect(204, "PUT", key, "\x00value of "+key)
+	}
+	for _, key := range keys {
+		for _, query := range []string{"", "?consistency=strong", "?consistency=bounded&max_stale=0s"} {
+			if got := f.expect(200, "GET", key+query, ""); string(got.Body()) != "\x00value of "+key || len(got.Header.Peek("Manx-Replica")) == 0 {
+				f.t.Errorf("%s%s: got %s", key, query, got)
+			}
+		}
+	}
+	f.expect(200, "GET", "a%2F%2Fb%2F..%2Fc%2F.", "")
+	for _, value := range []string{"", strings.Repeat("x", 1<<20)} {
+		f.expect(204, "PUT", "plain", value)
+		if got := f.expect(200, "GET", "plain", "").Body(); string(got) != value {
+			f.t.Errorf("a value of %d bytes came back with %d", len(value), len(got))
+		}
+	}
+	f.expect(204, "DELETE", "plain", "")
+	f.expect(404, "GET", "plain", "")
+	f.expect(404, "GET", "never?consistency=weak", "")
+
+	for _, target := range []string{"", "%zz", "k?consistency=any", "k?max_stale=1s", "k?consistency=bounded&max_stale=-1s", "k?consistancy=weak"} {
+		f.expect(400, "GET", target, "")
+	}
+	f.expect(400, "PUT", "k", "v", "If-Match:")
+	f.expect(405, "POST", "k", "")
+	f.expect(403, "GET", "k", "", "Host: rebound.example")
+}
+
+func TestKeyValueOnCassandra(t *testing.T) {
+	f := front{t, startSidecar(t, "--kv-table=app.kv", "--kv-create").KeyValue.String()}
+	f.checkBasics()
+	if got := f.expect(400, "PUT", "k", "v", `If-Match: "1"`).Body(); !strings.Contains(string(got), "the last write wins") {
+		t.Errorf("got %s", got)
+	}
+	guarded := front{t, startSidecar(t, "--kv-table=app.kv", "--kv-token=secret", "--kv-max-value-size=10").KeyValue.String()}
+	guarded.expect(401, "GET", "a/c", "")
+	guarded.expect(401, "GET", "a/c", "", "Authorization: Bearer wrong")
+	guarded.expect(200, "GET", "a/c", "", "Authorization: Bearer secret")
+	guarded.expect(413, "PUT", "a/c", "eleven byte", "Authorization: Bearer secret")
+}
+
+func TestKeyValueOnStockEtcd(t *testing.T) {
+	stock := startStockEtcd(t)
+	f := front{t, cqltest.StartSidecar(t, stock.flags("app")...).KeyValue.String()}
+	f.checkBasics()
+	if got := stock.control("get", "a//b/../c/.", "--print-value-only"); got != "\x00value of a//b/../c/.\n" {
+		t.Errorf("etcdctl reads %q", got)
+	}
+	f.expect(403, "PUT", "~outside", "the role's range")
+
+	f.expect(412, "PUT", "cas", "0", "If-Match: *")
+	first := "If-Match: " + string(f.expect(204, "PUT", "cas", "1", "If-None-Match: *").Header.Peek("ETag"))
+	f.expect(412, "PUT", "cas", "x", "If-None-Match: *")
+	second := "If-Match: " + string(f.expect(204, "PUT", "cas", "2", first).Header.Peek("ETag"))
+	f.expect(412, "PUT", "cas", "x", first)
+	f.expect(412, "DELETE", "cas", "", first)
+	if got := f.expect(200, "GET", "cas", ""); string(got.Body()) != "2" || "If-Match: "+string(got.Header.Peek("ETag")) != second {
+		t.Errorf("got %s", got)
+	}
+	f.expect(204, "DELETE", "cas", "", second)
+
+	stock.checkWritesArriveAtTheLeader(f)
+	stock.checkMaintenance()
+}

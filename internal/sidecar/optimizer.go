@@ -1,0 +1,56 @@
+package sidecar
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"time"
+
+	"github.com/manx-proxy/manx/backends/etcd"
+	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/secrets"
+	"github.com/manx-proxy/manx/optimizer"
+	"github.com/manx-proxy/manx/placement"
+)
+
+// RunOptimizer serves until the context ends. It calls started once its port is open.
+func RunOptimizer(ctx context.Context, s *config.Optimizer, log *slog.Logger, started func(net.Addr)) (err error) {
+	c := optimizer.Config{Interval: s.Interval, MoveLeaders: s.MoveLeaders, Cooldown: s.MoveCooldown, Log: log}
+	if c.Token, err = secrets.Text(log, s.Token, s.TokenFile); err != nil {
+		return fmt.Errorf("%w; check --optimizer-token-file", err)
+	}
+	if c.RTT, err = readMatrix(s.RTT); err != nil {
+		return fmt.Errorf("--rtt: %w", err)
+	}
+	if len(s.Etcd.Endpoints) > 0 {
+		clusterConfig, err := etcdConfig(&s.Etcd, log)
+		if err != nil {
+			return err
+		}
+		clusterConfig.ConnectTimeout = 5 * time.Second
+		cluster := etcd.Connect(clusterConfig)
+		defer cluster.Close()
+		c.Etcd = cluster
+	}
+	listener, err := listen(ctx, s.Bind, "--optimizer-bind")
+	if err != nil {
+		return err
+	}
+	started(listener.Addr())
+	optimizer.Serve(ctx, listener, c)
+	return nil
+}
+
+func readMatrix(path string) (placement.Matrix, error) {
+	if path == "" {
+		return nil, nil
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return placement.ReadMatrix(file)
+}

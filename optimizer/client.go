@@ -1,0 +1,103 @@
+package optimizer
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"log/slog"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/manx-proxy/manx/internal/httpapi"
+	"github.com/manx-proxy/manx/internal/secrets"
+)
+
+const (
+	syncPath = "/v1/sync"
+	// firstInterval holds until the optimizer has told its own.
+	firstInterval = time.Second
+	// adviceLifetime is for how many intervals advice is followed without being renewed.
+	adviceLifetime = 5
+)
+
+// Backend is a store as the optimizer's client sees it. One goroutine calls it.
+type Backend interface {
+	// Report returns the databases in use, with their counts since the last call.
+	Report(context.Context) []Database
+	// Follow replaces all advice, which is by database name.
+	Follow(map[string]Advice)
+}
+
+// Client is a sidecar's link to the optimizer.
+type Client struct {
+	URL      string
+	Token    secrets.Source[string]
+	Location string
+	Backends []Backend
+	Log      *slog.Logger
+}
+
+// Run reports and fetches advice each interval until the context ends. No request ever waits for it.
+func (c *Client) Run(ctx context.Context) {
+	transport := &http.Transport{}
+	defer transport.CloseIdleConnections()
+	interval, advisedAt, failing := firstInterval, time.Now(), false
+	for ctx.Err() == nil {
+		began := time.Now()
+		got, err := c.sync(ctx, transport, min(max(interval, time.Second), 5*time.Second))
+		if err == nil {
+			interval, advisedAt = min(max(time.Duration(got.IntervalMs)*time.Millisecond, 10*time.Millisecond), time.Hour), time.Now()
+		} else if !failing && ctx.Err() == nil {
+			c.Log.Warn("cannot sync with the optimizer, so its advice will expire; check --optimizer and its token", "cause", err)
+		}
+		if failing = err != nil; !failing || time.Since(advisedAt) > adviceLifetime*interval {
+			for _, backend := range c.Backends {
+				backend.Follow(got.Advice)
+			}
+		}
+		sleepUntil(ctx, began.Add(interval))
+	}
+}
+
+func (c *Client) sync(parent context.Context, transport *http.Transport, timeout time.Duration) (answer, error) {
+	ctx, cancel := context.WithTimeout(parent, timeout)
+	defer cancel()
+	r := report{Location: c.Location}
+	for _, backend := range c.Backends {
+		r.Databases = append(r.Databases, backend.Report(ctx)...)
+	}
+	body, err := json.Marshal(r)
+	if err != nil {
+		return answer{}, err
+	}
+	// Measuring may have used up the time, and what was measured is still worth sending.
+	ctx, cancel = context.WithTimeout(parent, timeout)
+	defer cancel()
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, strings.TrimSuffix(c.URL, "/")+syncPath, bytes.NewReader(body))
+	if err != nil {
+		return answer{}, err
+	}
+	request.Header.Set("Content-Type", "application/json")
+	if token := c.Token(); token != "" {
+		request.Header.Set("Authorization", "Bearer "+token)
+	}
+	if body, err = httpapi.Fetch(transport, request, maxReportBytes); err != nil {
+		return answer{}, err
+	}
+	var got answer
+	if err := json.Unmarshal(body, &got); err != nil {
+		return answer{}, err
+	}
+	return got, nil
+}
+
+// sleepUntil reports false if the context ends first.
+func sleepUntil(ctx context.Context, t time.Time) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(time.Until(t)):
+		return true
+	}
+}

@@ -1,0 +1,133 @@
+package optimizer
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/manx-proxy/manx/placement"
+)
+
+// Cluster is a store whose leader can be moved. One goroutine calls it.
+type Cluster interface {
+	// Inspect looks at every member now.
+	Inspect(context.Context) (Health, error)
+	// Claim makes the caller the one decider for so long, or keeps it so. It reports false if another is.
+	Claim(context.Context, time.Duration) (bool, error)
+	// LongestLease returns the longest lifetime of any lease but the decider's own.
+	LongestLease(context.Context) (time.Duration, error)
+	// Move hands leadership to a member.
+	Move(ctx context.Context, member string) error
+}
+
+// Health is the state of a cluster's members.
+type Health struct {
+	Database string
+	Leader   string
+	// Unhealthy members do not answer, raise an alarm, or disagree on the leader.
+	Unhealthy []string
+	// CaughtUp are the voting members that have nearly all of the leader's log.
+	CaughtUp []string
+	PeerRTT  placement.Matrix
+}
+
+// mover moves one cluster's leader, under every safeguard.
+type mover struct {
+	*service
+	// calmSince is when this optimizer became the decider, or last saw the leader change.
+	calmSince time.Time
+	leader    string
+}
+
+func (s *service) watchEtcd(ctx context.Context) {
+	m := &mover{service: s}
+	for next := time.Now(); sleepUntil(ctx, next); next = time.Now().Add(s.Interval) {
+		began := time.Now()
+		if database, target := m.consider(ctx); target != "" {
+			m.move(ctx, database, target, time.Since(began)*3/2+100*time.Millisecond)
+		}
+	}
+}
+
+func (s *service) update(name string, change func(*database)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if db := s.databases[name]; db != nil {
+		change(db)
+	}
+}
+
+// consider returns the member that leadership may be moved to now, if there is one.
+func (m *mover) consider(ctx context.Context) (name, target string) {
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	health, err := m.Etcd.Inspect(ctx)
+	if err != nil {
+		m.calmSince = time.Time{} // nobody knows what has happened meanwhile
+		return "", ""
+	}
+	m.update(health.Database, func(db *database) { db.peerRTT, target = health.PeerRTT, db.Leader })
+	if !m.MoveLeaders {
+		return "", ""
+	}
+	obstacle := m.obstacle(ctx, health, target)
+	m.update(health.Database, func(db *database) { db.Move = obstacle })
+	if obstacle != "" {
+		return "", ""
+	}
+	return health.Database, target
+}
+
+// obstacle says why leadership must not be moved to the target now.
+func (m *mover) obstacle(ctx context.Context, health Health, target string) string {
+	decides, err := m.Etcd.Claim(ctx, max(4*m.Interval, 5*time.Second))
+	if err != nil || !decides {
+		m.calmSince = time.Time{}
+	} else if m.calmSince.IsZero() || health.Leader != m.leader {
+		m.calmSince, m.leader = time.Now(), health.Leader
+	}
+	switch {
+	case err != nil:
+		return fmt.Sprintf("cannot become the decider: %v", err)
+	case !decides:
+		return "another optimizer decides"
+	case target == "" || target == health.Leader:
+		return "no move is needed"
+	case len(health.Unhealthy) > 0:
+		return fmt.Sprintf("%q are unhealthy", health.Unhealthy)
+	case !slices.Contains(health.CaughtUp, target):
+		return target + " has not caught up"
+	}
+	// A new leader restarts every lease, so moves closer together than that would keep one alive for ever.
+	lease, err := m.Etcd.LongestLease(ctx)
+	if err != nil {
+		return fmt.Sprintf("cannot read the leases: %v", err)
+	}
+	if cooldown := max(m.Cooldown, lease+lease/2+m.Interval); time.Since(m.calmSince) < cooldown {
+		return fmt.Sprintf("cooling down for %v since the last change of leader or decider", cooldown)
+	}
+	return ""
+}
+
+// move announces a move more than one sync ahead, takes one last look, and makes it.
+func (m *mover) move(ctx context.Context, name, target string, lastLook time.Duration) {
+	at := time.Now().Add(m.Interval + m.Interval/4 + lastLook)
+	m.update(name, func(db *database) { db.moveAt, db.Move = at, "a move is announced" })
+	defer m.update(name, func(db *database) { db.moveAt = time.Time{} })
+	if !sleepUntil(ctx, at.Add(-lastLook)) {
+		return
+	}
+	// If the look overruns, sidecars would stop holding their writes before the move is over.
+	if _, still := m.consider(ctx); still != target || time.Since(at) > 250*time.Millisecond || !sleepUntil(ctx, at) {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	err := m.Etcd.Move(ctx, target)
+	if m.calmSince = time.Now(); err != nil {
+		m.Log.Warn("cannot move the leader", "database", name, "to", target, "cause", err)
+		return
+	}
+	m.Log.Info("moved the leader", "database", name, "from", m.leader, "to", target)
+}

@@ -1,0 +1,129 @@
+package optimizer
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"log/slog"
+	"maps"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/valyala/fasthttp"
+
+	"github.com/manx-proxy/manx/internal/httpapi"
+	"github.com/manx-proxy/manx/internal/secrets"
+	"github.com/manx-proxy/manx/placement"
+)
+
+// Config sets up the service.
+type Config struct {
+	Interval time.Duration
+	Token    secrets.Source[string]
+	// RTT, which may be nil, fills in the round trips between replicas that nobody measures.
+	RTT placement.Matrix
+	// Etcd, if set, gives its members' round trips. With MoveLeaders, its leader is moved, at most
+	// once in a Cooldown.
+	Etcd        Cluster
+	MoveLeaders bool
+	Cooldown    time.Duration
+	Log         *slog.Logger
+}
+
+// service keeps nothing that the next few reports would not restore.
+type service struct {
+	Config
+
+	mu        sync.Mutex
+	databases map[string]*database
+}
+
+// Serve runs the optimizer until the context ends.
+func Serve(ctx context.Context, listener net.Listener, config Config) {
+	s := &service{Config: config, databases: map[string]*database{}}
+	defer httpapi.Serve(listener, maxReportBytes, s.Log, httpapi.Guard(listener, s.Token, s.handle))()
+	var watching sync.WaitGroup
+	defer watching.Wait()
+	if s.Etcd != nil {
+		watching.Go(func() { s.watchEtcd(ctx) })
+	}
+	for next := time.Now().Add(s.Interval); sleepUntil(ctx, next); next = time.Now().Add(s.Interval) {
+		s.round()
+	}
+}
+
+func (s *service) handle(ctx *fasthttp.RequestCtx) {
+	switch path := string(ctx.Path()); {
+	case path == syncPath && ctx.IsPost():
+		s.handleSync(ctx)
+	case path == "/v1/recommendations" && ctx.IsGet():
+		httpapi.Reply(ctx, fasthttp.StatusOK, s.explain())
+	default:
+		httpapi.Fail(ctx, fasthttp.StatusNotFound, "there are POST %s and GET /v1/recommendations", syncPath)
+	}
+}
+
+func (s *service) handleSync(ctx *fasthttp.RequestCtx) {
+	// A web page can post to loopback without asking, but not with this type.
+	if string(ctx.Request.Header.ContentType()) != "application/json" {
+		httpapi.Fail(ctx, fasthttp.StatusUnsupportedMediaType, "send Content-Type: application/json")
+		return
+	}
+	var r report
+	err := json.Unmarshal(ctx.PostBody(), &r)
+	if err == nil {
+		err = r.validate()
+	}
+	if err != nil {
+		httpapi.Fail(ctx, fasthttp.StatusBadRequest, "the report is refused: %v", err)
+		return
+	}
+	httpapi.Reply(ctx, fasthttp.StatusOK, s.sync(&r))
+}
+
+func (s *service) sync(r *report) answer {
+	a := answer{IntervalMs: s.Interval.Milliseconds(), Advice: make(map[string]Advice, len(r.Databases))}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for i := range r.Databases {
+		reported := &r.Databases[i]
+		db := s.databases[reported.Name]
+		if db == nil {
+			if len(s.databases) >= maxDatabases {
+				continue
+			}
+			db = newDatabase(reported.Name)
+			s.databases[reported.Name] = db
+		}
+		if db.add(r.Location, reported); db.Leader != "" {
+			a.Advice[reported.Name] = Advice{db.Leader, max(0, time.Until(db.moveAt).Milliseconds())}
+		}
+	}
+	return a
+}
+
+// round closes an interval.
+func (s *service) round() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	maps.DeleteFunc(s.databases, func(_ string, db *database) bool {
+		before := db.Leader
+		if db.round(s.Interval, s.RTT); db.Leader != before {
+			s.Log.Info("recommending a leader", "database", db.Database, "leader", db.Leader, "reason", db.Reason)
+		}
+		return len(db.clients) == 0
+	})
+}
+
+func (s *service) explain() []recommendation {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	all := make([]recommendation, 0, len(s.databases))
+	for _, db := range s.databases {
+		all = append(all, db.recommendation)
+	}
+	slices.SortFunc(all, func(a, b recommendation) int { return cmp.Compare(a.Database, b.Database) })
+	return all
+}

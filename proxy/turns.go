@@ -1,0 +1,39 @@
+package proxy
+
+import (
+	"slices"
+	"time"
+)
+
+// maxTurnWait is how long a call waits for its turn before it goes anyway. Queueing is for speed,
+// so it must never fail a request that would have succeeded.
+const maxTurnWait = time.Second
+
+// turns holds the unsettled calls of each contended partition, oldest first. Only the first is
+// under way: Paxos rounds that overlap undo each other, and back off far longer than they would queue.
+type turns map[uint64][]*Call
+
+// awaitTurn reports whether the call has to wait for others.
+func (d *Dispatcher) awaitTurn(c *Call, now time.Duration) bool {
+	if c.Partition == 0 {
+		return false
+	}
+	d.turns[c.Partition] = append(d.turns[c.Partition], c)
+	if c.awaitsTurn = len(d.turns[c.Partition]) > 1; c.awaitsTurn {
+		d.alarms.set(c, now+min(maxTurnWait, c.Timeout/2))
+	}
+	return c.awaitsTurn
+}
+
+// passTurn takes a settled call out of its queue, and wakes the next.
+func (d *Dispatcher) passTurn(c *Call) {
+	if c.Partition == 0 {
+		return
+	}
+	queue := slices.DeleteFunc(d.turns[c.Partition], func(other *Call) bool { return other == c })
+	if d.turns[c.Partition] = queue; len(queue) == 0 {
+		delete(d.turns, c.Partition)
+	} else if queue[0].awaitsTurn {
+		d.alarms.set(queue[0], d.clock.Now())
+	}
+}

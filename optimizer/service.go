@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"log/slog"
 	"maps"
+	"mime"
 	"net"
 	"slices"
 	"sync"
@@ -67,7 +68,7 @@ func (s *service) handle(ctx *fasthttp.RequestCtx) {
 
 func (s *service) handleSync(ctx *fasthttp.RequestCtx) {
 	// A web page can post to loopback without asking, but not with this type.
-	if string(ctx.Request.Header.ContentType()) != "application/json" {
+	if media, _, _ := mime.ParseMediaType(string(ctx.Request.Header.ContentType())); media != "application/json" {
 		httpapi.Fail(ctx, fasthttp.StatusUnsupportedMediaType, "send Content-Type: application/json")
 		return
 	}

@@ -107,7 +107,7 @@ func TestSourcesOfRoundTripsBetweenSites(t *testing.T) {
 func post(s *service, body string) *fasthttp.Response {
 	var ctx fasthttp.RequestCtx
 	ctx.Request.Header.SetMethod("POST")
-	ctx.Request.Header.SetContentType("application/json")
+	ctx.Request.Header.SetContentType("application/json; charset=utf-8")
 	ctx.Request.SetRequestURI(syncPath)
 	ctx.Request.SetBodyString(body)
 	s.handle(&ctx)

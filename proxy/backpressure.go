@@ -6,6 +6,8 @@ const (
 	maxBacklogBytes = 16 << 20
 	// maxBacklogWait is well within drivers' timeouts, and short enough to drain soon after an overload.
 	maxBacklogWait = 500 * time.Millisecond
+	// maxParkedBytes bounds the calls that wait for something else: a connection, a leader or their turn.
+	maxParkedBytes = 64 << 20
 	// backlogTick is how often waiting calls look for tokens. A limit saves up 20 ms of them.
 	backlogTick = 2 * time.Millisecond
 )
@@ -17,6 +19,24 @@ func (d *Dispatcher) enqueue(c *Call, now time.Duration) step {
 	}
 	d.alarms.arm(now + backlogTick)
 	return step{}
+}
+
+// park makes a call wait until the given time, and reports false if there is no room. One call always fits.
+func (d *Dispatcher) park(c *Call, until time.Duration) bool {
+	if !c.parked {
+		if d.parkedBytes > 0 && d.parkedBytes+c.Size > maxParkedBytes {
+			return false
+		}
+		c.parked, d.parkedBytes = true, d.parkedBytes+c.Size
+	}
+	d.alarms.set(c, until)
+	return true
+}
+
+func (d *Dispatcher) unpark(c *Call) {
+	if c.parked {
+		c.parked, d.parkedBytes = false, d.parkedBytes-c.Size
+	}
 }
 
 // serveBacklog appends a step for each call that can leave the backlog.

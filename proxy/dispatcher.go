@@ -37,12 +37,13 @@ type Dispatcher struct {
 	config Config
 	clock  Clock
 
-	mu       sync.Mutex
-	selector *selector.Selector
-	budget   selector.Budget
-	backlog  *ratelimit.Backlog[*Group, *Call]
-	turns    turns
-	alarms   alarms
+	mu          sync.Mutex
+	selector    *selector.Selector
+	budget      selector.Budget
+	backlog     *ratelimit.Backlog[*Group, *Call]
+	parkedBytes int
+	turns       turns
+	alarms      alarms
 	// Scratch space for ranking.
 	candidates []*Replica
 	stats      []*selector.Replica
@@ -111,7 +112,9 @@ func (d *Dispatcher) place(c *Call, purpose purpose, now time.Duration) (step, b
 	case rateLimit:
 		return step{}, false
 	case connecting:
-		d.alarms.set(c, now+min(max(waited/4, minRecheck), maxRecheck))
+		if !d.park(c, now+min(max(waited/4, minRecheck), maxRecheck)) {
+			return d.giveUp(c, Overloaded), true
+		}
 		return step{}, true
 	default:
 		return d.giveUp(c, Unreachable), true
@@ -119,6 +122,7 @@ func (d *Dispatcher) place(c *Call, purpose purpose, now time.Duration) (step, b
 }
 
 func (d *Dispatcher) start(c *Call, r *Replica, now time.Duration) step {
+	d.unpark(c)
 	d.selector.Sent(&r.stats, c.Class, now)
 	c.tried = append(c.tried, r)
 	c.inFlight++
@@ -145,6 +149,7 @@ func (d *Dispatcher) giveUp(c *Call, failure Failure) step {
 func (d *Dispatcher) settle(c *Call, s step) step {
 	c.settled = true
 	d.alarms.cancel(c)
+	d.unpark(c)
 	d.passTurn(c)
 	s.call = c
 	return s

@@ -155,6 +155,21 @@ func TestUnsentRequestMayGoToTheSameReplica(t *testing.T) {
 	}
 }
 
+func TestRequestsThatWaitForAConnectionAreBoundedInBytes(t *testing.T) {
+	b := newBench(1, 1)
+	b.reach[b.group.replicas[0]] = Soon
+	for b.parkedBytes+1000 <= maxParkedBytes {
+		b.submit(false)
+	}
+	if last := b.submit(false); !slices.Equal(last.answers, []any{Overloaded}) {
+		t.Errorf("the request beyond the bound got %v", last.answers)
+	}
+	b.reach[b.group.replicas[0]] = Ready
+	if b.pass(maxRecheck); b.parkedBytes != 0 {
+		t.Errorf("%d bytes still count", b.parkedBytes)
+	}
+}
+
 func TestRequestWaitsForAConnection(t *testing.T) {
 	b := newBench(1, 1)
 	b.reach[b.group.replicas[0]] = Soon

@@ -93,6 +93,7 @@ type progress struct {
 	// lastError is the newest error reply, to give if no other replica does better.
 	lastError     []byte
 	lastErrorFrom *Replica
+	parked        bool
 	awaitsTurn    bool
 
 	wakeAt time.Duration

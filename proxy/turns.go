@@ -19,9 +19,7 @@ func (d *Dispatcher) awaitTurn(c *Call, now time.Duration) bool {
 		return false
 	}
 	d.turns[c.Partition] = append(d.turns[c.Partition], c)
-	if c.awaitsTurn = len(d.turns[c.Partition]) > 1; c.awaitsTurn {
-		d.alarms.set(c, now+min(maxTurnWait, c.Timeout/2))
-	}
+	c.awaitsTurn = len(d.turns[c.Partition]) > 1 && d.park(c, now+min(maxTurnWait, c.Timeout/2))
 	return c.awaitsTurn
 }
 

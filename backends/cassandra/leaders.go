@@ -50,14 +50,15 @@ func (l *Leaders) Route(keyspace string, key []byte, operation placement.Operati
 	if key == nil || l.cluster.Topology().groups[keyspace] == nil {
 		return nil
 	}
-	if !mayLeave && !l.byRack {
-		operation = placement.WeakRead // whose latency does not depend on the leader either
+	countAs := operation
+	if isConfined := !mayLeave && !l.cluster.Topology().isAllLocal(); isConfined {
+		countAs = placement.WeakRead // whose latency does not depend on the leader either
 	}
 	counts, found := l.counts.Load(keyspace)
 	if !found {
 		counts, _ = l.counts.LoadOrStore(keyspace, new([len(counted)]atomic.Int64))
 	}
-	counts.(*[len(counted)]atomic.Int64)[slices.Index(counted[:], operation)].Inc()
+	counts.(*[len(counted)]atomic.Int64)[slices.Index(counted[:], countAs)].Inc()
 
 	a := (*l.advice.Load())[keyspace]
 	if a == nil || operation == placement.WeakRead || !mayLeave && !a.isLocal {

@@ -164,6 +164,8 @@ func (t *Topology) MaxVersion() frame.Version {
 // Warnings say what cannot be routed by token.
 func (t *Topology) Warnings() []string { return t.warnings }
 
+func (t *Topology) isAllLocal() bool { return len(t.everyNode.Replicas()) == len(t.replicas) }
+
 // HasKeyspace reports whether a keyspace exists.
 func (t *Topology) HasKeyspace(name string) bool {
 	_, found := t.facts.keyspaces[name]

@@ -63,6 +63,8 @@ type view struct {
 	members   map[uint64]*member
 	byReplica map[*proxy.Replica]*member
 	group     *proxy.Group
+	// absent names the voters that have not started, or have no usable URL.
+	absent []string
 }
 
 func (v *view) database() string { return fmt.Sprintf("etcd/%x", v.clusterID) }
@@ -76,7 +78,7 @@ func Connect(config Config) *Cluster {
 	c := &Cluster{config: config, connected: make(chan struct{})}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.failure.Store(errors.New("connecting to etcd"))
-	c.leader.Store(&leader{})
+	c.leader.Store(newLeader(0, 0))
 	c.tasks.Go(c.followMembership)
 	return c
 }
@@ -167,7 +169,12 @@ func (c *Cluster) adopt(list *pb.MemberListResponse, sourceURL string) error {
 	next := &view{clusterID: list.Header.ClusterId, members: map[uint64]*member{}, byReplica: map[*proxy.Replica]*member{}}
 	var replicas []*proxy.Replica
 	for _, listed := range list.Members {
-		if listed.IsLearner || len(listed.ClientURLs) == 0 { // it has no vote, or has not started
+		if listed.IsLearner {
+			continue
+		}
+		name := uniqueName(listed, list.Members)
+		if len(listed.ClientURLs) == 0 {
+			next.absent = append(next.absent, name)
 			continue
 		}
 		url := chooseURL(listed.ClientURLs, sourceURL)
@@ -177,8 +184,9 @@ func (c *Cluster) adopt(list *pb.MemberListResponse, sourceURL string) error {
 		m := old.member(listed.ID)
 		if m == nil || m.url != url {
 			var err error
-			if m, err = c.dial(listed.ID, uniqueName(listed, list.Members), url); err != nil {
-				c.config.Log.Warn("leaving out an etcd member", "member", listed.Name, "cause", err)
+			if m, err = c.dial(listed.ID, name, url); err != nil {
+				c.config.Log.Warn("leaving out an etcd member", "member", name, "cause", err)
+				next.absent = append(next.absent, name)
 				continue
 			}
 			c.tasks.Go(func() { c.poll(m, next.clusterID) })

@@ -3,6 +3,7 @@ package etcd
 import (
 	"errors"
 	"fmt"
+	"strings"
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"google.golang.org/grpc/codes"
@@ -31,7 +32,7 @@ func (r *request) judge(err error) (proxy.Outcome, error) {
 		return proxy.Unsent, nil
 	case isOneOf(err, rpctypes.ErrTooManyRequests):
 		return proxy.Failed, as(keyvalue.ErrUnavailable)
-	case isOneOf(err, rpctypes.ErrRequestTooLarge):
+	case isOneOf(err, rpctypes.ErrRequestTooLarge), !r.Repeatable && strings.HasPrefix(s.Message(), "grpc: received message larger than max"):
 		return proxy.Rejected, as(keyvalue.ErrTooLarge)
 	case s.Code() == codes.PermissionDenied, s.Code() == codes.Unauthenticated, isOneOf(err, rpctypes.ErrUserEmpty):
 		return proxy.Rejected, as(keyvalue.ErrForbidden)
@@ -40,7 +41,7 @@ func (r *request) judge(err error) (proxy.Outcome, error) {
 	switch {
 	case !r.Repeatable:
 		return proxy.Faulted, as(keyvalue.ErrUnknown)
-	case r.toLeader && s.Code() == codes.Unavailable:
+	case r.toLeader && (s.Code() == codes.Unavailable || s.Code() == codes.Canceled):
 		r.cluster.doubtLeader()
 		return proxy.Unsent, nil // a read may go again to whoever leads next, the same member included
 	default:

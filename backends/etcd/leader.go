@@ -29,7 +29,17 @@ type leadership struct {
 	move      atomic.Pointer[move]
 }
 
-type leader struct{ id, term uint64 }
+type leader struct {
+	id, term uint64
+	// reign ends when another leader is known.
+	reign context.Context
+	end   context.CancelFunc
+}
+
+func newLeader(id, term uint64) *leader {
+	reign, end := context.WithCancel(context.Background())
+	return &leader{id, term, reign, end}
+}
 
 type move struct {
 	to       string
@@ -61,12 +71,16 @@ func (c *Cluster) poll(m *member, clusterID uint64) {
 }
 
 // learnLeader believes the highest term that has a leader. A member that is cut off may count its
-// term up alone, but names none.
+// term up alone, but names none. If the leader's own term has gone back, the cluster was restored.
 func (c *Cluster) learnLeader(status *pb.StatusResponse) {
-	next := &leader{status.Leader, status.RaftTerm}
-	for known := c.leader.Load(); next.id != 0 && next.term >= known.term && *next != *known; known = c.leader.Load() {
-		if c.leader.CompareAndSwap(known, next) {
-			c.config.Log.Debug("etcd has a leader", "member", c.leaderName(), "term", next.term)
+	for status.Leader != 0 {
+		known := c.leader.Load()
+		if status.RaftTerm == known.term || status.RaftTerm < known.term && status.Header.MemberId != known.id {
+			return
+		}
+		if c.leader.CompareAndSwap(known, newLeader(status.Leader, status.RaftTerm)) {
+			known.end()
+			c.config.Log.Debug("etcd has a leader", "member", c.leaderName(), "term", status.RaftTerm)
 		}
 	}
 }

@@ -42,7 +42,7 @@ func (c *Cluster) Inspect(ctx context.Context) (optimizer.Health, error) {
 	}
 	asking.Wait()
 
-	health := optimizer.Health{Database: v.database(), PeerRTT: placement.Matrix{}}
+	health := optimizer.Health{Database: v.database(), Unhealthy: slices.Clone(v.absent), PeerRTT: placement.Matrix{}}
 	leads := slices.IndexFunc(statuses, func(s *pb.StatusResponse) bool { return s != nil && s.Leader == s.Header.MemberId })
 	if leads < 0 {
 		return health, errors.New("no member leads")

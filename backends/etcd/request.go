@@ -131,6 +131,9 @@ func (r *request) call(m *member, option grpc.CallOption) (keyvalue.Response, er
 	run := r.write
 	if r.Verb == keyvalue.Get {
 		run = r.read
+		if r.toLeader { // a leader that is frozen would keep the read long after the election
+			defer context.AfterFunc(r.cluster.leader.Load().reign, cancel)()
+		}
 	}
 	sentAt := time.Now()
 	response, header, err := run(ctx, pb.NewKVClient(m.conn), option)

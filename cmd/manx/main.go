@@ -65,7 +65,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		})
 	default:
 		err = sidecar.Run(ctx, &cl.Serve.Settings, log, func(r sidecar.Running) {
-			log.Info("serving", "cql", r.CQL, "kv", r.KeyValue, "admin", r.Admin, "version", version())
+			log.Info("serving", port("cql", r.CQL), port("kv", r.KeyValue), port("admin", r.Admin), "version", version())
 		})
 	}
 	if err != nil {
@@ -73,6 +73,14 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		return 1
 	}
 	return 0
+}
+
+// port is left out of the log if it is not open.
+func port(name string, address net.Addr) slog.Attr {
+	if address == nil {
+		return slog.Attr{}
+	}
+	return slog.Any(name, address)
 }
 
 // helpWithDefaultCommand makes "manx --help" list the flags of serve, which "manx" alone takes.

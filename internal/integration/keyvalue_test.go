@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/valyala/fasthttp"
@@ -83,12 +84,16 @@ func TestKeyValueOnCassandra(t *testing.T) {
 
 func TestKeyValueOnStockEtcd(t *testing.T) {
 	stock := startStockEtcd(t)
-	f := front{t, cqltest.StartSidecar(t, stock.flags("app")...).KeyValue.String()}
+	f := front{t, cqltest.StartSidecar(t, append(stock.flags("app"), "--kv-max-value-size=4MiB", "--request-timeout=80s", "--connect-timeout=10m")...).KeyValue.String()}
 	f.checkBasics()
 	if got := stock.control("get", "a//b/../c/.", "--print-value-only"); got != "\x00value of a//b/../c/.\n" {
 		t.Errorf("etcdctl reads %q", got)
 	}
 	f.expect(403, "PUT", "~outside", "the role's range")
+
+	for _, size := range []int{1_600_000, 3_000_000} { // beyond etcd's limit, and beyond that of its gRPC
+		f.expect(413, "PUT", "big", strings.Repeat("x", size))
+	}
 
 	f.expect(412, "PUT", "cas", "0", "If-Match: *")
 	first := "If-Match: " + string(f.expect(204, "PUT", "cas", "1", "If-None-Match: *").Header.Peek("ETag"))
@@ -103,4 +108,9 @@ func TestKeyValueOnStockEtcd(t *testing.T) {
 
 	stock.checkWritesArriveAtTheLeader(f)
 	stock.checkMaintenance()
+
+	frozen := stock.leader()
+	frozen.Signal(syscall.SIGSTOP)
+	defer frozen.Signal(syscall.SIGCONT)
+	f.expect(200, "GET", "counted", "") // it is sent to the frozen leader, and follows the election
 }

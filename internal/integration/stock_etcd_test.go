@@ -28,6 +28,7 @@ type stockEtcd struct {
 	t         *testing.T
 	authority *testca.Authority
 	ips       []string
+	processes []*child.Process
 }
 
 func startStockEtcd(t *testing.T) *stockEtcd {
@@ -39,7 +40,7 @@ func startStockEtcd(t *testing.T) *stockEtcd {
 	dir, subnet := t.TempDir(), fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(256))
 	authority, err := testca.New(filepath.Join(dir, "ca.pem"))
 	must(t, err)
-	s := &stockEtcd{t, authority, []string{subnet + "1", subnet + "2", subnet + "3"}}
+	s := &stockEtcd{t, authority, []string{subnet + "1", subnet + "2", subnet + "3"}, nil}
 	peers := fmt.Sprintf("0=http://%s:2380,1=http://%s:2380,2=http://%s:2380", s.ips[0], s.ips[1], s.ips[2])
 	for i, ip := range s.ips {
 		identity, peer := filepath.Join(dir, ip+".pem"), "http://"+ip+":2380"
@@ -49,6 +50,7 @@ func startStockEtcd(t *testing.T) *stockEtcd {
 			"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer, "--initial-cluster", peers, "--election-timeout", "3000"))
 		must(t, err)
 		t.Cleanup(process.Kill)
+		s.processes = append(s.processes, process)
 	}
 	for _, command := range []string{
 		"user add root:secret", "user grant-role root root", "user add app:secret", "role add app", "user grant-role app app",
@@ -90,6 +92,16 @@ func (s *stockEtcd) metric(i int, name string) float64 {
 	value, err := strconv.ParseFloat(string(match[1]), 64)
 	must(s.t, err)
 	return value
+}
+
+func (s *stockEtcd) leader() *child.Process {
+	for i, process := range s.processes {
+		if s.metric(i, "etcd_server_is_leader") == 1 {
+			return process
+		}
+	}
+	s.t.Fatal("no member leads")
+	return nil
 }
 
 // connect returns the optimizer's view of the cluster.

@@ -76,7 +76,7 @@ func (c *Cluster) Report(context.Context) []optimizer.Database {
 // so only an announced move matters. A hold that has begun is not prolonged.
 func (c *Cluster) Follow(advice map[string]optimizer.Advice) {
 	a := advice[c.view.Load().database()]
-	if old := c.move.Load(); a.MoveInMs <= 0 || old != nil && time.Since(old.holdFrom) > 0 && time.Since(old.holdFrom) < 2*maxHold {
+	if old := c.move.Load(); a.MoveInMs <= 0 || old != nil && time.Since(old.holdFrom) >= 0 && time.Since(old.holdFrom) < 2*maxHold {
 		return
 	}
 	c.move.Store(&move{a.Leader, time.Now().Add(time.Duration(a.MoveInMs)*time.Millisecond - holdLead)})

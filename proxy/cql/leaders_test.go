@@ -5,8 +5,11 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"net/http"
 	"slices"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/valyala/fasthttp"
 
@@ -14,6 +17,8 @@ import (
 	"github.com/manx-proxy/manx/internal/cqltest"
 	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/internal/httpapi"
+	"github.com/manx-proxy/manx/optimizer"
+	"github.com/manx-proxy/manx/placement"
 )
 
 const conditionalText = "DELETE FROM standin.t WHERE k = ? IF EXISTS"
@@ -86,5 +91,35 @@ func TestWhatFollowsAdviceIntoAnotherDataCenter(t *testing.T) {
 		}
 		stopOptimizer()
 		cqltest.Eventually(t, "the advice has expired", func() bool { return !leaves(conditional(frame.Quorum, key)) })
+	}
+}
+
+func TestOptimizerScoresEachSiteOfAKeyspace(t *testing.T) {
+	for sites, want := range map[string]string{"data-center": "dc2", "rack": "dc2/rack1"} {
+		listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
+		must(t, err)
+		go optimizer.Serve(t.Context(), listener, optimizer.Config{
+			Interval: 100 * time.Millisecond, Token: func() string { return "secret" }, Log: slog.New(slog.DiscardHandler),
+			RTT: placement.Matrix{"dc1": {"dc2": 50}, "dc1/rack1": {"dc2/rack1": 50}},
+		})
+		url := "http://" + listener.Addr().String()
+		r := newRig(t, 2, "--optimizer", url, "--optimizer-token=secret", "--leader-sites", sites)
+		_, err = r.cluster.Add("dc2")
+		must(t, err)
+		r.cluster.SetKeyspace(standin.Keyspace, map[string]string{"class": "NetworkTopologyStrategy", "dc1": "2", "dc2": "1"})
+
+		request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, url+"/v1/recommendations", nil)
+		must(t, err)
+		transport := &http.Transport{DisableKeepAlives: true}
+		if _, err := httpapi.Fetch(transport, request, 1<<20); err == nil {
+			t.Error("the optimizer answers without the token")
+		}
+		request.Header.Set("Authorization", "Bearer secret")
+		conditional := r.Prepare(conditionalText)
+		cqltest.Eventually(t, want+" is a candidate", func() bool {
+			r.Must(conditional(frame.Quorum, key))
+			page, _ := httpapi.Fetch(transport, request, 1<<20)
+			return strings.Contains(string(page), `"database":"cassandra/stand-ins/standin"`) && strings.Contains(string(page), `"name":"`+want+`"`)
+		})
 	}
 }

@@ -78,7 +78,7 @@ func TestLimitFollowsAReplicaThatDropsToAFifth(t *testing.T) {
 
 func TestOverloadIsRefusedPromptlyAndNeverSent(t *testing.T) {
 	p := newPlant(1, 1)
-	p.offer(4, 2*time.Second)
+	p.offer(4, 5*time.Second)
 	if refused := p.offer(4, 2*time.Second); refused < 3200 || refused > 4800 {
 		t.Errorf("%d of 8000 were refused at twice the capacity", refused)
 	}
@@ -88,6 +88,19 @@ func TestOverloadIsRefusedPromptlyAndNeverSent(t *testing.T) {
 		if isRefused := slices.Equal(q.answers, []any{Overloaded}); isRefused == (len(q.sentTo) > 0) {
 			t.Fatalf("after the longest wait, a request has answers %v and %d sends", q.answers, len(q.sentTo))
 		}
+	}
+}
+
+func TestBurstThatTakesSecondsToServeIsNotRefused(t *testing.T) {
+	p := newPlant(0.1, 0.1, 0.1)
+	p.offer(1, 3*ms)
+	p.offer(0, time.Second)
+	refused := p.offer(1, 2*time.Second)
+	if len(p.waiting()) == 0 {
+		t.Fatal("nothing is queued, so this tests nothing")
+	}
+	if refused += p.offer(0, 20*time.Second); refused > 0 || len(p.offered) > 0 {
+		t.Errorf("of 2,000, %d were refused and %d have no answer", refused, len(p.offered))
 	}
 }
 

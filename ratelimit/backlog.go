@@ -5,13 +5,23 @@ import (
 	"time"
 )
 
+// A burst ends by itself, and would have been served had it queued at the replicas. So while
+// requests have been arriving for no longer than burstTime, they may wait for burstWait.
+// A new burst can begin once nothing has arrived for burstTime.
+const (
+	burstTime = 3 * time.Second
+	burstWait = 10 * time.Second
+)
+
 // Backlog holds requests in one queue for each replica group, and serves the groups in turn.
 type Backlog[Group comparable, Request any] struct {
 	maxBytes int
 	maxWait  time.Duration
 
-	bytes  int
-	queues map[Group]*queue[Group, Request]
+	// Requests have been arriving from the first of these times to the last.
+	firstPush, lastPush time.Duration
+	bytes               int
+	queues              map[Group]*queue[Group, Request]
 	// turns holds the queues, the one that has gone unserved longest first.
 	turns list.List
 }
@@ -27,19 +37,31 @@ type entry[Request any] struct {
 	since   time.Duration
 }
 
-// NewBacklog returns a backlog that holds at most maxBytes, and no request for longer than maxWait.
+// NewBacklog returns a backlog that holds at most maxBytes, and in a lasting overload no request
+// for longer than maxWait.
 func NewBacklog[Group comparable, Request any](maxBytes int, maxWait time.Duration) *Backlog[Group, Request] {
-	return &Backlog[Group, Request]{maxBytes: maxBytes, maxWait: maxWait, queues: map[Group]*queue[Group, Request]{}}
+	return &Backlog[Group, Request]{maxBytes: maxBytes, maxWait: maxWait, lastPush: -2 * burstTime, queues: map[Group]*queue[Group, Request]{}}
 }
 
 // IsEmpty reports whether nothing waits.
 func (b *Backlog[Group, Request]) IsEmpty() bool { return len(b.queues) == 0 }
 
+func (b *Backlog[Group, Request]) allowedWait() time.Duration {
+	if b.lastPush-b.firstPush <= burstTime {
+		return burstWait
+	}
+	return b.maxWait
+}
+
 // Push queues a request, or reports false. A queue whose head has used up half its time takes no
 // more: a refusal now is better than one after the whole wait.
 func (b *Backlog[Group, Request]) Push(group Group, request Request, size int, now time.Duration) bool {
+	if now-b.lastPush > burstTime {
+		b.firstPush = now
+	}
+	b.lastPush = now
 	q := b.queues[group]
-	if b.bytes+size > b.maxBytes || q != nil && now-q.waiting[0].since > b.maxWait/2 {
+	if b.bytes+size > b.maxBytes || q != nil && now-q.waiting[0].since > b.allowedWait()/2 {
 		return false
 	}
 	if q == nil {
@@ -57,7 +79,7 @@ func (b *Backlog[Group, Request]) Push(group Group, request Request, size int, n
 func (b *Backlog[Group, Request]) Serve(now time.Duration, take func(Request) bool, expire func(Request)) {
 	for turn := b.turns.Front(); turn != nil; {
 		q := turn.Value.(*queue[Group, Request])
-		for len(q.waiting) > 0 && now-q.waiting[0].since >= b.maxWait {
+		for len(q.waiting) > 0 && now-q.waiting[0].since >= b.allowedWait() {
 			expire(b.pop(q))
 		}
 		served := len(q.waiting) > 0 && take(q.waiting[0].request)

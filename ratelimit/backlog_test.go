@@ -42,8 +42,24 @@ func TestGroupsAreServedInTurnAndEachInOrder(t *testing.T) {
 	}
 }
 
+func TestBurstMayWaitLongerUnlessItTurnsOutToLast(t *testing.T) {
+	for lasts, want := range map[time.Duration]string{burstTime: "a1 ", burstTime + ms: "expired:a1 expired:a2 b1 "} {
+		b := NewBacklog[byte, string](100, time.Second)
+		b.Push('a', "a1", 1, 0)
+		b.Push('a', "a2", 1, 2*time.Second)
+		b.Push('b', "b1", 1, lasts)
+		if got := serve(b, lasts, 1, 0); got != want {
+			t.Errorf("after %v: got %q, want %q", lasts, got, want)
+		}
+		if serve(b, lasts+burstWait, 0, 0); !b.IsEmpty() {
+			t.Error("something waits beyond the longest wait")
+		}
+	}
+}
+
 func TestBacklogIsBoundedInBytesAndTime(t *testing.T) {
 	b := NewBacklog[byte, string](100, time.Second)
+	b.firstPush, b.lastPush = -time.Minute, 0 // the overload has lasted
 	for _, push := range []struct {
 		request string
 		size    int

@@ -40,7 +40,7 @@ func TestMixedClusterFavoursNeitherKind(t *testing.T) {
 }
 
 func TestRateControlShedsOnlyWhatCannotBeServed(t *testing.T) {
-	const reads = 60_000 // 3 s healthy, then 2.6 s in which 19% of the demand is beyond the capacity
+	const reads = 130_000 // 12 s, in half of which 19% of the demand is beyond the capacity
 	limited, unlimited := mustRun(t, "brownout", "manx", reads), mustRun(t, "brownout", "no-rate-control", reads)
 	if share := float64(limited.Refused) / reads; share == 0 || share > 0.1 || unlimited.Refused > 0 {
 		t.Errorf("%.3f of the reads were refused, and %d without rate control", share, unlimited.Refused)

@@ -84,6 +84,17 @@ func TestParseRequestWalksEveryField(t *testing.T) {
 	}
 }
 
+func TestAskForColumnsClearsOnlyThatFlag(t *testing.T) {
+	for _, v := range []Version{V4, V5} {
+		query := func(flags int) Frame { return New(v, OpQuery).LongText("q").Short(1).ParamFlags(flags).Int(7).Frame() }
+		f := query(skipMetadata | withPageSize)
+		r, err := ParseRequest(f)
+		if r.AskForColumns(); err != nil || !bytes.Equal(f, query(withPageSize)) {
+			t.Errorf("v%d: got %q, %v", v, f, err)
+		}
+	}
+}
+
 func TestWithTextKeepsAllElse(t *testing.T) {
 	query := func(text string) Frame {
 		return New(V4, OpQuery).Flag(HasPayload).Short(1).Text("k").Value(nil).LongText(text).Params(All, []byte("v")).Frame()

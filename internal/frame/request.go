@@ -36,7 +36,7 @@ func (c Consistency) IsSerial() bool { return c == Serial || c == LocalSerial }
 // The flags of query parameters.
 const (
 	withValues = 1 << iota
-	_          // skip metadata
+	skipMetadata
 	withPageSize
 	withPagingState
 	withSerialConsistency
@@ -72,6 +72,8 @@ type Request struct {
 	// HasPagingState is set if the request holds the one field that only a node can check.
 	HasPagingState bool
 
+	// lowFlags is the last byte of the flags, within the frame.
+	lowFlags  []byte
 	batchSize int
 	batch     []byte
 }
@@ -116,10 +118,14 @@ func (d *Decoder) text(p []byte) []byte {
 func (r *Request) readParams(d *Decoder, v Version) (err error) {
 	r.Consistency = Consistency(d.Short())
 	var flags int
+	mark := d.rest
 	if v >= V5 {
 		flags = d.Int()
 	} else {
 		flags = int(d.Byte())
+	}
+	if read := d.since(mark); d.OK() {
+		r.lowFlags = read[len(read)-1:]
 	}
 	if flags&withValues != 0 {
 		r.Values = readValues(d, flags&withNames != 0)
@@ -175,6 +181,9 @@ func readBatched(d *Decoder) (s Statement, known bool) {
 	s.Values = readValues(d, false)
 	return s, true
 }
+
+// AskForColumns changes the frame of a QUERY or EXECUTE so that its rows come with their description.
+func (r *Request) AskForColumns() { r.lowFlags[0] &^= skipMetadata }
 
 // Batch yields the statements of a BATCH.
 func (r *Request) Batch() iter.Seq[Statement] {

@@ -34,6 +34,9 @@ func (c *client) execute(ctx context.Context, f frame.Frame, parsed *frame.Reque
 		c.refuse(f.Stream(), frame.NewUnprepared(parsed.ID))
 		return
 	}
+	if s.revision.Load() != 0 {
+		parsed.AskForColumns() // the Java driver prepares again, but keeps the old columns unless the rows bring theirs
+	}
 	r := c.newRequest(f, parsed)
 	if s.Verb == cqltext.Select {
 		r.selects = s

@@ -86,7 +86,7 @@ func Connect(config Config) *Cluster {
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.outage.Store(&outage{cause: ErrConnecting})
 	c.agreement.announced = make(chan struct{}, 1)
-	c.own = c.Session(Profile{Framing: frame.Framing{Version: frame.V4}, OwnLogin: true})
+	c.own = c.Session(OwnProfile())
 	c.tasks.start(c.control)
 	c.tasks.start(c.watchdog)
 	c.tasks.start(c.confirmAnnouncedChanges)

@@ -35,6 +35,9 @@ type Profile struct {
 	OwnLogin bool
 }
 
+// OwnProfile is that of the sidecar's own queries.
+func OwnProfile() Profile { return Profile{Framing: frame.Framing{Version: frame.V4}, OwnLogin: true} }
+
 // Session is the connections of one profile. It is safe for concurrent use.
 type Session struct {
 	cluster *Cluster

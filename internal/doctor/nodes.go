@@ -25,7 +25,7 @@ type node struct {
 }
 
 func visitNodes(ctx context.Context, cluster *cassandra.Cluster) []node {
-	session := cluster.Session(cassandra.Profile{Framing: frame.Framing{Version: frame.V4}, OwnLogin: true})
+	session := cluster.Session(cassandra.OwnProfile())
 	defer session.Release()
 	replicas := cluster.Topology().Group("", nil).Replicas()
 	nodes := make([]node, len(replicas))

@@ -26,7 +26,7 @@ type table struct {
 // OpenTable returns a key-value store on a table with the columns "key blob PRIMARY KEY, value blob".
 // It creates the table if asked to, but never its keyspace.
 func (s *Server) OpenTable(ctx context.Context, keyspace, name string, create bool) (keyvalue.Store, error) {
-	session := s.config.Cluster.Session(cassandra.Profile{Framing: frame.Framing{Version: frame.V4}, OwnLogin: true})
+	session := s.config.Cluster.Session(cassandra.OwnProfile())
 	context.AfterFunc(ctx, session.Release)
 	name = cqltext.QuoteName(keyspace) + "." + cqltext.QuoteName(name)
 	t := &table{

@@ -13,11 +13,15 @@ type Clock interface {
 	// WakeAt arranges for wake to be called at t, in place of any call arranged before.
 	// The function is the same each time, and a call too many does no harm.
 	WakeAt(t time.Duration, wake func())
+	// Cancel says that the call is no longer needed.
+	Cancel()
 }
 
 type systemClock struct {
 	start time.Time
-	timer *time.Timer
+	// Go leaves a stopped timer in its queue, and wakes up for it, until another one is started.
+	// So two take turns.
+	timer, spare *time.Timer
 }
 
 func newSystemClock() *systemClock { return &systemClock{start: time.Now()} }
@@ -32,8 +36,13 @@ func (c *systemClock) WakeAt(t time.Duration, wake func()) {
 	}
 }
 
-// alarms lets any number of calls wait on one timer. Cancelling leaves the timer running:
-// one idle wake-up costs less than moving it for every request.
+func (c *systemClock) Cancel() {
+	c.timer.Stop()
+	c.timer, c.spare = c.spare, c.timer
+}
+
+// alarms lets any number of calls wait on one timer. Cancelling one leaves the timer where it is:
+// a needless wake-up now and then costs less than moving it for every request.
 type alarms struct {
 	clock   Clock
 	ring    func()
@@ -59,6 +68,14 @@ func (a *alarms) arm(t time.Duration) {
 	if !a.armed || t < a.armedAt {
 		a.armed, a.armedAt = true, t
 		a.clock.WakeAt(t, a.ring)
+	}
+}
+
+// rest stops the timer if no call waits for it. On a quiet sidecar it would wake up for each request.
+func (a *alarms) rest() {
+	if a.armed && len(a.calls) == 0 {
+		a.armed = false
+		a.clock.Cancel()
 	}
 }
 

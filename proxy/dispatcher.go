@@ -150,7 +150,9 @@ func (d *Dispatcher) settle(c *Call, s step) step {
 	c.settled = true
 	d.alarms.cancel(c)
 	d.unpark(c)
-	d.passTurn(c)
+	if d.passTurn(c); d.backlog.IsEmpty() {
+		d.alarms.rest()
+	}
 	s.call = c
 	return s
 }

@@ -31,6 +31,7 @@ func newBench(seed uint64, replicas int) *bench {
 }
 
 func (b *bench) Now() time.Duration                  { return b.now }
+func (b *bench) Cancel()                             { b.ring = nil }
 func (b *bench) WakeAt(t time.Duration, wake func()) { b.wakeAt, b.ring = t, wake }
 
 func (b *bench) pass(d time.Duration) {

@@ -69,4 +69,10 @@ func (s *Selector) score(r *Replica, b basis) float64 {
 	return Score(R+overdue, S+overdue, float64(r.outstanding)*caution, b.n, q)
 }
 
-func fade(age time.Duration) float64 { return math.Exp(-float64(age) / float64(fadeTime)) }
+func fade(age time.Duration) float64 {
+	x := float64(age) / float64(fadeTime)
+	if x < 0.05 { // nearly always, under load, where the exponential would top the profile
+		return 1 - x + x*x/2
+	}
+	return math.Exp(-x)
+}

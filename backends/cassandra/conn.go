@@ -193,6 +193,19 @@ func (c *conn) abandon(b *wire.Batch, isLost func(stream) bool) (orphans int) {
 func (c *conn) close(cause error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.end(cause)
+}
+
+// retireIfIdle takes one lock for the look and the closing, so that no write slips in between.
+func (c *conn) retireIfIdle() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.awaited.Load() == 0 {
+		c.end(errRetired)
+	}
+}
+
+func (c *conn) end(cause error) {
 	if c.cause == nil {
 		c.cause = cause
 		close(c.done)

@@ -17,12 +17,16 @@ import (
 // refusedPause spaces out logins that a node has turned down, each of which costs it a hash.
 const refusedPause = 5 * time.Second
 
-// pool is a session's connections to one node. They are opened when first wanted.
+// pool is a session's connections to one node. They are opened when first wanted, and closed when
+// they have long not been.
 type pool struct {
 	session *Session
 	address string
 	// conns is replaced whole, so requests read it without a lock.
 	conns atomic.Pointer[[]*conn]
+	// wanted is set by each request, and cleared by the watchdog, which keeps wantedAt.
+	wanted   atomic.Bool
+	wantedAt time.Time
 
 	mu sync.Mutex
 	// dialing is closed when the dial under way ends. It is nil without one.
@@ -53,6 +57,9 @@ func (p *pool) pick() *conn {
 }
 
 func (p *pool) reach() proxy.Reach {
+	if !p.wanted.Load() {
+		p.wanted.Store(true)
+	}
 	if p.pick() != nil {
 		return proxy.Ready
 	}
@@ -69,6 +76,7 @@ func (p *pool) reach() proxy.Reach {
 
 // await returns a connection, dialling at once if there is none.
 func (p *pool) await(ctx context.Context) (*conn, error) {
+	p.wanted.Store(true)
 	if c := p.pick(); c != nil {
 		return c, nil
 	}
@@ -155,10 +163,13 @@ func (p *pool) dropClosed() {
 
 // check looks after the connections, and replaces those that were lost.
 func (p *pool) check(now time.Time, redial bool) {
+	if p.wanted.Swap(false) || p.wantedAt.IsZero() {
+		p.wantedAt = now
+	}
 	for _, c := range p.list() {
 		c.check(now)
-		if c.lacksKeyspace && c.awaited.Load() == 0 && p.session.cluster.Topology().HasKeyspace(p.session.profile.Keyspace) {
-			c.close(errRetired)
+		if c.lacksKeyspace && p.session.cluster.Topology().HasKeyspace(p.session.profile.Keyspace) {
+			c.retireIfIdle()
 		}
 	}
 	p.mu.Lock()
@@ -172,6 +183,18 @@ func (p *pool) isIdle() bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.dialing == nil && !slices.ContainsFunc(p.list(), func(c *conn) bool { return c.awaited.Load() > 0 })
+}
+
+// closeIfIdle reports whether it did.
+func (p *pool) closeIfIdle() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, c := range p.list() {
+		c.retireIfIdle()
+	}
+	p.dropClosed()
+	p.closed = p.closed || p.dialing == nil && len(p.list()) == 0
+	return p.closed
 }
 
 func (p *pool) close() {

@@ -19,6 +19,8 @@ import (
 const (
 	// sessionLinger is how long a session outlives its last user, for the next to reuse.
 	sessionLinger = time.Minute
+	// unusedFactor is for how many idle timeouts an unused connection is kept.
+	unusedFactor = 10
 	// maxOpening keeps a storm of logins, each a costly hash on a node, from timing each other out.
 	maxOpening = 4
 )
@@ -193,7 +195,8 @@ func (s *Session) pool(r *proxy.Replica) *pool {
 	return pools[r]
 }
 
-// check looks after the pools, and closes those of nodes that have left once they are idle.
+// check looks after the pools. It closes those of nodes that have left, and those that have long been
+// unused, since a fleet has thousands of sidecars. The last one stays, for a quiet client's next request.
 func (s *Session) check(now time.Time) {
 	s.mu.Lock()
 	inUse := s.users > 0
@@ -201,8 +204,8 @@ func (s *Session) check(now time.Time) {
 	for r, p := range *s.pools.Load() {
 		isMember := s.cluster.Topology().replicas[r.Address()] == r
 		p.check(now, inUse && isMember)
-		if !isMember && p.isIdle() {
-			p.close()
+		isUnused := now.Sub(p.wantedAt) > unusedFactor*s.cluster.config.IdleTimeout && len(*s.pools.Load()) > 1
+		if (!isMember || isUnused) && p.closeIfIdle() {
 			s.forget(r)
 		}
 	}

@@ -1,7 +1,9 @@
 package cassandra
 
 import (
+	"cmp"
 	"fmt"
+	"hash/maphash"
 	"maps"
 	"slices"
 	"strings"
@@ -21,6 +23,8 @@ type Topology struct {
 	// replicas holds the nodes of every data center, and everyNode the local ones.
 	replicas  map[string]*proxy.Replica
 	everyNode *proxy.Group
+	// fewNodes serves what drivers ask about the cluster, which must not make a sidecar connect to every node.
+	fewNodes *proxy.Group
 	// groups holds the group of each token range, for each keyspace that can be routed by token.
 	groups   map[string][]*proxy.Group
 	warnings []string
@@ -58,8 +62,22 @@ func newTopology(f facts, dataCenter string, previous *Topology) (*Topology, err
 		}
 	}
 	t.everyNode = proxy.NewGroup(local, nil)
+	t.fewNodes = fewOf(t.everyNode)
 	t.placeKeyspaces()
 	return t, nil
+}
+
+// taste makes each sidecar prefer other nodes, and always the same ones.
+var taste = maphash.MakeSeed()
+
+func fewOf(all *proxy.Group) *proxy.Group {
+	const few = 3
+	if len(all.Replicas()) <= few {
+		return all
+	}
+	return proxy.NewGroup(slices.SortedFunc(slices.Values(all.Replicas()), func(a, b *proxy.Replica) int {
+		return cmp.Compare(maphash.String(taste, a.Address()), maphash.String(taste, b.Address()))
+	})[:few], all)
 }
 
 func (t *Topology) placeKeyspaces() {
@@ -125,10 +143,13 @@ func (s groupSet) of(t *Topology, nodes []*ring.Node, fallback *proxy.Group) *pr
 }
 
 // Group returns the local replicas of a partition key. If the key is nil or its replicas are
-// unknown, it returns every local node.
+// unknown, it returns every local node; outside the users' keyspaces, a few of them.
 func (t *Topology) Group(keyspace string, key []byte) *proxy.Group {
 	if groups := t.groups[keyspace]; key != nil && groups != nil {
 		return groups[t.ring.RangeOf(ring.TokenOf(key))]
+	}
+	if !t.HasKeyspace(keyspace) || slices.Contains(systemKeyspaces, keyspace) {
+		return t.fewNodes
 	}
 	return t.everyNode
 }

@@ -42,6 +42,8 @@ type Options struct {
 	Handler string
 	// Secure makes the nodes require a login and TLS. Nodes added later also require a client certificate.
 	Secure bool
+	// FullJIT lets Java use its optimizing compiler. Nodes get faster, after a minute under load.
+	FullJIT bool
 	// Paxos is the variant, v1 or v2.
 	Paxos string
 	// Threads and ReadDelay cap what a node can serve: so many requests at a time, each read so much longer.
@@ -49,6 +51,22 @@ type Options struct {
 	ReadDelay time.Duration
 	// Progress gets a line for each step of the start.
 	Progress io.Writer
+}
+
+// Flags are the options that a command line offers.
+type Flags struct {
+	CassandraVersion string `placeholder:"X.Y.Z" help:"Cassandra release to run, in place of the one that manx is tested on."`
+	NoPlugin         bool   `help:"Run stock nodes, without the feedback plugin."`
+	FullJIT          bool   `name:"full-jit" help:"Let Java use its optimizing compiler, as in production. Nodes then need a minute of load to warm up."`
+}
+
+// Options returns what the flags ask for.
+func (f Flags) Options(progress io.Writer) Options {
+	options := Options{Version: f.CassandraVersion, FullJIT: f.FullJIT, Progress: progress}
+	if f.NoPlugin {
+		options.StockNodes = Size
+	}
+	return options
 }
 
 // Cluster is a running cluster. Its methods, and those of its nodes, serve one goroutine at a time.
@@ -151,6 +169,10 @@ func (c *Cluster) Add(ctx context.Context, dataCenter, rack string) (*Node, erro
 		return nil, err
 	}
 	return n, n.awaitReady(ctx)
+}
+
+func (c *Cluster) String() string {
+	return fmt.Sprintf("%d Cassandra %s nodes, %d with the plugin", len(c.Nodes), c.options.Version, Size-c.options.StockNodes)
 }
 
 // Driver returns gocql's default settings, without its log.

@@ -68,10 +68,11 @@ func (n *Node) path(elements ...string) string {
 }
 
 func (n *Node) run() error {
-	var err error
-	if n.jmxPort, err = freePort(); err != nil {
+	jmx, err := child.FreeAddress()
+	if err != nil {
 		return err
 	}
+	_, n.jmxPort, _ = net.SplitHostPort(jmx)
 	log, err := os.Create(n.path("output.log"))
 	if err != nil {
 		return err
@@ -81,16 +82,6 @@ func (n *Node) run() error {
 	cmd.Dir, cmd.Stdout, cmd.Stderr = n.path(), log, log
 	n.process, err = child.Start(cmd)
 	return err
-}
-
-func freePort() (string, error) {
-	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
-	if err != nil {
-		return "", err
-	}
-	defer listener.Close()
-	_, port, err := net.SplitHostPort(listener.Addr().String())
-	return port, err
 }
 
 func (n *Node) awaitReady(ctx context.Context) error {

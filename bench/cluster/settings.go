@@ -64,17 +64,19 @@ const openPackages = `
 	java.management.rmi/com.sun.jmx.remote.internal.rmi java.management/com.sun.jmx.remote.security
 	java.rmi/sun.rmi.registry java.rmi/sun.rmi.server java.sql/java.sql`
 
-// javaFlags serve the daemon and nodetool alike. The quick compiler alone starts soonest, and does
-// not go on compiling in the middle of a measurement.
+// javaFlags serve the daemon and nodetool alike.
 func (n *Node) javaFlags() []string {
 	classPath := []string{n.path("conf"), filepath.Join(n.cluster.lib, "*")}
 	if n.hasPlugin {
 		classPath = append(classPath, n.cluster.plugin)
 	}
 	flags := []string{
-		"-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData",
+		"-XX:+UseSerialGC", "-XX:-UsePerfData",
 		"-Duser.home=" + n.path(),
 		"-cp", strings.Join(classPath, string(os.PathListSeparator)),
+	}
+	if !n.cluster.options.FullJIT {
+		flags = append(flags, "-XX:TieredStopAtLevel=1") // which starts soonest, and is soon done compiling
 	}
 	for pkg := range strings.FieldsSeq(openPackages) {
 		flags = append(flags, "--add-opens="+pkg+"=ALL-UNNAMED")

@@ -1,16 +1,8 @@
 package demo
 
 import (
-	"context"
-	"fmt"
-	"io"
 	"testing"
 	"time"
-
-	"github.com/gocql/gocql"
-
-	"github.com/manx-proxy/manx/bench/cluster"
-	"github.com/manx-proxy/manx/bench/load"
 )
 
 func check(b *testing.B, err error) {
@@ -52,33 +44,6 @@ func BenchmarkFollowingLoad(b *testing.B) {
 			b.ReportMetric(measured, "mean-ms")
 			b.ReportMetric(best[busy], "best-fixed-ms")
 			b.ReportMetric(predicted, "predicted-ms")
-		})
-	}
-}
-
-// BenchmarkContendedRow has nine workers update one row conditionally, on real Cassandra.
-func BenchmarkContendedRow(b *testing.B) {
-	const duration = 8 * time.Second
-	for _, variant := range []string{"v1", "v2"} {
-		b.Run("paxos-"+variant, func(b *testing.B) {
-			s, err := newStage(b.Context(), cluster.Options{Paxos: variant, Progress: io.Discard})
-			check(b, err)
-			defer s.close()
-			three := client{"manx-x3", 3, nil}
-			for round, c := range []client{{name: "warm-up"}, direct, three, direct, three} {
-				b.Run(c.name, func(b *testing.B) {
-					sessions, _ := c.open(b, s)
-					result := load.ClosedLoop(b.Context(), 9, duration, func(ctx context.Context, i int) error {
-						update := sessions[i%len(sessions)].Query("UPDATE items SET v = ? WHERE k = ? IF EXISTS", fmt.Sprint(i), round)
-						_, err := update.WithContext(ctx).Consistency(gocql.Quorum).ScanCAS()
-						return err
-					})
-					failed, _ := result.Failures()
-					b.ReportMetric(0, "ns/op")
-					b.ReportMetric(float64(result.Count()-failed)/duration.Seconds(), "updates/s")
-					b.ReportMetric(float64(failed), "errors")
-				})
-			}
 		})
 	}
 }

@@ -52,6 +52,9 @@ func manx(config proxy.Config, hears func(server int) bool) func(*world) client 
 // Now implements [proxy.Clock].
 func (s *sidecar) Now() time.Duration { return s.world.now }
 
+// Cancel implements [proxy.Clock].
+func (s *sidecar) Cancel() { s.wakeAt = -1 }
+
 // WakeAt implements [proxy.Clock].
 func (s *sidecar) WakeAt(t time.Duration, wake func()) {
 	s.wakeAt, s.wake = t, wake

@@ -1,17 +1,21 @@
-// Package standin is a cluster of stand-in nodes that speak CQL but store nothing. It serves tests
-// of faults that real Cassandra cannot be made to show on demand. It never replaces the real thing.
+// Package standin is a cluster of stand-in nodes that speak CQL. It serves loads that real Cassandra
+// cannot reach on a small machine, and faults that it cannot be made to show on demand. It never
+// replaces the real thing.
 //
-// The keyspace "standin" exists from the start. Any SELECT outside the system tables returns one
-// row whose one column holds the first bound value, or without one the role. Every marker is a blob.
+// The keyspace "standin" exists from the start. Every marker is a blob, and the first is the key.
+// Tables named "items" and "counters" keep what is written, in one copy that all nodes share. A SELECT
+// from any other returns one row whose one column holds the key, or without one the role.
 // The table standin.t has the text column k as its partition key.
 package standin
 
 import (
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"net"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/manx-proxy/manx/internal/frame"
 )
@@ -21,14 +25,26 @@ const (
 	Keyspace = "standin"
 	// DataCenter is where nodes are unless they are added elsewhere.
 	DataCenter = "dc1"
-
-	tokensPerNode = 16
 )
+
+// Options shape a cluster.
+type Options struct {
+	// Nodes is at most 254. Factor is the replication factor of the keyspace.
+	Nodes, Factor int
+	// Tokens is how many each node has, 16 by default.
+	Tokens int
+	// With a ServiceTime, a node works on Slots reads and writes at a time, each for so long, and queues
+	// the rest. Without one it answers at once.
+	ServiceTime time.Duration
+	Slots       int
+}
 
 // Cluster is a set of stand-in nodes on loopback addresses. It is safe for concurrent use.
 type Cluster struct {
-	subnet string
-	roles  sync.Map
+	options Options
+	subnet  string
+	roles   sync.Map
+	store   store
 
 	mu        sync.Mutex
 	port      int
@@ -37,11 +53,11 @@ type Cluster struct {
 	keyspaces map[string]map[string]string
 }
 
-// Start starts a cluster whose keyspace has the given replication factor.
-func Start(nodes, factor int) (*Cluster, error) {
-	c := &Cluster{subnet: fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(256)), keyspaces: map[string]map[string]string{}}
-	c.SetKeyspace(Keyspace, map[string]string{"class": "NetworkTopologyStrategy", DataCenter: fmt.Sprint(factor)})
-	for range nodes {
+// Start starts a cluster.
+func Start(options Options) (*Cluster, error) {
+	c := &Cluster{options: options, subnet: fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(256)), keyspaces: map[string]map[string]string{}}
+	c.SetKeyspace(Keyspace, map[string]string{"class": "NetworkTopologyStrategy", DataCenter: fmt.Sprint(options.Factor)})
+	for range options.Nodes {
 		if _, err := c.Add(DataCenter); err != nil {
 			c.Close()
 			return nil, err
@@ -63,7 +79,7 @@ func (c *Cluster) Add(dataCenter string) (*Node, error) {
 	number := len(c.started) + 1
 	n := newNode(c, &net.TCPAddr{IP: net.ParseIP(fmt.Sprint(c.subnet, number)).To4(), Port: c.port}, dataCenter)
 	random := rand.New(rand.NewPCG(uint64(number), 0))
-	for range tokensPerNode {
+	for range cmp.Or(c.options.Tokens, 16) {
 		n.tokens = append(n.tokens, fmt.Sprint(int64(random.Uint64())))
 	}
 	err := n.Restart()

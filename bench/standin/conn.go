@@ -16,14 +16,16 @@ type conn struct {
 	node   *Node
 	wire   *wire.Conn
 	killed atomic.Bool
+	// deaf is set once the node has been cut off. The connection then never carries anything again.
+	deaf atomic.Bool
 	// registeredAs is the protocol version in which it wants events, or zero.
 	registeredAs atomic.Uint32
 
 	version  frame.Version
 	keyspace string
 	role     string
-	// buf holds the reply, so that serving a prepared read allocates nothing.
-	buf frame.Frame
+	// These hold the reply, without and with feedback, so that serving a prepared read allocates nothing.
+	buf, reported frame.Frame
 }
 
 type statement struct {
@@ -40,12 +42,15 @@ func (c *conn) serve() {
 	}
 	for {
 		request, err := c.wire.Next()
-		if thawed := c.node.thawed.Load(); thawed != nil {
+		if c.node.thawed.Load() != nil {
 			c.wire.Batch().Flush()
-			<-*thawed
+			c.node.awaitThaw()
 		}
 		if err != nil || c.killed.Load() {
 			return
+		}
+		if c.deaf.Load() {
+			continue
 		}
 		c.version = request.Version()
 		if reply := c.answer(request); reply != nil {
@@ -59,17 +64,6 @@ func (c *conn) reply(op frame.Op) frame.Builder {
 }
 
 func (c *conn) result(kind frame.Kind) frame.Builder { return c.reply(frame.OpResult).Int(int(kind)) }
-
-// idleReport is the feedback plugin's report of no queue, 100 µs of service, and one sidecar.
-var idleReport = frame.Builder{1}.Int(0).Int(100).Int(1)
-
-// reporting starts a result, with feedback if the request has a payload.
-func (c *conn) reporting(request frame.Frame) frame.Builder {
-	if !request.Has(frame.HasPayload) {
-		return c.reply(frame.OpResult)
-	}
-	return c.reply(frame.OpResult).Flag(frame.HasPayload).Short(1).Text("manx").Value(idleReport)
-}
 
 func (c *conn) invalid(format string, args ...any) frame.Frame {
 	return frame.Errorf(frame.Invalid, format, args...).Frame(c.version)
@@ -131,7 +125,7 @@ func (c *conn) prepare(s *statement) frame.Frame {
 	if s.Verb != cqltext.Select {
 		columns = nil
 	} else if s.isSystem() {
-		t, err := c.node.querySystem(s)
+		t, err := c.node.querySystem(s, nil)
 		if err != nil {
 			return c.invalid("%v", err)
 		}
@@ -166,7 +160,7 @@ func (c *conn) run(request frame.Frame, s *statement, values frame.Values) frame
 	case s.Verb == cqltext.Use:
 		return c.use(s.Keyspace)
 	case s.Verb == cqltext.Select && s.isSystem():
-		t, err := c.node.querySystem(s)
+		t, err := c.node.querySystem(s, values.At(0))
 		if err != nil {
 			return c.invalid("%v", err)
 		}
@@ -183,20 +177,32 @@ func (c *conn) run(request frame.Frame, s *statement, values frame.Values) frame
 			return reply
 		}
 	}
+	c.buf = c.apply(s, values).Frame()
+	c.node.serve(c, request, c.buf)
+	return nil
+}
+
+func (c *conn) apply(s *statement, values frame.Values) frame.Builder {
 	switch s.Verb {
 	case cqltext.Select:
-		value := values.At(0)
-		if value == nil {
+		rows, value := withMetadata(c.result(frame.Rows), s, echoColumns), values.At(0)
+		if s.isStored() {
+			if value = c.node.cluster.store.read(s.Table, value); value == nil {
+				return rows.Int(0)
+			}
+		} else if value == nil {
 			value = []byte(c.role)
 		}
-		c.buf = withMetadata(c.reporting(request).Int(int(frame.Rows)), s, echoColumns).Int(1).Value(value).Frame()
+		return rows.Int(1).Value(value)
 	case cqltext.Other:
 		c.node.SchemaVersion.Inc() // the other nodes follow only when a test says so
-		c.buf = c.result(frame.SchemaChange).Text("UPDATED").Text("KEYSPACE").Text(Keyspace).Frame()
+		return c.result(frame.SchemaChange).Text("UPDATED").Text("KEYSPACE").Text(Keyspace)
 	default:
-		c.buf = c.result(frame.Void).Frame()
+		if s.isStored() {
+			c.node.cluster.store.write(s.Table, values)
+		}
+		return c.result(frame.Void)
 	}
-	return c.buf
 }
 
 func (c *conn) use(keyspace string) frame.Frame {

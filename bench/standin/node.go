@@ -12,7 +12,8 @@ import (
 	"github.com/manx-proxy/manx/internal/wire"
 )
 
-// Node is one stand-in. It is safe for concurrent use, except that Kill and Restart must take turns.
+// Node is one stand-in. It is safe for concurrent use, except that Freeze, Thaw, Kill and Restart
+// must take turns.
 type Node struct {
 	cluster    *Cluster
 	address    *net.TCPAddr
@@ -38,11 +39,14 @@ type Node struct {
 	// thawed is closed at the end of a freeze, and nil outside one.
 	thawed   atomic.Pointer[chan struct{}]
 	prepared sync.Map
+	clock    clock
+	service  service
 	running  sync.WaitGroup
 
 	mu       sync.Mutex
 	listener net.Listener
 	conns    map[*conn]bool
+	isCutOff bool
 }
 
 // Script answers in a node's place the requests that it counts as reads and writes. It returns
@@ -51,6 +55,7 @@ type Script func(request frame.Frame) (reply frame.Frame, handled bool)
 
 func newNode(c *Cluster, address *net.TCPAddr, dataCenter string) *Node {
 	n := &Node{cluster: c, address: address, dataCenter: dataCenter, conns: map[*conn]bool{}}
+	n.clock.start, n.service.freeAt = time.Now(), make([]time.Duration, max(c.options.Slots, 1))
 	n.ClusterName.Store("stand-ins")
 	n.Release.Store("5.0.0")
 	return n
@@ -63,12 +68,34 @@ func (n *Node) Address() string { return n.address.String() }
 func (n *Node) SetScript(s Script) { n.script.Store(&s) }
 
 // Freeze makes the node stop reading and answering, while its port still accepts.
-func (n *Node) Freeze() { n.thawed.CompareAndSwap(nil, new(make(chan struct{}))) }
+func (n *Node) Freeze() {
+	if n.thawed.CompareAndSwap(nil, new(make(chan struct{}))) {
+		n.clock.stop()
+	}
+}
 
 // Thaw ends a freeze.
 func (n *Node) Thaw() {
 	if thawed := n.thawed.Swap(nil); thawed != nil {
+		n.clock.resume()
 		close(*thawed)
+	}
+}
+
+func (n *Node) awaitThaw() {
+	if thawed := n.thawed.Load(); thawed != nil {
+		<-*thawed
+	}
+}
+
+// SetCutOff makes the node swallow all that it is sent, without a reset, or ends that for new connections.
+func (n *Node) SetCutOff(isCutOff bool) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.isCutOff = isCutOff; isCutOff {
+		for c := range n.conns {
+			c.deaf.Store(true)
+		}
 	}
 }
 
@@ -94,6 +121,7 @@ func (n *Node) Kill() {
 	n.Thaw()
 	n.running.Wait()
 	n.prepared.Clear()
+	clear(n.service.freeAt)
 }
 
 // Restart starts a killed node.
@@ -125,6 +153,7 @@ func (n *Node) accept(socket net.Conn) {
 		return
 	}
 	n.conns[c] = true
+	c.deaf.Store(n.isCutOff)
 	n.running.Go(func() {
 		c.serve()
 		n.mu.Lock()
@@ -137,7 +166,7 @@ func (n *Node) push(kind string, content []byte) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for c := range n.conns {
-		if version := frame.Version(c.registeredAs.Load()); version != 0 {
+		if version := frame.Version(c.registeredAs.Load()); version != 0 && !c.deaf.Load() {
 			c.wire.Send(frame.New(version|frame.Response, frame.OpEvent).Text(kind).Raw(content).Frame(), frame.EventStream, nil)
 		}
 	}

@@ -1,6 +1,7 @@
 package standin
 
 import (
+	"bytes"
 	"encoding/hex"
 	"fmt"
 	"net"
@@ -52,17 +53,18 @@ var (
 )
 
 // querySystem understands what gocql and the sidecar ask: columns, and constants under an alias.
-// Of a filter it knows only that the sidecar's matches no peer.
-func (n *Node) querySystem(s *statement) (table, error) {
+// Of filters it knows that the sidecar's matches no peer, and that a marker stands for a keyspace.
+// What it lacks of the schema tables is empty.
+func (n *Node) querySystem(s *statement, keyspace []byte) (table, error) {
 	selection, ok := cqltext.ParseSelect(s.text)
-	all := systemColumns[s.Table]
-	if !ok || all == nil {
+	all, isSchema := systemColumns[s.Table], s.Keyspace == "system_schema"
+	if !ok || all == nil && !isSchema {
 		return table{}, fmt.Errorf("table %s does not exist", s.Table)
 	}
 	t := table{rows: n.systemRows(s.Table)}
-	if selection.Restricts("token") {
-		t.rows = nil
-	}
+	t.rows = slices.DeleteFunc(t.rows, func(r row) bool {
+		return selection.Restricts("token") || isSchema && keyspace != nil && !bytes.Equal(r["keyspace_name"], keyspace)
+	})
 	for _, selector := range selection.Selectors() {
 		if selector[0].Is("*") {
 			t.columns = all
@@ -70,7 +72,10 @@ func (n *Node) querySystem(s *statement) (table, error) {
 		}
 		name := selector[len(selector)-1].Name()
 		i := slices.IndexFunc(all, func(c column) bool { return c.name == name })
-		if i < 0 {
+		if i < 0 && isSchema {
+			t.columns = append(t.columns, column{name, textType})
+			continue
+		} else if i < 0 {
 			return table{}, fmt.Errorf("column %s does not exist", name)
 		}
 		t.columns = append(t.columns, all[i])
@@ -131,7 +136,7 @@ func (n *Node) systemRows(table string) (rows []row) {
 			}
 			rows = append(rows, row{"keyspace_name": []byte(name), "durable_writes": {1}, "replication": collection(len(replication), items...)})
 		}
-	default:
+	case "peers", "peers_v2":
 		for _, peer := range c.members {
 			if peer != n {
 				rows = append(rows, peer.describe())

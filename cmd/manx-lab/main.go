@@ -21,6 +21,7 @@ import (
 type commandLine struct {
 	Cluster clusterCommand `cmd:"" help:"Run three Cassandra nodes on loopback addresses until Ctrl-C."`
 	Demo    demoCommand    `cmd:"" help:"Show what manx does, on etcd in three regions or on Cassandra."`
+	Bench   benchCommand   `cmd:"" help:"Measure manx beside drivers and other proxies, on a lab cluster or your own."`
 	Sim     simCommand     `cmd:"" help:"Compare selection policies in a simulated cluster."`
 }
 
@@ -42,25 +43,12 @@ func main() {
 	command.FatalIfErrorf(err)
 }
 
-type clusterFlags struct {
-	CassandraVersion string `placeholder:"X.Y.Z" help:"Cassandra release to run, in place of the one that manx is tested on."`
-	NoPlugin         bool   `help:"Run stock nodes, without the feedback plugin."`
-}
-
-func (f clusterFlags) options() cluster.Options {
-	options := cluster.Options{Version: f.CassandraVersion, Progress: os.Stderr}
-	if f.NoPlugin {
-		options.StockNodes = cluster.Size
-	}
-	return options
-}
-
 type clusterCommand struct {
-	Flags clusterFlags `embed:""`
+	Flags cluster.Flags `embed:""`
 }
 
 func (cmd *clusterCommand) Run(ctx context.Context) error {
-	c, err := cluster.Start(ctx, cmd.Flags.options())
+	c, err := cluster.Start(ctx, cmd.Flags.Options(os.Stderr))
 	if err != nil {
 		return err
 	}
@@ -75,7 +63,7 @@ type demoCommand struct {
 	Cassandra bool          `xor:"store" help:"Compare reads with and without a sidecar while Cassandra nodes freeze. Needs Java and Maven."`
 	Keep      bool          `xor:"store" help:"Leave the etcd demo running, to try it with curl."`
 	Duration  time.Duration `default:"15s" help:"How long each side is measured on Cassandra."`
-	Flags     clusterFlags  `embed:""`
+	Flags     cluster.Flags `embed:""`
 }
 
 func (cmd *demoCommand) Validate() error {
@@ -89,5 +77,5 @@ func (cmd *demoCommand) Run(ctx context.Context) error {
 	if !cmd.Cassandra {
 		return demo.Etcd(ctx, cmd.Keep, os.Stdout)
 	}
-	return demo.Cassandra(ctx, cmd.Flags.options(), cmd.Duration, os.Stdout)
+	return demo.Cassandra(ctx, cmd.Flags, cmd.Duration, os.Stdout, os.Stderr)
 }

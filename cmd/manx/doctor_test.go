@@ -64,7 +64,7 @@ func TestDoctor(t *testing.T) {
 		{secure(tls.NoClientCert), trust + " --no-tls-host-check", 0, "any certificate of a trusted authority"},
 		{secure(tls.RequireAnyClientCert), trust + " --tls-server-name=db.example", 1, "--tls-cert-file"},
 	} {
-		cluster, err := standin.Start(2, 2)
+		cluster, err := standin.Start(standin.Options{Nodes: 2, Factor: 2})
 		if err != nil {
 			t.Fatal(err)
 		}

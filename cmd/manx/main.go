@@ -16,6 +16,7 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/cores"
 	"github.com/manx-proxy/manx/internal/doctor"
 	"github.com/manx-proxy/manx/internal/sidecar"
 )
@@ -65,6 +66,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		})
 	default:
 		err = sidecar.Run(ctx, &cl.Serve.Settings, log, func(r sidecar.Running) {
+			go cores.Govern(ctx)
 			log.Info("serving", port("cql", r.CQL), port("kv", r.KeyValue), port("admin", r.Admin), "version", version())
 		})
 	}

@@ -19,7 +19,7 @@ import (
 
 func startNode(t *testing.T) *standin.Node {
 	t.Helper()
-	cluster, err := standin.Start(1, 1)
+	cluster, err := standin.Start(standin.Options{Nodes: 1, Factor: 1})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -2,10 +2,20 @@
 package child
 
 import (
+	"net"
 	"os/exec"
 	"runtime"
 	"syscall"
 )
+
+// FreeAddress returns a loopback address that nothing listens on just now.
+func FreeAddress() (string, error) {
+	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	if err != nil {
+		return "", err
+	}
+	return listener.Addr().String(), listener.Close()
+}
 
 // Process is a running child.
 type Process struct {
@@ -41,6 +51,16 @@ func (p *Process) PID() int { return p.cmd.Process.Pid }
 
 // Exited is closed once the process has ended.
 func (p *Process) Exited() <-chan struct{} { return p.exited }
+
+// HasExited reports whether it has.
+func (p *Process) HasExited() bool {
+	select {
+	case <-p.exited:
+		return true
+	default:
+		return false
+	}
+}
 
 // Wait waits for the process to end, and returns an error unless it succeeded.
 func (p *Process) Wait() error {

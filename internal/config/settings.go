@@ -18,23 +18,9 @@ import (
 
 // Settings are the settings of a sidecar.
 type Settings struct {
-	ContactPoints []string `short:"c" group:"Cluster" placeholder:"HOST[:PORT]" help:"Cassandra nodes to discover the cluster from."`
-	Port          int      `short:"r" group:"Cluster" default:"9042" help:"CQL port of contact points that name none."`
-	DataCenter    string   `group:"Cluster" placeholder:"NAME" help:"Local data center. By default, that of the first contact point to answer."`
-	NumConns      int      `group:"Cluster" default:"1" help:"Connections to each node, for each role, keyspace and protocol in use."`
-
-	Username     string `short:"u" group:"Login" placeholder:"ROLE" help:"The sidecar's own login, for reading the topology."`
-	UsernameFile string `group:"Login" placeholder:"FILE" help:"File that holds it."`
-	Password     string `short:"p" group:"Login" placeholder:"TEXT" help:"Password of that login."`
-	PasswordFile string `group:"Login" placeholder:"FILE" help:"File that holds it."`
-	ClientAuth   string `group:"Login" default:"passthrough" enum:"passthrough,none" help:"With passthrough, Cassandra checks each client's login. With none, clients get the sidecar's."`
-
-	TLS           bool   `name:"tls" group:"TLS to the nodes" help:"Use TLS. Any other of these settings implies it."`
-	TLSCAFile     string `name:"tls-ca-file" group:"TLS to the nodes" placeholder:"FILE" help:"Authorities to trust in place of the system's."`
-	TLSCertFile   string `name:"tls-cert-file" group:"TLS to the nodes" placeholder:"FILE" help:"Client certificate."`
-	TLSKeyFile    string `name:"tls-key-file" group:"TLS to the nodes" placeholder:"FILE" help:"Its key."`
-	TLSServerName string `name:"tls-server-name" group:"TLS to the nodes" placeholder:"NAME" help:"Name to accept in any node's certificate."`
-	TLSHostCheck  bool   `name:"tls-host-check" group:"TLS to the nodes" default:"true" negatable:"" help:"Check that a certificate names its node."`
+	Cassandra
+	NumConns   int    `group:"Cluster" default:"1" help:"Connections to each node, for each role, keyspace and protocol in use."`
+	ClientAuth string `group:"Login" default:"passthrough" enum:"passthrough,none" help:"With passthrough, Cassandra checks each client's login. With none, clients get the sidecar's."`
 
 	ProxyCertFile string `group:"TLS from clients" placeholder:"FILE" help:"Certificate of the CQL port, which then requires TLS."`
 	ProxyKeyFile  string `group:"TLS from clients" placeholder:"FILE" help:"Its key."`
@@ -68,10 +54,8 @@ func (s *Settings) Validate() error {
 	if len(s.ContactPoints)+len(s.Etcd.Endpoints) == 0 {
 		return errors.New("no cluster is given; name a Cassandra node with --contact-points (-c), or an etcd member with --etcd-endpoints")
 	}
-	for i, point := range s.ContactPoints {
-		if s.ContactPoints[i] = strings.TrimSpace(point); !isHost(s.ContactPoints[i]) {
-			return fmt.Errorf("--contact-points has %q; write HOST or HOST:PORT, with commas between them", point)
-		}
+	if err := s.Check(); err != nil {
+		return err
 	}
 	return firstBroken(s.limitRules(), s.securityRules(), s.Etcd.rules(), s.keyValueRules(), s.Leaders.rules())
 }
@@ -92,7 +76,6 @@ type rule struct {
 
 func (s *Settings) limitRules() []rule {
 	return []rule{
-		{0 < s.Port && s.Port < 1<<16, "--port must be from 1 to 65535"},
 		{0 < s.NumConns && s.NumConns <= 64, "--num-conns must be from 1 to 64"},
 		{isListenAddress(s.Bind), fmt.Sprintf("--bind is %q; write HOST:PORT, such as 127.0.0.1:9042", s.Bind)},
 		{isListenAddress(s.HTTPBind), fmt.Sprintf("--http-bind is %q; write HOST:PORT, such as 127.0.0.1:8000", s.HTTPBind)},
@@ -108,10 +91,6 @@ func (s *Settings) limitRules() []rule {
 
 func (s *Settings) securityRules() []rule {
 	return []rule{
-		{s.Username == "" || s.UsernameFile == "", "give --username or --username-file, not both"},
-		{s.Password == "" || s.PasswordFile == "", "give --password or --password-file, not both"},
-		{s.Password+s.PasswordFile == "" || s.Username+s.UsernameFile != "", "a password needs --username"},
-		{(s.TLSCertFile == "") == (s.TLSKeyFile == ""), "--tls-cert-file and --tls-key-file go together; they may name the same file"},
 		{(s.ProxyCertFile == "") == (s.ProxyKeyFile == ""), "--proxy-cert-file and --proxy-key-file go together; they may name the same file"},
 		{s.ProxyCAFile == "" || s.ProxyCertFile != "", "--proxy-ca-file needs --proxy-cert-file"},
 		{!s.LendsLogin() || httpapi.IsLoopback(s.Bind) || s.ProxyCAFile != "", "--client-auth=none would lend the sidecar's login to anyone who can reach " +
@@ -121,18 +100,6 @@ func (s *Settings) securityRules() []rule {
 
 // LendsLogin reports whether clients get the sidecar's own login.
 func (s *Settings) LendsLogin() bool { return s.ClientAuth == "none" }
-
-// UsesTLS reports whether connections to the nodes use TLS.
-func (s *Settings) UsesTLS() bool {
-	return s.TLS || !s.TLSHostCheck || s.TLSCAFile+s.TLSCertFile+s.TLSServerName != ""
-}
-
-func isHost(s string) bool {
-	if _, err := netip.ParseAddr(strings.Trim(s, "[]")); err == nil {
-		return true
-	}
-	return s != "" && !strings.ContainsAny(s, " \t/;") && (!strings.Contains(s, ":") || s[0] != ':' && isListenAddress(s))
-}
 
 func isListenAddress(s string) bool {
 	_, port, err := net.SplitHostPort(s)

@@ -23,7 +23,7 @@ func (f Frame) findPayload(key string) (count, start, end int) {
 	return count, 0, 0
 }
 
-// WithPayload copies a well-formed request into buf, with one more entry in its custom payload.
+// WithPayload copies a well-formed request, or a plain result, into buf, with one more entry in its custom payload.
 // It reports false, and only copies, if the key is taken or the payload is full.
 func (f Frame) WithPayload(buf []byte, key string, value []byte) (Frame, bool) {
 	d, entries := f.atPayload(), 0

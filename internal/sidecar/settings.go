@@ -12,20 +12,17 @@ import (
 	"github.com/manx-proxy/manx/internal/secrets"
 )
 
-// ClusterConfig returns how to reach the cluster. It fails if a file that the settings name is unusable.
+// ClusterConfig returns a sidecar's way to its cluster. It fails if a file that the settings name is unusable.
 func ClusterConfig(s *config.Settings, log *slog.Logger) (cassandra.Config, error) {
-	c := cassandra.Config{
-		ContactPoints:     s.ContactPoints,
-		Port:              s.Port,
-		DataCenter:        s.DataCenter,
-		Conns:             s.NumConns,
-		ConnectTimeout:    s.ConnectTimeout,
-		HeartbeatInterval: s.HeartbeatInterval,
-		IdleTimeout:       s.IdleTimeout,
-		RequestTimeout:    s.RequestTimeout,
-		ReadinessTimeout:  s.ReadinessTimeout,
-		Log:               log,
-	}
+	c, err := Access(&s.Cassandra, log)
+	c.Conns, c.ConnectTimeout, c.HeartbeatInterval = s.NumConns, s.ConnectTimeout, s.HeartbeatInterval
+	c.IdleTimeout, c.RequestTimeout, c.ReadinessTimeout = s.IdleTimeout, s.RequestTimeout, s.ReadinessTimeout
+	return c, err
+}
+
+// Access returns the part of that which any client needs: addresses, login and TLS.
+func Access(s *config.Cassandra, log *slog.Logger) (cassandra.Config, error) {
+	c := cassandra.Config{ContactPoints: s.ContactPoints, Port: s.Port, DataCenter: s.DataCenter, Log: log}
 	username, err := secrets.Text(log, s.Username, s.UsernameFile)
 	if err != nil {
 		return c, fmt.Errorf("%w; check --username-file", err)

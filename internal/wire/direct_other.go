@@ -1,12 +1,14 @@
-//go:build !unix
+//go:build !linux
 
 package wire
 
 import "net"
 
-// directWriter has no way to write without waiting here, so everything goes through the backlog.
-type directWriter struct{}
+// direct has no way to write without waiting here, so everything goes through the backlog.
+type direct struct{ conn net.Conn }
 
-func newDirectWriter(net.Conn) *directWriter { return nil }
+func newDirectReader(conn net.Conn) *direct { return &direct{conn} }
+func newDirectWriter(conn net.Conn) *direct { return &direct{conn} }
 
-func (*directWriter) write([]byte) int { return 0 }
+func (d *direct) read(p []byte) (int, error) { return d.conn.Read(p) }
+func (*direct) write([]byte) int             { return 0 }

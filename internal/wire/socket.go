@@ -22,23 +22,26 @@ type socket struct {
 	net.Conn
 	limits  Limits
 	backlog atomic.Int64
+	reader  *direct
 
 	mu      sync.Mutex
-	direct  *directWriter
+	writer  *direct
 	waiting [][]byte
 	drained chan struct{} // nil without a backlog
 }
 
 func newSocket(conn net.Conn, limits Limits) *socket {
-	return &socket{Conn: conn, limits: limits, direct: newDirectWriter(conn)}
+	return &socket{Conn: conn, limits: limits, reader: newDirectReader(conn), writer: newDirectWriter(conn)}
 }
+
+func (s *socket) Read(p []byte) (int, error) { return s.reader.read(p) }
 
 func (s *socket) Write(p []byte) (int, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	rest := p
 	if s.drained == nil {
-		if rest = p[s.direct.write(p):]; len(rest) == 0 {
+		if rest = p[s.writer.write(p):]; len(rest) == 0 {
 			return len(p), nil
 		}
 		s.drained = make(chan struct{})

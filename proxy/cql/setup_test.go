@@ -36,7 +36,7 @@ type rig struct {
 
 func startCluster(tb testing.TB, nodes, factor int) *standin.Cluster {
 	tb.Helper()
-	cluster, err := standin.Start(nodes, factor)
+	cluster, err := standin.Start(standin.Options{Nodes: nodes, Factor: factor})
 	if err != nil {
 		tb.Fatal(err)
 	}

@@ -1,0 +1,122 @@
+package harness
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/gocql/gocql"
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/bench/cluster"
+	"github.com/manx-proxy/manx/bench/load"
+)
+
+// These benchmarks have loads that a plan cannot describe. They run on real Cassandra for a fixed
+// time, so run them with -benchtime 1x.
+
+func must(tb testing.TB, err error) {
+	tb.Helper()
+	if err != nil {
+		tb.Fatal(err)
+	}
+}
+
+func startStage(tb testing.TB, options cluster.Options, flags ...string) *stage {
+	plan, err := NewPlan(flags...)
+	must(tb, err)
+	options.Progress = io.Discard
+	s, err := newStage(tb.Context(), plan, options)
+	must(tb, err)
+	tb.Cleanup(s.close)
+	return s
+}
+
+type contender struct {
+	target  string
+	clients int
+}
+
+func (c contender) String() string { return fmt.Sprintf("%s x%d", c.target, c.clients) }
+
+func (c contender) open(tb testing.TB, s *stage) *fleet {
+	t, err := parseTarget(c.target)
+	must(tb, err)
+	f, err := s.openFleet(tb.Context(), t, c.clients)
+	must(tb, err)
+	tb.Cleanup(f.close)
+	return f
+}
+
+// BenchmarkOverload offers half the peak rate, then twice the peak rate, then half again.
+func BenchmarkOverload(b *testing.B) {
+	for i, name := range []string{"plugin", "stock"} {
+		b.Run(name, func(b *testing.B) {
+			s := startStage(b, cluster.Options{Threads: 4, ReadDelay: 10 * time.Millisecond, StockNodes: i * cluster.Size}, "--keys=1000")
+			for _, c := range []contender{{"manx", 1}, {"manx", 8}, {"manx --no-rate-control", 1}, {"gocql", 1}} {
+				b.Run(c.String(), func(b *testing.B) { overload(b, s, c) })
+			}
+		})
+	}
+}
+
+func overload(b *testing.B, s *stage, c contender) {
+	const calm, storm, recovery = 4 * time.Second, 10 * time.Second, 2 * time.Second
+	ctx, reads := b.Context(), workload{dataset: s.rows, level: level{read: gocql.One}}
+	peak := int(load.ClosedLoop(ctx, 128, calm, reads.on(contender{"gocql", 1}.open(b, s).clients...)).PerSecond())
+	f := c.open(b, s)
+	read := reads.on(f.clients...)
+	before := load.OpenLoop(ctx, peak/2, calm, read)
+
+	var completed atomic.Int64
+	var unfinished sync.WaitGroup
+	unfinished.Go(func() {
+		load.OpenLoop(ctx, 2*peak, storm, func(ctx context.Context, i int) error {
+			err := read(ctx, i)
+			if err == nil {
+				completed.Inc()
+			}
+			return err
+		})
+	})
+	<-time.After(storm)
+	b.ReportMetric(100*float64(completed.Load())/storm.Seconds()/float64(peak), "%-of-peak")
+	unfinished.Go(func() { load.OpenLoop(ctx, peak/2, recovery, read) })
+	<-time.After(recovery)
+	after := load.OpenLoop(ctx, peak/2, calm, read)
+	unfinished.Wait()
+
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(float64(peak), "peak/s")
+	b.ReportMetric(float64(latency(before, 99)), "before-p99-ms")
+	b.ReportMetric(float64(latency(after, 99)), "after-p99-ms")
+	b.ReportMetric(float64(f.peakResident())/1e6, "MB")
+}
+
+// BenchmarkContendedRow has nine workers update one row conditionally.
+func BenchmarkContendedRow(b *testing.B) {
+	for _, variant := range []string{"v1", "v2"} {
+		b.Run("paxos-"+variant, func(b *testing.B) {
+			s := startStage(b, cluster.Options{Paxos: variant}, "--keys=1000")
+			random, three := contender{"gocql", 1}, contender{"manx", 3}
+			for round, c := range []contender{random, random, three, random, three} { // the first warms Paxos up
+				b.Run(c.String(), func(b *testing.B) {
+					clients := c.open(b, s).clients
+					key, _ := s.rows.row(round)
+					result := load.ClosedLoop(b.Context(), 9, 8*time.Second, func(ctx context.Context, i int) error {
+						update := clients[i%len(clients)].(*cqlClient).Query("UPDATE "+table+" SET value = ? WHERE key = ? IF EXISTS", fmt.Sprint(i), key)
+						_, err := update.WithContext(ctx).Consistency(gocql.Quorum).ScanCAS()
+						return err
+					})
+					failed, _ := result.Failures()
+					b.ReportMetric(0, "ns/op")
+					b.ReportMetric(result.PerSecond(), "updates/s")
+					b.ReportMetric(float64(failed), "errors")
+				})
+			}
+		})
+	}
+}

@@ -1,0 +1,112 @@
+package harness
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/gocql/gocql"
+
+	"github.com/manx-proxy/manx/backends/cassandra"
+	"github.com/manx-proxy/manx/bench/cluster"
+	"github.com/manx-proxy/manx/internal/cqltext"
+)
+
+// The bench writes nowhere but to this table, and to keys with this prefix.
+const (
+	keyspace = "manx_bench"
+	table    = keyspace + ".items"
+	prefix   = "manx-bench/"
+)
+
+// cqlClient is a gocql session.
+type cqlClient struct {
+	*gocql.Session
+	speculation gocql.SpeculativeExecutionPolicy
+}
+
+func (c *cqlClient) close() { c.Close() }
+
+func (c *cqlClient) get(ctx context.Context, key string, l level) (value []byte, err error) {
+	query := c.Query("SELECT value FROM "+table+" WHERE key = ?", key).WithContext(ctx).Consistency(l.read)
+	if c.speculation != nil {
+		query.Idempotent(true).SetSpeculativeExecutionPolicy(c.speculation)
+	}
+	err = query.Scan(&value)
+	return value, err
+}
+
+func (c *cqlClient) put(ctx context.Context, key string, value []byte, l level) error {
+	return c.Query("INSERT INTO "+table+" (key, value) VALUES (?, ?)", key, value).WithContext(ctx).Consistency(l.write).Exec()
+}
+
+// localDataCenter returns that of the one node which the client is connected to.
+func (c *cqlClient) localDataCenter(ctx context.Context) (name string, err error) {
+	err = c.Query("SELECT data_center FROM system.local").WithContext(ctx).Scan(&name)
+	return name, err
+}
+
+// createTable leaves a table that exists alone, so that a role without the right to create one will do.
+func (c *cqlClient) createTable(ctx context.Context, dataCenter string, factor int) error {
+	exists := c.Query("SELECT table_name FROM system_schema.tables WHERE keyspace_name = ? AND table_name = 'items'", keyspace)
+	if err := exists.WithContext(ctx).Scan(new(string)); !errors.Is(err, gocql.ErrNotFound) {
+		return err
+	}
+	for _, ddl := range []string{
+		fmt.Sprintf("CREATE KEYSPACE IF NOT EXISTS %s WITH replication = {'class': 'NetworkTopologyStrategy', %s: %d}", keyspace, cqltext.QuoteText(dataCenter), factor),
+		"CREATE TABLE IF NOT EXISTS " + table + " (key blob PRIMARY KEY, value blob)",
+	} {
+		if err := c.Query(ddl).WithContext(ctx).Exec(); err != nil {
+			return fmt.Errorf("%s: %w", ddl, err)
+		}
+	}
+	return nil
+}
+
+// route is a way to a CQL endpoint.
+type route struct {
+	cassandra.Config
+	// only, if set, gets every connection. A driver would otherwise go round a proxy that hides no nodes.
+	only string
+}
+
+// DialHost implements [gocql.HostDialer].
+func (r route) DialHost(ctx context.Context, host *gocql.HostInfo) (*gocql.DialedHost, error) {
+	conn, err := (&net.Dialer{Timeout: 5 * time.Second}).DialContext(ctx, "tcp", cmp.Or(r.only, host.ConnectAddressAndPort()))
+	if err != nil || r.TLS == nil {
+		return &gocql.DialedHost{Conn: conn}, err
+	}
+	return &gocql.DialedHost{Conn: tls.Client(conn, r.TLS(host.ConnectAddress().String())), DisableCoalesce: true}, nil
+}
+
+// connect opens gocql as its manual advises: token-aware, with shuffled replicas, in the local data center.
+func (r route) connect(connections int) (*cqlClient, error) {
+	config := cluster.Driver(r.ContactPoints[0])
+	config.Hosts, config.Port, config.HostDialer, config.NumConns = r.ContactPoints, cmp.Or(r.Port, config.Port), r, connections
+	config.Consistency, config.ProtoVersion = gocql.LocalOne, 4
+	if r.Login != nil {
+		username, password := r.Login()
+		config.Authenticator = gocql.PasswordAuthenticator{Username: username, Password: password}
+	}
+	nodes := gocql.RoundRobinHostPolicy()
+	if r.DataCenter != "" {
+		nodes = gocql.DCAwareRoundRobinPolicy(r.DataCenter)
+	}
+	if r.only != "" {
+		config.DisableInitialHostLookup, config.Events.DisableTopologyEvents, config.Events.DisableNodeStatusEvents = true, true, true
+	} else {
+		nodes = gocql.TokenAwareHostPolicy(nodes, gocql.ShuffleReplicas())
+	}
+	config.PoolConfig.HostSelectionPolicy = nodes
+	session, err := config.CreateSession()
+	if err != nil {
+		return nil, err
+	}
+	// Without this, gocql knows a key's replicas only in a session's own keyspace.
+	nodes.KeyspaceChanged(gocql.KeyspaceUpdateEvent{Keyspace: keyspace})
+	return &cqlClient{Session: session}, nil
+}

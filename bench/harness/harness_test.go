@@ -1,0 +1,152 @@
+package harness
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"encoding/xml"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/gocql/gocql"
+
+	"github.com/manx-proxy/manx/bench/cluster"
+	"github.com/manx-proxy/manx/bench/load"
+	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/frame"
+)
+
+var brief = []string{"--lab=stand-in", "--keys=50", "--duration=200ms", "--warm-up=0s"}
+
+func TestEveryTargetGetsItsTurnsAndIsReported(t *testing.T) {
+	targets := []string{"gocql", "gocql-speculative", "manx --policy=random", "manx-kv"}
+	flags := slices.Concat(brief, []string{"--rounds=2", "--clients=2", "--workload=update-heavy", "--sizes=skewed", "--fault=none,slow"})
+	for _, target := range targets {
+		flags = append(flags, "-t", target)
+	}
+	plan, err := NewPlan(flags...)
+	must(t, err)
+	var progress, lines, table, plot bytes.Buffer
+	report, err := Run(t.Context(), plan, &progress)
+	must(t, err)
+	if said := progress.String(); !strings.HasPrefix(said, "The bench writes only to the table manx_bench.items") ||
+		strings.Index(said, "round 2 of 2, gocql-speculative") > strings.Index(said, "round 2 of 2, gocql:") {
+		t.Errorf("want the warning first, and the second round in another order:\n%s", said)
+	}
+
+	must(t, report.WriteJSON(&lines))
+	for i, decoder := 0, json.NewDecoder(&lines); i < 2*len(targets); i++ {
+		var got map[string]any
+		must(t, decoder.Decode(&got))
+		if got["target"] != targets[i%len(targets)] || got["requests"] != 200.0 || got["errors"] != 0.0 || len(got["rounds"].([]any)) != 2 ||
+			!strings.Contains(got["cluster"].(string), "STAND-IN") || (got["cpu_us_per_request"] == nil) != (i%len(targets) < 2) {
+			t.Errorf("line %d is %v", i, got)
+		}
+	}
+	must(t, report.WriteTable(&table))
+	must(t, report.WritePlot(&plot))
+	var svg struct {
+		Lines []struct{} `xml:"g>polyline"`
+	}
+	must(t, xml.Unmarshal(plot.Bytes(), &svg))
+	if len(svg.Lines) != 2*len(targets) || strings.Count(table.String(), "by round") != 2*len(targets) {
+		t.Errorf("got %d lines in the plot, and this table:\n%s", len(svg.Lines), &table)
+	}
+}
+
+func TestErrorsAndWrongValuesStayInTheReport(t *testing.T) {
+	s := startStage(t, cluster.Options{}, append(brief, "-t", "gocql", "--rounds=1")...)
+	for _, n := range s.lab.nodes {
+		n.(standinNode).SetScript(func(f frame.Frame) (frame.Frame, bool) {
+			return frame.Errorf(frame.Overloaded, "too busy").Frame(f.Version()), true
+		})
+	}
+	c, err := s.runCase(t.Context(), "read-only", "none")
+	must(t, err)
+	var table strings.Builder
+	must(t, Report{c}.WriteTable(&table))
+	if o := c.Outcomes[0]; o.Errors != 100 || o.PerSecond != 0 || format(o.P50) != "failed" || !strings.Contains(table.String(), "too busy") {
+		t.Errorf("got %+v and\n%s", o, &table)
+	}
+
+	for _, n := range s.lab.nodes {
+		n.(standinNode).SetScript(nil)
+	}
+	s.rows.noise = s.rows.noise[1:]
+	c, err = s.runCase(t.Context(), "read-only", "none")
+	if must(t, err); c.Outcomes[0].Errors != 100 || !strings.Contains(c.Outcomes[0].FirstError, "another value") {
+		t.Errorf("got %+v", c.Outcomes[0])
+	}
+}
+
+// A baseline that went to the wrong nodes, or always to the first replica, would flatter manx.
+func TestDirectClientUsesExactlyAKeysReplicas(t *testing.T) {
+	s := startStage(t, cluster.Options{}, append(brief, "-t", "gocql", "--nodes=8")...)
+	client, key := contender{"gocql", 1}.open(t, s).clients[0], prefix+"0"
+	var want []string
+	topology := cqltest.StartSidecar(t, "-c", s.firstNode()).Cluster.Topology()
+	for _, replica := range topology.Group(keyspace, []byte(key)).Replicas() {
+		want = append(want, replica.Address())
+	}
+	for range 300 {
+		_, err := client.get(t.Context(), key, level{read: gocql.One})
+		must(t, err)
+	}
+	for _, n := range s.lab.nodes {
+		if reads := n.(standinNode).Reads.Load(); (reads > 0) != slices.Contains(want, n.Address()) {
+			t.Errorf("%s got %d reads, and the replicas are %v", n.Address(), reads, want)
+		}
+	}
+}
+
+func TestKilledNodeServesAgainAfterItsTurn(t *testing.T) {
+	s := startStage(t, cluster.Options{}, append(brief, "-t", "gocql")...)
+	victim := s.lab.nodes[2].(standinNode)
+	cqltest.Connect(t, victim.Address())
+	mend := s.lab.inflict(t.Context(), "kill", time.Millisecond)
+	cqltest.Eventually(t, "it is dead", func() bool { return victim.Conns() == 0 })
+	must(t, mend())
+	cqltest.Connect(t, victim.Address())
+}
+
+func TestGeneratorThatFallsBehindSaysSo(t *testing.T) {
+	idle := func(context.Context, int) error { return nil }
+	behind := turn{Result: load.OpenLoop(t.Context(), 1e9, 200*time.Microsecond, idle)}
+	if warning := behind.bottleneck(2); !strings.Contains(warning, "fell behind") {
+		t.Errorf("got %q", warning)
+	}
+	closed := turn{Result: load.ClosedLoop(t.Context(), 1, time.Millisecond, idle)}
+	if closed.ownCPU = 2 * closed.Elapsed(); !strings.Contains(closed.bottleneck(2), "100%") || closed.bottleneck(8) != "" {
+		t.Errorf("got %q on two cores and %q on eight", closed.bottleneck(2), closed.bottleneck(8))
+	}
+}
+
+func TestZipfianFollowsItsLaw(t *testing.T) {
+	z, random, counts := newZipfian(1000), rand.New(rand.NewPCG(1, 1)), make([]float64, 1000)
+	for range 500_000 {
+		counts[z.draw(random)]++
+	}
+	if got, want := counts[0]/counts[9], math.Pow(10, 0.99); math.Abs(got/want-1) > 0.05 || counts[999] == 0 {
+		t.Errorf("the first rank is %.2f times as popular as the tenth, want %.2f", got, want)
+	}
+}
+
+func TestBadPlanNamesItsCause(t *testing.T) {
+	for want, flags := range map[string][]string{
+		"lab's own cluster": {"-c", "127.0.0.1", "--fault=kill"},
+		"is an address":     {"-t", "cql://127.0.0.1:9042", "-t", "manx", "--fault=pauses"},
+		"with a port":       {"-t", "cql://127.0.0.1"},
+		"LOCAL_QUORUM":      {"--consistency=most"},
+		"--keys":            {"--keys=0"},
+		"--lab stand-in":    {"--nodes=9"},
+		"negative":          {"--rate=-1"},
+	} {
+		if _, err := NewPlan(flags...); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v, want %q in it", flags, err, want)
+		}
+	}
+}

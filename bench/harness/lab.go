@@ -1,0 +1,125 @@
+package harness
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/manx-proxy/manx/backends/cassandra"
+	"github.com/manx-proxy/manx/bench/cluster"
+	"github.com/manx-proxy/manx/bench/load"
+	"github.com/manx-proxy/manx/bench/standin"
+)
+
+// lab is a cluster that the bench has started, and so may harm.
+type lab struct {
+	description string
+	nodes       []node
+	// reads returns the nodes' own count of the reads that have reached them.
+	reads func() (int, error)
+	close func()
+}
+
+type node interface {
+	Address() string
+	Freeze()
+	Thaw()
+	Kill()
+	Restart(context.Context) error
+}
+
+func startCassandra(ctx context.Context, options cluster.Options) (*lab, error) {
+	c, err := cluster.Start(ctx, options)
+	if err != nil {
+		return nil, err
+	}
+	l := &lab{description: c.String(), close: c.Close}
+	for _, n := range c.Nodes {
+		l.nodes = append(l.nodes, n)
+	}
+	l.reads = func() (total int, err error) {
+		for _, n := range c.Nodes {
+			count, err := coordinatedReads(n.Address())
+			if err != nil {
+				return 0, err
+			}
+			total += count
+		}
+		return total, nil
+	}
+	return l, nil
+}
+
+func coordinatedReads(address string) (count int, err error) {
+	c, err := route{cassandra.Config{ContactPoints: []string{address}}, address}.connect(1)
+	if err != nil {
+		return 0, err
+	}
+	defer c.close()
+	const query = "SELECT count FROM system_views.coordinator_read_latency WHERE keyspace_name = ? AND table_name = 'items'"
+	err = c.Query(query, keyspace).Scan(&count)
+	return count, err
+}
+
+type standinNode struct{ *standin.Node }
+
+func (n standinNode) Restart(context.Context) error { return n.Node.Restart() }
+
+func startStandins(p *Plan) (*lab, error) {
+	c, err := standin.Start(standin.Options{Nodes: p.Nodes, Factor: 1, Tokens: p.Tokens, ServiceTime: p.ServiceTime, Slots: p.Slots})
+	if err != nil {
+		return nil, err
+	}
+	c.SetKeyspace(keyspace, map[string]string{"class": "NetworkTopologyStrategy", standin.DataCenter: fmt.Sprint(p.Replication)})
+	l := &lab{description: fmt.Sprintf("%d STAND-IN nodes, not Cassandra", p.Nodes), close: c.Close}
+	if p.ServiceTime > 0 {
+		l.description += fmt.Sprintf(", each with %d slots of %v", p.Slots, p.ServiceTime)
+	}
+	for _, n := range c.Nodes() {
+		l.nodes = append(l.nodes, standinNode{n})
+	}
+	l.reads = func() (total int, _ error) {
+		for _, n := range c.Nodes() {
+			total += int(n.Reads.Load())
+		}
+		return total, nil
+	}
+	return l, nil
+}
+
+// inflict starts a fault for a turn of the given length. Calling mend ends it, and leaves every node serving.
+// Where one node suffers, it is the last, since HAProxy forwards to the first.
+func (l *lab) inflict(ctx context.Context, fault string, turn time.Duration) (mend func() error) {
+	harming, stop := context.WithCancel(ctx)
+	mended := make(chan error, 1)
+	go func() {
+		defer close(mended)
+		switch last := l.nodes[len(l.nodes)-1]; fault {
+		case "pauses":
+			freezeInTurn(harming, 200*time.Millisecond, time.Second, l.nodes...)
+		case "slow":
+			freezeInTurn(harming, 16*time.Millisecond, 20*time.Millisecond, last)
+		case "kill":
+			if load.SleepUntil(harming, time.Now().Add(turn/3)) {
+				last.Kill()
+				<-harming.Done()
+				mended <- last.Restart(ctx)
+			}
+		}
+	}()
+	return func() error {
+		stop()
+		return <-mended
+	}
+}
+
+// freezeInTurn freezes one node after another, once in each period, until the context ends.
+func freezeInTurn(ctx context.Context, freeze, period time.Duration, nodes ...node) {
+	for turn := 0; ctx.Err() == nil; turn++ {
+		n := nodes[turn%len(nodes)]
+		n.Freeze()
+		load.SleepUntil(ctx, time.Now().Add(freeze))
+		n.Thaw()
+		load.SleepUntil(ctx, time.Now().Add(period-freeze))
+	}
+}

@@ -1,0 +1,119 @@
+package harness
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/manx-proxy/manx/bench/load"
+	"github.com/manx-proxy/manx/internal/child"
+)
+
+// findManx returns the binary that users deploy: built into dir from the clone, or else the one on PATH.
+func findManx(ctx context.Context, dir string) (string, error) {
+	binary := filepath.Join(dir, "manx")
+	out, err := exec.CommandContext(ctx, "go", "build", "-o", binary, "github.com/manx-proxy/manx/cmd/manx").CombinedOutput()
+	if err == nil {
+		return binary, nil
+	}
+	if installed, err := exec.LookPath("manx"); err == nil {
+		return installed, nil
+	}
+	return "", fmt.Errorf("cannot build manx (%w: %s); run this inside a clone, or name the binary with --manx", err, strings.TrimSpace(string(out)))
+}
+
+// startSidecar returns the address of the front that the target uses.
+func (s *stage) startSidecar(ctx context.Context, t target, f *fleet) (string, error) {
+	address, err := child.FreeAddress()
+	if err != nil {
+		return "", err
+	}
+	flags := []string{"--http-bind=127.0.0.1:0", "--bind", address}
+	if t.kind == "manx-kv" {
+		flags = []string{"--http-bind=127.0.0.1:0", "--bind=127.0.0.1:0", "--kv-bind", address, "--kv-table", table}
+	}
+	cmd := exec.CommandContext(ctx, s.manx, append(flags, t.flags...)...)
+	// The settings of the user's own sidecar are not this one's.
+	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool { return strings.HasPrefix(variable, "MANX_") })
+	cmd.Env = append(cmd.Env, s.settings.Environ()...)
+	return address, s.startProxy(ctx, cmd, address, f)
+}
+
+const haproxyConfig = `global
+  maxconn 4000
+defaults
+  mode tcp
+  timeout connect 5s
+  timeout client 1h
+  timeout server 1h
+listen cql
+  bind %s
+  server node %s
+`
+
+// startHAProxy forwards to the first contact point, and parses nothing.
+func (s *stage) startHAProxy(ctx context.Context, f *fleet) (string, error) {
+	binary, err := exec.LookPath("haproxy")
+	if err != nil {
+		if binary, err = exec.LookPath("/usr/sbin/haproxy"); err != nil {
+			return "", errors.New("HAProxy is not installed; on Debian or Ubuntu: apt-get install haproxy")
+		}
+	}
+	address, err := child.FreeAddress()
+	if err != nil {
+		return "", err
+	}
+	file := filepath.Join(s.dir, "haproxy.cfg")
+	if err := os.WriteFile(file, fmt.Appendf(nil, haproxyConfig, address, s.firstNode()), 0o600); err != nil {
+		return "", err
+	}
+	return address, s.startProxy(ctx, exec.CommandContext(ctx, binary, "-db", "-f", file), address, f)
+}
+
+// startProxy adds a process to the fleet, and waits until it listens.
+func (s *stage) startProxy(ctx context.Context, cmd *exec.Cmd, address string, f *fleet) error {
+	log, err := os.CreateTemp(s.dir, "log")
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	cmd.Stderr = log
+	process, err := child.Start(cmd)
+	if err != nil {
+		return err
+	}
+	f.proxies = append(f.proxies, process)
+	for deadline := time.Now().Add(30 * time.Second); time.Now().Before(deadline) && !process.HasExited(); {
+		if conn, err := new(net.Dialer).DialContext(ctx, "tcp", address); err == nil {
+			return conn.Close()
+		}
+		if !load.SleepUntil(ctx, time.Now().Add(10*time.Millisecond)) {
+			return ctx.Err()
+		}
+	}
+	said, _ := os.ReadFile(log.Name())
+	return fmt.Errorf("it did not start: %s", strings.TrimSpace(string(said)))
+}
+
+// cpuTime is what the fleet's proxies have used so far.
+func (f *fleet) cpuTime() (total time.Duration) {
+	for _, p := range f.proxies {
+		total += child.CPUTime(p.PID())
+	}
+	return total
+}
+
+// peakResident is the most bytes that any of them has had.
+func (f *fleet) peakResident() (peak int) {
+	for _, p := range f.proxies {
+		peak = max(peak, child.PeakResident(p.PID()))
+	}
+	return peak
+}

@@ -1,0 +1,180 @@
+package harness
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/url"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/gocql/gocql"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/manx-proxy/manx/backends/cassandra"
+	"github.com/manx-proxy/manx/bench/cluster"
+	"github.com/manx-proxy/manx/bench/load"
+	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/sidecar"
+)
+
+var direct = target{name: "gocql", kind: "gocql"}
+
+// stage is what all turns share: a cluster, the rows in it, and a manx binary.
+type stage struct {
+	plan      *Plan
+	targets   []target
+	rows      *dataset
+	progress  io.Writer
+	dir, manx string
+	// lab is nil on the user's own cluster.
+	lab      *lab
+	settings config.Cassandra
+	access   cassandra.Config
+}
+
+// newStage uses the options if it starts Cassandra.
+func newStage(ctx context.Context, plan *Plan, options cluster.Options) (*stage, error) {
+	s := &stage{plan: plan, rows: newDataset(plan), progress: options.Progress, manx: plan.Manx, settings: plan.Own}
+	if err := s.setUp(ctx, options); err != nil {
+		s.close()
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *stage) close() {
+	if s.lab != nil {
+		s.lab.close()
+	}
+	_ = os.RemoveAll(s.dir)
+}
+
+func (s *stage) setUp(ctx context.Context, options cluster.Options) (err error) {
+	if s.targets, err = s.plan.targets(); err != nil {
+		return err
+	}
+	fmt.Fprintf(s.progress, "The bench writes only to the table %s, or over HTTP to keys under %s. It leaves them there.\n", table, prefix)
+	if s.dir, err = os.MkdirTemp("", "manx-bench-"); err != nil {
+		return err
+	}
+	if s.manx == "" && slices.ContainsFunc(s.targets, func(t target) bool { return strings.HasPrefix(t.kind, "manx") }) {
+		if s.manx, err = findManx(ctx, s.dir); err != nil {
+			return err
+		}
+	}
+	// An address may lead to any store, so each is filled for itself.
+	stores := slices.DeleteFunc(slices.Clone(s.targets), func(t target) bool { return !t.isAddress() })
+	if len(stores) < len(s.targets) {
+		if stores = append(stores, direct); len(s.settings.ContactPoints) == 0 {
+			if err := s.startLab(ctx, options); err != nil {
+				return err
+			}
+		}
+	}
+	if s.access, err = sidecar.Access(&s.settings, slog.New(slog.DiscardHandler)); err != nil {
+		return err
+	}
+	for _, store := range stores {
+		if err := s.fill(ctx, store); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *stage) startLab(ctx context.Context, options cluster.Options) (err error) {
+	if s.plan.Lab == "stand-in" {
+		s.lab, err = startStandins(s.plan)
+	} else {
+		s.lab, err = startCassandra(ctx, options)
+	}
+	if err == nil {
+		s.settings.ContactPoints = []string{s.lab.nodes[0].Address()}
+	}
+	return err
+}
+
+// createTable also settles which data center is the local one, so that all targets agree on it.
+func (s *stage) createTable(ctx context.Context, t target) error {
+	if !t.isAddress() {
+		t = target{name: "the first contact point", kind: "cql", address: &url.URL{Host: s.firstNode()}}
+		if s.access.TLS != nil {
+			t.kind = "cqls"
+		}
+	}
+	f, err := s.openFleet(ctx, t, 1)
+	if err != nil {
+		return err
+	}
+	defer f.close()
+	c, isCQL := f.clients[0].(*cqlClient)
+	if !isCQL {
+		return nil
+	}
+	dataCenter, err := c.localDataCenter(ctx)
+	if err == nil {
+		dataCenter = cmp.Or(s.plan.Own.DataCenter, dataCenter)
+		s.access.DataCenter, s.settings.DataCenter = dataCenter, dataCenter
+		err = c.createTable(ctx, dataCenter, s.plan.Replication)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", t.name, err)
+	}
+	return nil
+}
+
+func (s *stage) firstNode() string {
+	node := s.access.ContactPoints[0]
+	if _, _, err := net.SplitHostPort(node); err != nil {
+		return net.JoinHostPort(strings.Trim(node, "[]"), strconv.Itoa(s.access.Port))
+	}
+	return node
+}
+
+// fill writes every row to all its replicas, so that no read misses.
+func (s *stage) fill(ctx context.Context, t target) error {
+	inLab := s.lab != nil && !t.isAddress()
+	if !inLab || s.plan.Lab == "cassandra" {
+		if err := s.createTable(ctx, t); err != nil {
+			return err
+		}
+	}
+	f, err := s.openFleet(ctx, t, 1)
+	if err != nil {
+		return err
+	}
+	defer f.close()
+	fmt.Fprintf(s.progress, "Writing %d rows through %s\n", s.rows.keys, t.name)
+	writers, writing := errgroup.WithContext(ctx)
+	writers.SetLimit(32)
+	for n := 0; n < s.rows.keys && writing.Err() == nil; n++ {
+		key, value := s.rows.row(n)
+		writers.Go(func() error { return f.clients[0].put(writing, key, value, level{write: gocql.All}) })
+	}
+	if err := writers.Wait(); err != nil {
+		return fmt.Errorf("%s: writing the rows, for which every replica must be up: %w", t.name, err)
+	}
+	if inLab && s.plan.Lab == "cassandra" {
+		jitTime := 10 * time.Second
+		if s.plan.Cassandra.FullJIT {
+			jitTime = time.Minute
+		}
+		fmt.Fprintf(s.progress, "Warming the nodes up for %v\n", jitTime)
+		load.ClosedLoop(ctx, 32, jitTime, workload{dataset: s.rows, writeShare: 0.05, level: level{gocql.One, gocql.One, ""}}.on(f.clients...))
+	}
+	return ctx.Err()
+}
+
+func (s *stage) description() string {
+	if s.lab == nil {
+		return "your own cluster"
+	}
+	return s.lab.description
+}

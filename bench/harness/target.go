@@ -1,0 +1,103 @@
+package harness
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/gocql/gocql"
+
+	"github.com/manx-proxy/manx/internal/child"
+)
+
+// target is a way to reach the rows.
+type target struct {
+	name string
+	// kind is the first word of the name, or the scheme of an address.
+	kind    string
+	flags   []string
+	address *url.URL
+}
+
+func parseTarget(name string) (target, error) {
+	switch words := append(strings.Fields(name), ""); {
+	case words[0] == "manx", words[0] == "manx-kv":
+		return target{name: name, kind: words[0], flags: words[1 : len(words)-1]}, nil
+	case slices.Contains([]string{"gocql", "gocql-speculative", "haproxy"}, name):
+		return target{name: name, kind: name}, nil
+	}
+	address, err := url.Parse(name)
+	if err != nil || !slices.Contains([]string{"cql", "cqls", "http", "https"}, address.Scheme) || address.Port() == "" || address.User != nil {
+		return target{}, fmt.Errorf("a --target is gocql, gocql-speculative, manx, manx-kv, haproxy, or an address "+
+			"with a port and no login, such as %s or %s", "cql://127.0.0.1:9042", "http://127.0.0.1:8080")
+	}
+	return target{name: name, kind: address.Scheme, address: address}, nil
+}
+
+func (t target) isAddress() bool { return t.address != nil }
+
+// fleet is a target's clients for one turn, and the proxies that were started for them.
+type fleet struct {
+	clients []client
+	proxies []*child.Process
+}
+
+func (f *fleet) close() {
+	for _, c := range f.clients {
+		c.close()
+	}
+	for _, p := range f.proxies {
+		p.Kill()
+	}
+}
+
+func (s *stage) openFleet(ctx context.Context, t target, size int) (*fleet, error) {
+	f := &fleet{}
+	for range size {
+		c, err := s.openClient(ctx, t, f)
+		if err != nil {
+			f.close()
+			return nil, fmt.Errorf("%s: %w", t.name, err)
+		}
+		f.clients = append(f.clients, c)
+	}
+	return f, nil
+}
+
+func (s *stage) openClient(ctx context.Context, t target, f *fleet) (client, error) {
+	r := route{Config: s.access}
+	switch t.kind {
+	case "http", "https":
+		return newHTTPClient(t.name, s.plan.KVToken), nil
+	case "cql", "cqls":
+		r.ContactPoints, r.only, r.DataCenter = []string{t.address.Host}, t.address.Host, ""
+		if t.kind == "cql" {
+			r.TLS = nil
+		} else if r.TLS == nil {
+			return nil, errors.New("cqls:// needs --tls or --tls-ca-file")
+		}
+	case "haproxy":
+		address, err := s.startHAProxy(ctx, f)
+		if err != nil {
+			return nil, err
+		}
+		r.ContactPoints, r.only, r.DataCenter = r.ContactPoints[:1], address, ""
+	case "manx", "manx-kv":
+		address, err := s.startSidecar(ctx, t, f)
+		if err != nil {
+			return nil, err
+		}
+		if t.kind == "manx-kv" {
+			return newHTTPClient("http://"+address, ""), nil
+		}
+		r.ContactPoints, r.TLS = []string{address}, nil
+	}
+	c, err := r.connect(s.plan.Connections)
+	if err == nil && t.kind == "gocql-speculative" {
+		c.speculation = &gocql.SimpleSpeculativeExecution{NumAttempts: 1, TimeoutDelay: s.plan.SpeculateAfter}
+	}
+	return c, err
+}

@@ -1,0 +1,142 @@
+package harness
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/gocql/gocql"
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/bench/load"
+)
+
+// writeShares are those of the C3 paper's workloads.
+var writeShares = map[string]float64{"read-heavy": 0.05, "update-heavy": 0.5, "read-only": 0}
+
+// level is a consistency level, as each kind of endpoint names it.
+type level struct {
+	read, write gocql.Consistency
+	http        string
+}
+
+func parseLevel(name string) (level, error) {
+	switch upper := strings.ToUpper(name); upper {
+	case "WEAK":
+		return level{gocql.LocalOne, gocql.Quorum, "weak"}, nil
+	case "BOUNDED", "STRONG":
+		return level{gocql.Quorum, gocql.Quorum, strings.ToLower(name)}, nil
+	case "SERIAL":
+		return level{gocql.Consistency(gocql.Serial), gocql.Quorum, "strong"}, nil
+	case "LOCAL_SERIAL":
+		return level{gocql.Consistency(gocql.LocalSerial), gocql.LocalQuorum, "strong"}, nil
+	case "ANY": // only writes have it
+		return level{gocql.One, gocql.Any, "weak"}, nil
+	default:
+		c, err := gocql.ParseConsistencyWrapper(upper)
+		if err != nil {
+			return level{}, fmt.Errorf("--consistency is %q; name a CQL level such as ONE or LOCAL_QUORUM, or weak, bounded or strong", name)
+		}
+		if c == gocql.One || c == gocql.LocalOne {
+			return level{c, c, "weak"}, nil
+		}
+		return level{c, c, "strong"}, nil
+	}
+}
+
+// zipfian is the cumulative weight of each rank, with YCSB's exponent. Go's own takes only those above 1.
+type zipfian []float64
+
+func newZipfian(n int) zipfian {
+	z, sum := make(zipfian, n), 0.0
+	for rank := range z {
+		sum += math.Pow(float64(rank+1), -0.99)
+		z[rank] = sum
+	}
+	return z
+}
+
+func (z zipfian) draw(random *rand.Rand) int {
+	rank, _ := slices.BinarySearch(z, random.Float64()*z[len(z)-1])
+	return rank
+}
+
+// dataset is the rows. A key always has the same value, so that every read can be checked.
+type dataset struct {
+	keys, size int
+	// popularity and sizes are nil where all are alike.
+	popularity, sizes zipfian
+	noise             []byte
+}
+
+// offsets is at how many places in the noise a value can start.
+const offsets = 1 << 16
+
+func newDataset(p *Plan) *dataset {
+	d := &dataset{keys: p.Keys, size: p.ValueSize, noise: make([]byte, offsets+2*p.ValueSize)}
+	_, _ = rand.NewChaCha8([32]byte{}).Read(d.noise) // which never fails
+	if p.Distribution == "zipfian" {
+		d.popularity = newZipfian(p.Keys)
+	}
+	if p.Sizes == "skewed" {
+		d.sizes = newZipfian(2 * p.ValueSize)
+	}
+	return d
+}
+
+func (d *dataset) row(n int) (key string, value []byte) {
+	size := d.size
+	if d.sizes != nil {
+		size = 1 + d.sizes.draw(rand.New(rand.NewPCG(uint64(n), 0)))
+	}
+	return prefix + strconv.Itoa(n), d.noise[n%offsets:][:size]
+}
+
+func (d *dataset) draw(random *rand.Rand) int {
+	if d.popularity != nil {
+		return d.popularity.draw(random)
+	}
+	return random.IntN(d.keys)
+}
+
+// client reads and writes rows. It is safe for concurrent use.
+type client interface {
+	get(ctx context.Context, key string, l level) ([]byte, error)
+	put(ctx context.Context, key string, value []byte, l level) error
+	close()
+}
+
+// workload is a stream of requests. With the same seed, every target gets the same ones.
+type workload struct {
+	*dataset
+	writeShare float64
+	level      level
+	seed       uint64
+	// reads, if set, counts those that are sent.
+	reads *atomic.Int64
+}
+
+// on spreads the requests over the clients. A wrong value counts as a failure.
+func (w workload) on(clients ...client) load.Operation {
+	return func(ctx context.Context, i int) error {
+		random := rand.New(rand.NewPCG(w.seed, uint64(i)))
+		key, value := w.row(w.draw(random))
+		c := clients[i%len(clients)]
+		if random.Float64() < w.writeShare {
+			return c.put(ctx, key, value, w.level)
+		}
+		if w.reads != nil {
+			w.reads.Inc()
+		}
+		got, err := c.get(ctx, key, w.level)
+		if err == nil && !bytes.Equal(got, value) {
+			return fmt.Errorf("%s came back with another value", key)
+		}
+		return err
+	}
+}

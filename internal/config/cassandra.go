@@ -1,0 +1,67 @@
+package config
+
+import (
+	"fmt"
+	"net/netip"
+	"strings"
+)
+
+// Cassandra says how to reach a Cassandra cluster.
+type Cassandra struct {
+	ContactPoints []string `short:"c" group:"Cluster" placeholder:"HOST[:PORT]" help:"Cassandra nodes to discover the cluster from."`
+	Port          int      `short:"r" group:"Cluster" default:"9042" help:"CQL port of contact points that name none."`
+	DataCenter    string   `group:"Cluster" placeholder:"NAME" help:"Local data center. By default, that of the first contact point to answer."`
+
+	Username     string `short:"u" group:"Login" placeholder:"ROLE" help:"The sidecar's own login, for reading the topology."`
+	UsernameFile string `group:"Login" placeholder:"FILE" help:"File that holds it."`
+	Password     string `short:"p" group:"Login" placeholder:"TEXT" help:"Password of that login."`
+	PasswordFile string `group:"Login" placeholder:"FILE" help:"File that holds it."`
+
+	TLS           bool   `name:"tls" group:"TLS to the nodes" help:"Use TLS. Any other of these settings implies it."`
+	TLSCAFile     string `name:"tls-ca-file" group:"TLS to the nodes" placeholder:"FILE" help:"Authorities to trust in place of the system's."`
+	TLSCertFile   string `name:"tls-cert-file" group:"TLS to the nodes" placeholder:"FILE" help:"Client certificate."`
+	TLSKeyFile    string `name:"tls-key-file" group:"TLS to the nodes" placeholder:"FILE" help:"Its key."`
+	TLSServerName string `name:"tls-server-name" group:"TLS to the nodes" placeholder:"NAME" help:"Name to accept in any node's certificate."`
+	TLSHostCheck  bool   `name:"tls-host-check" group:"TLS to the nodes" default:"true" negatable:"" help:"Check that a certificate names its node."`
+}
+
+// Check tidies the contact points, and reports the first setting that cannot work.
+func (c *Cassandra) Check() error {
+	for i, point := range c.ContactPoints {
+		if c.ContactPoints[i] = strings.TrimSpace(point); !isHost(c.ContactPoints[i]) {
+			return fmt.Errorf("--contact-points has %q; write HOST or HOST:PORT, with commas between them", point)
+		}
+	}
+	return firstBroken([]rule{
+		{0 < c.Port && c.Port < 1<<16, "--port must be from 1 to 65535"},
+		{c.Username == "" || c.UsernameFile == "", "give --username or --username-file, not both"},
+		{c.Password == "" || c.PasswordFile == "", "give --password or --password-file, not both"},
+		{c.Password+c.PasswordFile == "" || c.Username+c.UsernameFile != "", "a password needs --username"},
+		{(c.TLSCertFile == "") == (c.TLSKeyFile == ""), "--tls-cert-file and --tls-key-file go together; they may name the same file"},
+	})
+}
+
+// UsesTLS reports whether connections to the nodes use TLS.
+func (c *Cassandra) UsesTLS() bool {
+	return c.TLS || !c.TLSHostCheck || c.TLSCAFile+c.TLSCertFile+c.TLSServerName != ""
+}
+
+// Environ returns the variables that give a sidecar these settings. Unlike flags, other users cannot see them.
+func (c *Cassandra) Environ() (variables []string) {
+	for name, value := range map[string]any{
+		"CONTACT_POINTS": strings.Join(c.ContactPoints, ","), "PORT": c.Port, "DATA_CENTER": c.DataCenter,
+		"USERNAME": c.Username, "USERNAME_FILE": c.UsernameFile, "PASSWORD": c.Password, "PASSWORD_FILE": c.PasswordFile,
+		"TLS": c.TLS, "TLS_CA_FILE": c.TLSCAFile, "TLS_CERT_FILE": c.TLSCertFile, "TLS_KEY_FILE": c.TLSKeyFile,
+		"TLS_SERVER_NAME": c.TLSServerName, "TLS_HOST_CHECK": c.TLSHostCheck,
+	} {
+		variables = append(variables, fmt.Sprintf("%s_%s=%v", envPrefix, name, value))
+	}
+	return variables
+}
+
+func isHost(s string) bool {
+	if _, err := netip.ParseAddr(strings.Trim(s, "[]")); err == nil {
+		return true
+	}
+	return s != "" && !strings.ContainsAny(s, " \t/;") && (!strings.Contains(s, ":") || s[0] != ':' && isListenAddress(s))
+}

@@ -2,12 +2,15 @@ package optimizer
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"log/slog"
 	"net/http"
 	"strings"
 	"time"
+
+	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/internal/httpapi"
 	"github.com/manx-proxy/manx/internal/secrets"
@@ -36,26 +39,47 @@ type Client struct {
 	Location string
 	Backends []Backend
 	Log      *slog.Logger
+
+	state atomic.Pointer[SyncState]
 }
+
+// SyncState is how a client gets on.
+type SyncState struct {
+	Syncs, Failures uint64
+	// SyncedAt is zero before the first success.
+	SyncedAt time.Time
+	// Err is why the last sync failed, if it did.
+	Err error
+	// Advice is what is being followed, by database.
+	Advice map[string]Advice
+}
+
+// State may be called at any time.
+func (c *Client) State() SyncState { return *cmp.Or(c.state.Load(), &SyncState{}) }
 
 // Run reports and fetches advice each interval until the context ends. No request ever waits for it.
 func (c *Client) Run(ctx context.Context) {
 	transport := &http.Transport{}
 	defer transport.CloseIdleConnections()
-	interval, advisedAt, failing := firstInterval, time.Now(), false
-	for ctx.Err() == nil {
+	for interval, s := firstInterval, (SyncState{}); ctx.Err() == nil; {
 		began := time.Now()
 		got, err := c.sync(ctx, transport, min(max(interval, time.Second), 5*time.Second))
-		if err == nil {
-			interval, advisedAt = min(max(time.Duration(got.IntervalMs)*time.Millisecond, 10*time.Millisecond), time.Hour), time.Now()
-		} else if !failing && ctx.Err() == nil {
+		if err != nil && s.Err == nil && ctx.Err() == nil {
 			c.Log.Warn("cannot sync with the optimizer, so its advice will expire; check --optimizer and its token", "cause", err)
 		}
-		if failing = err != nil; !failing || time.Since(advisedAt) > adviceLifetime*interval {
+		if s.Err = err; err == nil {
+			interval = min(max(time.Duration(got.IntervalMs)*time.Millisecond, 10*time.Millisecond), time.Hour)
+			s.Syncs, s.SyncedAt = s.Syncs+1, time.Now()
+		} else {
+			s.Failures++
+		}
+		if err == nil || time.Since(s.SyncedAt) > adviceLifetime*interval {
+			s.Advice = got.Advice
 			for _, backend := range c.Backends {
 				backend.Follow(got.Advice)
 			}
 		}
+		c.state.Store(new(s))
 		sleepUntil(ctx, began.Add(interval))
 	}
 }

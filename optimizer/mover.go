@@ -126,8 +126,10 @@ func (m *mover) move(ctx context.Context, name, target string, lastLook time.Dur
 	defer cancel()
 	err := m.Etcd.Move(ctx, target)
 	if m.calmSince = time.Now(); err != nil {
+		m.totals.failedMoves.Inc()
 		m.Log.Warn("cannot move the leader", "database", name, "to", target, "cause", err)
 		return
 	}
+	m.totals.moves.Inc()
 	m.Log.Info("moved the leader", "database", name, "from", m.leader, "to", target)
 }

@@ -55,6 +55,7 @@ type answer struct {
 // Advice is the recommendation for one database.
 type Advice struct {
 	Leader string `json:"leader"`
+	Reason string `json:"reason,omitempty"`
 	// MoveInMs, if positive, announces that leadership will be moved there after so long.
 	MoveInMs int64 `json:"move_in_ms,omitempty"`
 }

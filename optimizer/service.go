@@ -15,9 +15,13 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/manx-proxy/manx/internal/httpapi"
+	"github.com/manx-proxy/manx/internal/metrics"
 	"github.com/manx-proxy/manx/internal/secrets"
 	"github.com/manx-proxy/manx/placement"
 )
+
+// maxSidecars bounds the connections, of which each sidecar keeps one.
+const maxSidecars = 50_000
 
 // Config sets up the service.
 type Config struct {
@@ -36,6 +40,8 @@ type Config struct {
 // service keeps nothing that the next few reports would not restore.
 type service struct {
 	Config
+	metrics fasthttp.RequestHandler
+	totals  totals
 
 	mu        sync.Mutex
 	databases map[string]*database
@@ -44,7 +50,8 @@ type service struct {
 // Serve runs the optimizer until the context ends.
 func Serve(ctx context.Context, listener net.Listener, config Config) {
 	s := &service{Config: config, databases: map[string]*database{}}
-	defer httpapi.Serve(listener, maxReportBytes, s.Log, httpapi.Guard(listener, s.Token, s.handle))()
+	limits := httpapi.Limits{Body: maxReportBytes, Conns: maxSidecars, Shutdown: 5 * time.Second}
+	defer httpapi.Serve(listener, limits, s.Log, s.handler(listener))()
 	var watching sync.WaitGroup
 	defer watching.Wait()
 	if s.Etcd != nil {
@@ -55,14 +62,29 @@ func Serve(ctx context.Context, listener net.Listener, config Config) {
 	}
 }
 
+// handler lets only the health checks in without the token.
+func (s *service) handler(listener net.Listener) fasthttp.RequestHandler {
+	s.metrics = metrics.Handler(s.collect)
+	guarded := httpapi.Guard(listener, s.Token, s.handle)
+	return func(ctx *fasthttp.RequestCtx) {
+		if path := string(ctx.Path()); path == "/liveness" || path == "/readiness" {
+			ctx.SetBodyString("ok\n")
+		} else {
+			guarded(ctx)
+		}
+	}
+}
+
 func (s *service) handle(ctx *fasthttp.RequestCtx) {
 	switch path := string(ctx.Path()); {
 	case path == syncPath && ctx.IsPost():
 		s.handleSync(ctx)
 	case path == "/v1/recommendations" && ctx.IsGet():
 		httpapi.Reply(ctx, fasthttp.StatusOK, s.explain())
+	case path == "/metrics" && ctx.IsGet():
+		s.metrics(ctx)
 	default:
-		httpapi.Fail(ctx, fasthttp.StatusNotFound, "there are POST %s and GET /v1/recommendations", syncPath)
+		httpapi.Fail(ctx, fasthttp.StatusNotFound, "there are POST %s, GET /v1/recommendations and GET /metrics", syncPath)
 	}
 }
 
@@ -78,9 +100,11 @@ func (s *service) handleSync(ctx *fasthttp.RequestCtx) {
 		err = r.validate()
 	}
 	if err != nil {
+		s.totals.refused.Inc()
 		httpapi.Fail(ctx, fasthttp.StatusBadRequest, "the report is refused: %v", err)
 		return
 	}
+	s.totals.reports.Inc()
 	httpapi.Reply(ctx, fasthttp.StatusOK, s.sync(&r))
 }
 
@@ -99,7 +123,7 @@ func (s *service) sync(r *report) answer {
 			s.databases[reported.Name] = db
 		}
 		if db.add(r.Location, reported); db.Leader != "" {
-			a.Advice[reported.Name] = Advice{db.Leader, max(0, time.Until(db.moveAt).Milliseconds())}
+			a.Advice[reported.Name] = Advice{db.Leader, db.Reason, max(0, time.Until(db.moveAt).Milliseconds())}
 		}
 	}
 	return a
@@ -112,6 +136,7 @@ func (s *service) round() {
 	maps.DeleteFunc(s.databases, func(_ string, db *database) bool {
 		before := db.Leader
 		if db.round(s.Interval, s.RTT); db.Leader != before {
+			s.totals.changes.Inc()
 			s.Log.Info("recommending a leader", "database", db.Database, "leader", db.Leader, "reason", db.Reason)
 		}
 		return len(db.clients) == 0

@@ -14,6 +14,7 @@ type Attempt struct {
 	call       *Call
 	replica    *Replica
 	sentAt     time.Duration
+	isHedge    bool
 }
 
 // Replica returns where the attempt goes.
@@ -72,6 +73,12 @@ func (d *Dispatcher) record(a Attempt, result Result, now time.Duration) {
 	d.selector.Done(&a.replica.stats, selector.Sample{
 		Class: a.call.Class, Outcome: result.Outcome.merit(), Response: now - a.sentAt, Feedback: result.Feedback,
 	}, now)
+	switch totals := &a.replica.totals; result.Outcome.merit() {
+	case selector.Served:
+		totals.Served, totals.ServedSeconds = totals.Served+1, totals.ServedSeconds+(now-a.sentAt).Seconds()
+	case selector.Failed, selector.Lost:
+		totals.Faults++
+	}
 	if result.Outcome == Served && !d.config.NoRateControl {
 		a.replica.limit.Replied(a.sentAt, result.Feedback.Service, now)
 	} else {
@@ -87,8 +94,14 @@ func (d *Dispatcher) conclude(a Attempt, result Result, now time.Duration) step 
 	retry := c.mayRetry(result.Outcome)
 	c.doubted = c.doubted || result.Outcome == Unavailable
 	c.lost = c.lost || result.Outcome == Lost
-	if result.Outcome == Served || result.Outcome == Rejected {
-		return d.settle(c, step{action: reply, reply: result.Reply, Attempt: a})
+	switch answer := (step{action: reply, reply: result.Reply, Attempt: a}); result.Outcome {
+	case Served:
+		if a.isHedge {
+			d.totals.HedgeWins++
+		}
+		return d.settle(c, answer, endedWell, now)
+	case Rejected:
+		return d.settle(c, answer, endedInClientError, now)
 	}
 	if result.Reply != nil || !retry {
 		// Without a retry, an earlier replica's refusal must go: it claims that nothing was applied.
@@ -104,7 +117,7 @@ func (d *Dispatcher) conclude(a Attempt, result Result, now time.Duration) step 
 		d.alarms.cancel(c)
 		return d.advance(c, now)
 	default:
-		return d.giveUp(c, Unanswered)
+		return d.giveUp(c, Unanswered, now)
 	}
 }
 

@@ -15,7 +15,7 @@ const (
 // enqueue makes a call wait for its replicas' rate limits, or refuses it.
 func (d *Dispatcher) enqueue(c *Call, now time.Duration) step {
 	if !d.backlog.Push(c.Group, c, c.Size, now) {
-		return d.giveUp(c, Overloaded)
+		return d.giveUp(c, Overloaded, now)
 	}
 	d.alarms.arm(now + backlogTick)
 	return step{}
@@ -48,7 +48,7 @@ func (d *Dispatcher) serveBacklog(steps []step, now time.Duration) []step {
 		}
 		return placed
 	}, func(c *Call) {
-		steps = append(steps, d.giveUp(c, Overloaded))
+		steps = append(steps, d.giveUp(c, Overloaded, now))
 	})
 	if !d.backlog.IsEmpty() {
 		d.alarms.arm(now + backlogTick)

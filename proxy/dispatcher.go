@@ -17,6 +17,8 @@ const (
 	// within these bounds.
 	minRecheck = time.Millisecond
 	maxRecheck = 50 * time.Millisecond
+	// maxInFlightBytes bounds what all unanswered requests hold. One always fits.
+	maxInFlightBytes = 128 << 20
 )
 
 // Config sets up a dispatcher. The zero value is fit for production.
@@ -24,6 +26,8 @@ type Config struct {
 	Policy selector.Policy
 	// These switch a mechanism off, to show what it contributes.
 	NoHedging, NoRateControl bool
+	// MaxInFlight, unless zero, is how many requests may be unanswered before more are refused.
+	MaxInFlight int
 	// Clock and Random default to the real time and a random seed.
 	Clock  Clock
 	Random *rand.Rand
@@ -44,6 +48,9 @@ type Dispatcher struct {
 	parkedBytes int
 	turns       turns
 	alarms      alarms
+	totals      Totals
+	// These count the unsettled calls.
+	inFlight, inFlightBytes int
 	// Scratch space for ranking.
 	candidates []*Replica
 	stats      []*selector.Replica
@@ -79,11 +86,18 @@ func (d *Dispatcher) Submit(c *Call, request Request, b *wire.Batch) {
 		d.budget.Earn()
 	}
 	var next step
-	if !d.awaitTurn(c, now) {
+	d.inFlight, d.inFlightBytes = d.inFlight+1, d.inFlightBytes+c.Size
+	if d.isOverfull() {
+		next = d.giveUp(c, Overloaded, now)
+	} else if !d.awaitTurn(c, now) {
 		next = d.advance(c, now)
 	}
 	d.mu.Unlock()
 	next.run(b)
+}
+
+func (d *Dispatcher) isOverfull() bool {
+	return d.inFlight > 1 && d.inFlightBytes > maxInFlightBytes || d.config.MaxInFlight > 0 && d.inFlight > d.config.MaxInFlight
 }
 
 // advance decides what becomes of an unsettled call that has no attempt in flight.
@@ -104,7 +118,7 @@ func (d *Dispatcher) advance(c *Call, now time.Duration) step {
 func (d *Dispatcher) place(c *Call, purpose purpose, now time.Duration) (step, bool) {
 	waited := now - c.submittedAt
 	if waited >= c.Timeout || len(c.tried) >= maxAttempts || c.request.Abandoned() {
-		return d.giveUp(c, Unreachable), true
+		return d.giveUp(c, Unreachable, now), true
 	}
 	switch replica, obstacle := d.pick(c, purpose, now); obstacle {
 	case none:
@@ -113,41 +127,50 @@ func (d *Dispatcher) place(c *Call, purpose purpose, now time.Duration) (step, b
 		return step{}, false
 	case connecting:
 		if !d.park(c, now+min(max(waited/4, minRecheck), maxRecheck)) {
-			return d.giveUp(c, Overloaded), true
+			return d.giveUp(c, Overloaded, now), true
 		}
 		return step{}, true
 	default:
-		return d.giveUp(c, Unreachable), true
+		return d.giveUp(c, Unreachable, now), true
 	}
 }
 
 func (d *Dispatcher) start(c *Call, r *Replica, now time.Duration) step {
 	d.unpark(c)
 	d.selector.Sent(&r.stats, c.Class, now)
+	isHedge := c.inFlight > 0
+	if r.totals.Attempts++; isHedge {
+		d.totals.Hedges++
+	} else if len(c.tried) > 0 {
+		d.totals.Retries++
+	}
 	c.tried = append(c.tried, r)
 	c.inFlight++
 	c.holds.Inc()
 	if c.Hedgeable {
-		d.alarms.set(c, now+max(d.selector.UntilSilent(&r.stats, c.Class, now), minRecheck))
+		d.lookAfter(c, d.selector.UntilSilent(&r.stats, c.Class, now), now)
 	}
-	return step{action: send, Attempt: Attempt{dispatcher: d, call: c, replica: r, sentAt: now}}
+	return step{action: send, Attempt: Attempt{dispatcher: d, call: c, replica: r, sentAt: now, isHedge: isHedge}}
 }
 
 // giveUp answers with what became of the earlier attempts, or else with the given failure.
-func (d *Dispatcher) giveUp(c *Call, failure Failure) step {
+func (d *Dispatcher) giveUp(c *Call, failure Failure, now time.Duration) step {
 	switch {
 	case c.lastError != nil:
-		return d.settle(c, step{action: reply, reply: c.lastError, Attempt: Attempt{replica: c.lastErrorFrom}})
+		return d.settle(c, step{action: reply, reply: c.lastError, Attempt: Attempt{replica: c.lastErrorFrom}}, endedInReplicaError, now)
 	case c.lost:
-		return d.settle(c, step{action: fail, failure: Unanswered})
+		return d.settle(c, step{action: fail, failure: Unanswered}, Ending(Unanswered), now)
 	default:
-		return d.settle(c, step{action: fail, failure: failure})
+		return d.settle(c, step{action: fail, failure: failure}, Ending(failure), now)
 	}
 }
 
 // settle makes s the call's one reply.
-func (d *Dispatcher) settle(c *Call, s step) step {
+func (d *Dispatcher) settle(c *Call, s step, ending Ending, now time.Duration) step {
 	c.settled = true
+	d.inFlight, d.inFlightBytes = d.inFlight-1, d.inFlightBytes-c.Size
+	d.totals.Requests[c.Class][ending]++
+	d.totals.Latency[c.Class].add(now - c.submittedAt)
 	d.alarms.cancel(c)
 	d.unpark(c)
 	if d.passTurn(c); d.backlog.IsEmpty() {

@@ -87,3 +87,32 @@ func TestBudgetCapsHedges(t *testing.T) {
 		t.Errorf("%.3f of the reads were hedged", share)
 	}
 }
+
+func TestStallFreesEveryReadWhateverTheBudget(t *testing.T) {
+	b := warmBench(2)
+	frozen, healthy := b.group.replicas[0], b.group.replicas[1]
+	b.reach[healthy] = Soon
+	var reads []*probe
+	for range 1000 {
+		reads = append(reads, b.submit(true))
+	}
+	b.reach[healthy] = Ready
+	serveHealthy := func(d time.Duration) (answered int) {
+		for range d / ms {
+			b.pass(ms)
+			for i := len(b.inFlight) - 1; i >= 0; i-- {
+				if b.inFlight[i].replica == healthy {
+					b.end(i, Served)
+				}
+			}
+		}
+		return len(slices.DeleteFunc(slices.Clone(reads), func(p *probe) bool { return len(p.answers) == 0 }))
+	}
+	if answered := serveHealthy(500 * ms); answered > 100 {
+		t.Errorf("mere silence got %d reads hedged", answered)
+	}
+	b.reach[frozen] = Stalled
+	if answered := serveHealthy(110 * ms); answered != len(reads) {
+		t.Errorf("the stall got %d reads hedged", answered)
+	}
+}

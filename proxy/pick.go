@@ -59,12 +59,13 @@ func (d *Dispatcher) pickFrom(g *Group, c *Call, purpose purpose, now time.Durat
 		if (purpose == asHedge || found == rateLimit) && d.selector.UntilSilent(&r.stats, c.Class, now) == 0 {
 			continue
 		}
-		switch c.request.Reach(r) {
+		reach := c.request.Reach(r)
+		switch r.isDown = reach == Down; reach {
 		case Down:
 			d.selector.Unreachable(&r.stats)
 		case Soon:
 			found = max(found, connecting)
-		case Ready:
+		case Ready, Stalled:
 			if _, limited := r.limit.Limit(now); (!limited || purpose == inTurn) && r.limit.Allow(now) {
 				return r, none
 			}

@@ -40,6 +40,8 @@ const (
 	// Soon means that a connection is being opened, or is full.
 	Soon
 	Down
+	// Stalled is like Ready, but the replica does not even answer heartbeats just now.
+	Stalled
 )
 
 // Failure is why a request has no reply from a replica.
@@ -113,6 +115,8 @@ type Replica struct {
 	address string
 	stats   selector.Replica
 	limit   ratelimit.Cubic
+	totals  ReplicaTotals
+	isDown  bool
 }
 
 // NewReplica returns a replica of which nothing is known yet.

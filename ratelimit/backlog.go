@@ -46,6 +46,14 @@ func NewBacklog[Group comparable, Request any](maxBytes int, maxWait time.Durati
 // IsEmpty reports whether nothing waits.
 func (b *Backlog[Group, Request]) IsEmpty() bool { return len(b.queues) == 0 }
 
+// Len returns how many requests wait.
+func (b *Backlog[Group, Request]) Len() (n int) {
+	for _, q := range b.queues {
+		n += len(q.waiting)
+	}
+	return n
+}
+
 func (b *Backlog[Group, Request]) allowedWait() time.Duration {
 	if b.lastPush-b.firstPush <= burstTime {
 		return burstWait

@@ -16,15 +16,17 @@ const (
 
 // Replica is what a selector knows of one replica. The zero value is a new replica.
 type Replica struct {
-	measured    [classes]measurement
+	measured    [Classes]measurement
 	outstanding int
 	// quietSince is when the replica last answered, or began to owe an answer if that was later.
 	quietSince time.Duration
 	warmth     int
 	lastSend   uint64
-	// isStock is set if its last answer had no feedback.
-	isStock bool
-	clients int
+	lastClass  Class
+	// isStock is set if its last answer had no feedback, and informedAt is when one last had.
+	isStock    bool
+	informedAt time.Duration
+	clients    int
 }
 
 // measurement is a replica's record for one class of request.
@@ -116,7 +118,7 @@ func (s *Selector) Sent(r *Replica, class Class, now time.Duration) {
 	}
 	r.outstanding++
 	s.sends++
-	r.lastSend = s.sends
+	r.lastSend, r.lastClass = s.sends, class
 	m := &r.measured[class]
 	m.expected = m.response * m.freshness(now)
 	m.used, m.usedAt = true, now
@@ -137,6 +139,9 @@ func (s *Selector) Done(r *Replica, sample Sample, now time.Duration) {
 		r.warmth = min(r.warmth+1, warmAfter)
 		if sample.Class != Other { // a PREPARE gets no feedback from any node
 			r.isStock, r.clients = sample.Feedback.Service == 0, sample.Feedback.Clients
+		}
+		if sample.Feedback.Service > 0 {
+			r.informedAt = now
 		}
 	case Failed, Lost:
 		m.penalize(sample.Response, *typical, now)

@@ -35,8 +35,13 @@ const (
 	Conditional              // anything that needs consensus
 	Other                    // preparing, schema changes and the like
 
-	classes = iota
+	// Classes is how many there are.
+	Classes = iota
 )
+
+func (c Class) String() string {
+	return [Classes]string{"weak-read", "strong-read", "scan", "write", "conditional", "other"}[c]
+}
 
 // Selector is one client's view of its replicas.
 type Selector struct {
@@ -44,8 +49,8 @@ type Selector struct {
 	random *rand.Rand
 	sends  uint64
 	// typical is the mean response time of each class over all replicas, in nanoseconds.
-	typical [classes]float64
-	p90     [classes]percentile
+	typical [Classes]float64
+	p90     [Classes]percentile
 }
 
 // New returns a selector that breaks ties with the given source.

@@ -15,6 +15,7 @@ import (
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/proxy"
 )
 
 // Config says how to reach a cluster. Every duration and count must be positive.
@@ -31,6 +32,8 @@ type Config struct {
 	TLS func(ip string) *tls.Config
 	// Conns is how many connections a session keeps to each node that it uses.
 	Conns int
+	// MaxSessions is how many profiles may be in use, besides the sidecar's own.
+	MaxSessions int
 
 	ConnectTimeout    time.Duration
 	HeartbeatInterval time.Duration
@@ -60,6 +63,8 @@ type Cluster struct {
 	controlConn atomic.Pointer[conn]
 	onSchema    atomic.Pointer[func(frame.SchemaChanged)]
 	agreement   agreement
+	// changed is signalled by any sign that the topology should be read again.
+	changed chan struct{}
 
 	// own is the session for the sidecar's own queries.
 	own *Session
@@ -85,8 +90,8 @@ func Connect(config Config) *Cluster {
 	c.verifying, c.proving = make(chan struct{}, maxOpening), make(chan struct{}, maxOpening)
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.outage.Store(&outage{cause: ErrConnecting})
-	c.agreement.announced = make(chan struct{}, 1)
-	c.own = c.Session(OwnProfile())
+	c.agreement.announced, c.changed = make(chan struct{}, 1), make(chan struct{}, 1)
+	c.own, _ = c.Session(Profile{Framing: frame.Framing{Version: frame.V4}, OwnLogin: true}) // the first always has room
 	c.tasks.start(c.control)
 	c.tasks.start(c.watchdog)
 	c.tasks.start(c.confirmAnnouncedChanges)
@@ -107,6 +112,26 @@ func (c *Cluster) Ready() error {
 // Topology returns the current snapshot. It is nil until the cluster is connected.
 func (c *Cluster) Topology() *Topology { return c.topology.Load() }
 
+// Replicas returns the nodes of every data center, by address.
+func (c *Cluster) Replicas() []*proxy.Replica {
+	t := c.Topology()
+	if t == nil {
+		return nil
+	}
+	replicas := make([]*proxy.Replica, len(t.facts.nodes))
+	for i, node := range t.facts.nodes {
+		replicas[i] = t.replicas[node.Address]
+	}
+	return replicas
+}
+
+// Sessions returns how many profiles are in use, besides the sidecar's own.
+func (c *Cluster) Sessions() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.sessions) - 1
+}
+
 // Authenticator returns the name under which the cluster asks for a login, or "" if it does not.
 func (c *Cluster) Authenticator() string { return c.controlConn.Load().authenticator }
 
@@ -121,7 +146,7 @@ func (c *Cluster) Close() {
 
 // watchdog is the one timer behind all timeouts, heartbeats and reconnections.
 func (c *Cluster) watchdog() {
-	ticker := time.NewTicker(min(250*time.Millisecond, max(c.config.RequestTimeout/16, time.Millisecond)))
+	ticker := time.NewTicker(min(100*time.Millisecond, max(c.config.RequestTimeout/16, time.Millisecond)))
 	defer ticker.Stop()
 	for {
 		select {

@@ -20,6 +20,9 @@ const (
 	fullBacklog = 4 << 20
 	// maxOrphans is how many timed-out requests may hold their streams before the connection goes.
 	maxOrphans = 1024
+	// A node that owes answers is sent a heartbeat after one quiet tick of the watchdog, and has
+	// stalled if that too goes unanswered for so long.
+	stallAfter = 150 * time.Millisecond
 )
 
 // errRetired is the cause when the sidecar closes a connection that nothing is wrong with.
@@ -67,6 +70,7 @@ type conn struct {
 	lacksKeyspace bool
 	// awaited counts the streams that have a receiver.
 	awaited atomic.Int32
+	stalled atomic.Bool
 
 	// done is closed with the connection, after cause is set.
 	done  chan struct{}
@@ -229,8 +233,9 @@ func (c *conn) check(now time.Time) {
 	probeAfter, patience := c.config.HeartbeatInterval, c.config.IdleTimeout-c.config.HeartbeatInterval
 	if c.awaited.Load() > 0 {
 		// A slow query is no reason to hang up, as long as the node answers heartbeats beside it.
-		probeAfter, patience = c.config.RequestTimeout/8, c.config.RequestTimeout*3/8
+		probeAfter, patience = time.Millisecond, c.config.RequestTimeout/2
 	}
+	c.stalled.Store(!c.probedAt.IsZero() && now.Sub(c.probedAt) > stallAfter)
 	switch quiet := now.Sub(c.heardAt); {
 	case c.probedAt.IsZero() && quiet >= probeAfter:
 		c.probedAt = now

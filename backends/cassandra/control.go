@@ -52,12 +52,11 @@ func (c *Cluster) reportOutage(cause error) {
 
 // followOneNode finds a node and follows it until it fails. It reports whether it got a topology.
 func (c *Cluster) followOneNode() (reached bool, err error) {
-	changed := make(chan struct{}, 1)
 	conn, err := c.dialControl(func(event frame.Frame) {
 		if change, ok := frame.ParseSchemaEvent(event); ok {
 			c.announce(change)
 		}
-		signal(changed)
+		signal(c.changed)
 	})
 	if err != nil {
 		return false, c.Advise(err)
@@ -84,7 +83,7 @@ func (c *Cluster) followOneNode() (reached bool, err error) {
 		select {
 		case <-conn.done:
 			return true, fmt.Errorf("%s: %w", conn.address, conn.cause)
-		case <-changed:
+		case <-c.changed:
 			wait = recheckAfter
 		case <-time.After(wait):
 			wait = refreshEvery

@@ -60,7 +60,9 @@ func (p *pool) reach() proxy.Reach {
 	if !p.wanted.Load() {
 		p.wanted.Store(true)
 	}
-	if p.pick() != nil {
+	if c := p.pick(); c != nil && c.stalled.Load() {
+		return proxy.Stalled
+	} else if c != nil {
 		return proxy.Ready
 	}
 	p.mu.Lock()
@@ -130,6 +132,7 @@ func (p *pool) dialed(c *conn, err error) {
 	case isRefusal(err):
 		cluster.config.Log.Warn("a node refuses a login or keyspace that was accepted before", "node", p.address, "cause", err)
 	default:
+		signal(cluster.changed) // it may have moved, or be the one that should tell of that
 		cluster.config.Log.Warn("node is down", "node", p.address, "cause", cluster.Advise(err))
 	}
 	p.failure, p.retryAt = err, time.Now().Add(p.retry.next())

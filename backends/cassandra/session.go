@@ -27,6 +27,9 @@ const (
 
 var errNoAnswer = errors.New("the node did not answer")
 
+// ErrTooManySessions is why a new profile is refused.
+var ErrTooManySessions = errors.New("too many combinations of role and keyspace are in use; raise --max-sessions")
+
 // Profile is the state that a node keeps for a connection. Clients with equal profiles can share one.
 // A login is part of it, so two roles never do.
 type Profile struct {
@@ -36,9 +39,6 @@ type Profile struct {
 	Token    string
 	OwnLogin bool
 }
-
-// OwnProfile is that of the sidecar's own queries.
-func OwnProfile() Profile { return Profile{Framing: frame.Framing{Version: frame.V4}, OwnLogin: true} }
 
 // Session is the connections of one profile. It is safe for concurrent use.
 type Session struct {
@@ -58,11 +58,14 @@ type Session struct {
 }
 
 // Session returns the shared session of a profile. The caller must release it.
-func (c *Cluster) Session(profile Profile) *Session {
+func (c *Cluster) Session(profile Profile) (*Session, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	s := c.sessions[profile]
 	if s == nil {
+		if len(c.sessions) > c.config.MaxSessions {
+			return nil, ErrTooManySessions
+		}
 		s = &Session{cluster: c, profile: profile}
 		s.pools.Store(&map[*proxy.Replica]*pool{})
 		c.sessions[profile] = s
@@ -70,8 +73,11 @@ func (c *Cluster) Session(profile Profile) *Session {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.users++
-	return s
+	return s, nil
 }
+
+// Own returns the session of the sidecar's own queries, which needs no release.
+func (c *Cluster) Own() *Session { return c.own }
 
 // Profile returns the session's profile.
 func (s *Session) Profile() Profile { return s.profile }

@@ -98,6 +98,24 @@ func (c *Cluster) Ready() error {
 	}
 }
 
+// Replicas returns the voting members, by name.
+func (c *Cluster) Replicas() (replicas []*proxy.Replica) {
+	if v := c.view.Load(); v != nil {
+		for _, m := range v.sorted() {
+			replicas = append(replicas, m.replica)
+		}
+	}
+	return replicas
+}
+
+// Leaders returns the member that leads, if one is known, by the database's name.
+func (c *Cluster) Leaders() map[string]string {
+	if v := c.view.Load(); v != nil {
+		return map[string]string{v.database(): c.leaderName()}
+	}
+	return nil
+}
+
 // Close drops every connection.
 func (c *Cluster) Close() {
 	c.cancel()

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/manx-proxy/manx/bench/load"
+	"github.com/manx-proxy/manx/internal/chart"
 )
 
 // Report is the cases of a run.
@@ -72,19 +73,14 @@ func (n Number) MarshalJSON() ([]byte, error) {
 	return json.Marshal(math.Round(float64(n)*1e3) / 1e3)
 }
 
-// format keeps about three digits.
 func format(n Number) string {
-	switch size := math.Abs(float64(n)); {
-	case math.IsNaN(size):
-		return ""
-	case math.IsInf(size, 0):
+	switch {
+	case n.isFinite():
+		return chart.Figure(float64(n))
+	case n > 0:
 		return "failed"
-	case size >= 100 || size == 0:
-		return fmt.Sprintf("%.0f", n)
-	case size >= 10:
-		return fmt.Sprintf("%.1f", n)
 	default:
-		return fmt.Sprintf("%.2f", n)
+		return ""
 	}
 }
 

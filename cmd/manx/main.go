@@ -10,24 +10,34 @@ import (
 	"os"
 	"os/signal"
 	"regexp"
-	"runtime/debug"
 	"syscall"
 
 	"github.com/alecthomas/kong"
 
+	"github.com/manx-proxy/manx/internal/admin"
 	"github.com/manx-proxy/manx/internal/config"
 	"github.com/manx-proxy/manx/internal/cores"
 	"github.com/manx-proxy/manx/internal/doctor"
+	"github.com/manx-proxy/manx/internal/logs"
 	"github.com/manx-proxy/manx/internal/sidecar"
+	"github.com/manx-proxy/manx/internal/version"
 )
 
 type commandLine struct {
 	config.Sources
-	Version kong.VersionFlag `env:"-" help:"Print the version."`
+	Debug     bool             `help:"Log in detail."`
+	LogFormat string           `default:"text" enum:"text,json" help:"One of ${enum}."`
+	Version   kong.VersionFlag `env:"-" help:"Print the version."`
 
 	Serve     struct{ config.Settings }  `cmd:"" default:"withargs" help:"Run the sidecar. This is the default."`
 	Doctor    struct{ config.Settings }  `cmd:"" help:"Check the cluster and the settings. Takes the same flags."`
 	Optimizer struct{ config.Optimizer } `cmd:"" help:"Recommend where leaders should be, from the reports of sidecars."`
+	Probe     probeCommand               `cmd:"" help:"Exit with 0 if the sidecar on --http-bind is ready, for images without a shell."`
+}
+
+type probeCommand struct {
+	config.AdminPort
+	Check string `arg:"" default:"readiness" enum:"readiness,liveness" help:"One of ${enum}."`
 }
 
 func main() {
@@ -46,35 +56,41 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	command, err := config.Parse(&cl, args,
 		kong.Name("manx"),
 		kong.Description("A sidecar that sends each read to the replica that will answer soonest."),
-		kong.Vars{"version": "manx " + version()},
+		kong.Vars{"version": "manx " + version.String()},
 		kong.Writers(stdout, stderr),
 		kong.Help(helpWithDefaultCommand))
 	if err != nil {
 		fmt.Fprintln(stderr, "manx:", commandPrefix.ReplaceAllString(err.Error(), ""))
 		return 2
 	}
-	log := newLogger(stderr, cl.Serve.Debug || cl.Optimizer.Debug)
+	log := logs.New(stderr, cl.LogFormat == "json", cl.Debug)
 	for _, warning := range cl.Warnings {
 		log.Warn(warning)
 	}
-	switch command.Command() {
+	switch command.Selected().Name {
+	case "probe":
+		err = admin.Probe(ctx, cl.Probe.HTTPBind, cl.Probe.Check)
 	case "doctor":
 		err = doctor.Run(ctx, &cl.Doctor.Settings, stdout)
 	case "optimizer":
 		err = sidecar.RunOptimizer(ctx, &cl.Optimizer.Optimizer, log, func(address net.Addr) {
-			log.Info("serving", "optimizer", address, "version", version())
+			log.Info("serving", port("optimizer", address), "version", version.String())
 		})
 	default:
 		err = sidecar.Run(ctx, &cl.Serve.Settings, log, func(r sidecar.Running) {
 			go cores.Govern(ctx)
-			log.Info("serving", port("cql", r.CQL), port("kv", r.KeyValue), port("admin", r.Admin), "version", version())
+			log.Info("serving", port("cql", r.CQL), port("kv", r.KeyValue), port("admin", r.Admin), "version", version.String())
 		})
 	}
-	if err != nil {
+	switch {
+	case err == nil:
+		return 0
+	case cl.LogFormat == "json":
+		log.Error(err.Error())
+	default:
 		fmt.Fprintln(stderr, "manx:", err)
-		return 1
 	}
-	return 0
+	return 1
 }
 
 // port is left out of the log if it is not open.
@@ -82,7 +98,7 @@ func port(name string, address net.Addr) slog.Attr {
 	if address == nil {
 		return slog.Attr{}
 	}
-	return slog.Any(name, address)
+	return slog.String(name, address.String())
 }
 
 // helpWithDefaultCommand makes "manx --help" list the flags of serve, which "manx" alone takes.
@@ -91,19 +107,4 @@ func helpWithDefaultCommand(options kong.HelpOptions, ctx *kong.Context) error {
 		root.Flags = append(root.Flags, root.DefaultCmd.Flags...)
 	}
 	return kong.DefaultHelpPrinter(options, ctx)
-}
-
-func newLogger(w io.Writer, verbose bool) *slog.Logger {
-	level := slog.LevelInfo
-	if verbose {
-		level = slog.LevelDebug
-	}
-	return slog.New(slog.NewTextHandler(w, &slog.HandlerOptions{Level: level}))
-}
-
-func version() string {
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
-		return info.Main.Version
-	}
-	return "(devel)"
 }

@@ -2,6 +2,8 @@ package main
 
 import (
 	"context"
+	"encoding/json"
+	"fmt"
 	"io"
 	"net"
 	"os"
@@ -68,6 +70,13 @@ func TestSidecarWaitsForItsClusterAndSaysWhy(t *testing.T) {
 
 	cqltest.Eventually(t, "it is alive", answers("/liveness", 200, "ok"))
 	cqltest.Eventually(t, "it says why it is unready", answers("/readiness", 503, "connection refused; check that Cassandra is up"))
+	probe := func(check ...string) string {
+		var said strings.Builder
+		return fmt.Sprint(run(ctx, append([]string{"probe", "--http-bind", admin}, check...), io.Discard, &said), " ", &said)
+	}
+	if ready, alive := probe(), probe("liveness"); !strings.HasPrefix(ready, "1 ") || !strings.Contains(ready, "connection refused") || alive != "0 " {
+		t.Errorf("the probes gave %q and %q", ready, alive)
+	}
 	if conn, err := new(net.Dialer).DialContext(ctx, "tcp", cql); err == nil {
 		conn.Close()
 		t.Error("the CQL port is open before it can serve")
@@ -76,10 +85,28 @@ func TestSidecarWaitsForItsClusterAndSaysWhy(t *testing.T) {
 		t.Fatal(err)
 	}
 	cqltest.Eventually(t, "it is ready", answers("/readiness", 200, "ok"))
+	if got := probe(); got != "0 " {
+		t.Errorf("the probe gave %q", got)
+	}
 	cqltest.Connect(t, cql)
 	stop()
 	if got := <-status; got != 0 || strings.Count(stderr.String(), "--contact-points") != 1 {
 		t.Errorf("got status %d and this log, want 0 and the cause once:\n%s", got, &stderr)
+	}
+}
+
+func TestEveryLineOfAJSONLogIsJSON(t *testing.T) {
+	busy := startNode(t).Address()
+	var stderr cqltest.Log
+	status := run(t.Context(), []string{"-c", busy, "--http-bind=127.0.0.1:0", "--bind", busy, "--log-format=json"}, io.Discard, &stderr)
+	var last struct{ Level, Msg string }
+	for line := range strings.Lines(stderr.String()) {
+		if err := json.Unmarshal([]byte(line), &last); err != nil {
+			t.Errorf("%q: %v", line, err)
+		}
+	}
+	if status != 1 || last.Level != "ERROR" || !strings.Contains(last.Msg, "already in use") {
+		t.Errorf("got status %d after %+v", status, last)
 	}
 }
 

@@ -140,3 +140,15 @@ func (c Chart) axes() (x, y axis, yTicks []float64) {
 	y.least, y.most = yTicks[0], yTicks[len(yTicks)-1]
 	return x, y, yTicks
 }
+
+// Figure writes a number with about three digits.
+func Figure(n float64) string {
+	switch size := math.Abs(n); {
+	case size >= 100 || size == 0:
+		return fmt.Sprintf("%.0f", n)
+	case size >= 10:
+		return fmt.Sprintf("%.1f", n)
+	default:
+		return fmt.Sprintf("%.2f", n)
+	}
+}

@@ -30,11 +30,11 @@ func parse(t *testing.T, yaml string, args ...string) (*commandLine, error) {
 func TestFlagsBeatVariablesBeatTheFile(t *testing.T) {
 	t.Setenv("MANX_PORT", "2")
 	t.Setenv("MANX_NUM_CONNS", "2")
-	cl, err := parse(t, "contact-points: [a, 'b:1', '::1']\nport: 3\nnum-conns: 3\nconnect-timeout: 3s\ndebug: true\ndata-center:\n", "-r", "1")
+	cl, err := parse(t, "contact-points: [a, 'b:1', '::1']\nport: 3\nnum-conns: 3\nconnect-timeout: 3s\npprof: true\ndata-center:\n", "-r", "1")
 	if err != nil {
 		t.Fatal(err)
 	}
-	got := []any{cl.Port, cl.NumConns, cl.ConnectTimeout, cl.Debug, cl.ContactPoints, cl.MaxFrameSize}
+	got := []any{cl.Port, cl.NumConns, cl.ConnectTimeout, cl.Pprof, cl.ContactPoints, cl.MaxFrameSize}
 	if want := []any{1, 2, 3 * time.Second, true, []string{"a", "b:1", "::1"}, Size(16 << 20)}; !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}
@@ -63,7 +63,7 @@ func TestFileSavedOnWindows(t *testing.T) {
 
 func TestBadSettingIsNamedInOneLine(t *testing.T) {
 	for _, c := range []struct{ yaml, flag, want string }{
-		{"", "--debug", "--contact-points"},
+		{"", "--pprof", "--contact-points"},
 		{"", "--polcy=c3", `did you mean "--policy"`},
 		{"", "--contact-points=cassandra://a", "HOST:PORT"},
 		{"bind: '9042'", "-ca", `--bind is "9042"`},

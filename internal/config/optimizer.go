@@ -29,7 +29,6 @@ type Optimizer struct {
 	MoveLeaders  bool          `help:"Move etcd's leadership to the recommended member."`
 	MoveCooldown time.Duration `default:"5m" help:"Least time between two moves. Long leases make it longer."`
 	Etcd         Etcd          `embed:""`
-	Debug        bool          `help:"Log in detail."`
 }
 
 // Validate reports the first setting that cannot work.

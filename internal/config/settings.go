@@ -26,10 +26,15 @@ type Settings struct {
 	ProxyKeyFile  string `group:"TLS from clients" placeholder:"FILE" help:"Its key."`
 	ProxyCAFile   string `name:"proxy-ca-file" group:"TLS from clients" placeholder:"FILE" help:"Require client certificates from these authorities."`
 
-	Bind         string     `short:"a" group:"Listeners" default:"127.0.0.1:9042" help:"Address to serve CQL on."`
-	HTTPBind     string     `name:"http-bind" group:"Listeners" default:"127.0.0.1:8000" help:"Address to serve /liveness and /readiness on."`
-	RPCAddress   netip.Addr `name:"rpc-address" group:"Listeners" placeholder:"IP" help:"Address to tell drivers. By default, the one they connected to."`
-	MaxFrameSize Size       `group:"Listeners" default:"16MiB" help:"Largest request that a client may send."`
+	Bind string `short:"a" group:"Listeners" default:"127.0.0.1:9042" help:"Address to serve CQL on."`
+	AdminPort
+	Pprof      bool       `group:"Listeners" help:"Also serve Go's profiles there, under /debug/pprof/."`
+	RPCAddress netip.Addr `name:"rpc-address" group:"Listeners" placeholder:"IP" help:"Address to tell drivers. By default, the one they connected to."`
+
+	MaxFrameSize   Size `group:"Limits" default:"16MiB" help:"Largest request that a client may send."`
+	MaxConnections int  `group:"Limits" default:"10000" help:"Client connections to each port. A quarter may be in their handshake."`
+	MaxInFlight    int  `group:"Limits" default:"100000" help:"Unanswered requests of all clients."`
+	MaxSessions    int  `group:"Limits" default:"2000" help:"Combinations of role, keyspace and protocol in use."`
 
 	Etcd     Etcd     `embed:""`
 	KeyValue KeyValue `embed:""`
@@ -45,8 +50,13 @@ type Settings struct {
 	HeartbeatInterval time.Duration `group:"Timeouts" default:"30s" help:"How often an idle connection to a node is probed."`
 	IdleTimeout       time.Duration `group:"Timeouts" default:"60s" help:"How long an idle connection to a node may be silent before it is replaced."`
 	ReadinessTimeout  time.Duration `group:"Timeouts" default:"30s" help:"How long the cluster may be out of reach before /readiness fails."`
+	ShutdownDelay     time.Duration `group:"Timeouts" default:"0s" help:"How long to go on serving, unready, after SIGTERM."`
+	ShutdownTimeout   time.Duration `group:"Timeouts" default:"20s" help:"How long requests may then take to finish."`
+}
 
-	Debug bool `help:"Log in detail."`
+// AdminPort is where a sidecar serves its health, metrics and status, and where a probe looks for it.
+type AdminPort struct {
+	HTTPBind string `name:"http-bind" group:"Listeners" default:"127.0.0.1:8000" help:"Address of the health checks, the metrics and the status page."`
 }
 
 // Validate reports the first setting that cannot work.
@@ -85,6 +95,8 @@ func (s *Settings) limitRules() []rule {
 		{s.ConnectTimeout > 0, "--connect-timeout must be positive"},
 		{s.HeartbeatInterval > 0, "--heartbeat-interval must be positive"},
 		{s.IdleTimeout > s.HeartbeatInterval, "--idle-timeout must be longer than --heartbeat-interval"},
+		{min(s.MaxConnections, s.MaxInFlight, s.MaxSessions) > 0, "--max-connections, --max-in-flight and --max-sessions must be positive"},
+		{s.ShutdownDelay >= 0 && s.ShutdownTimeout > 0, "--shutdown-delay cannot be negative, and --shutdown-timeout must be positive"},
 		{s.ReadinessTimeout > 0, "--readiness-timeout must be positive"},
 	}
 }

@@ -2,13 +2,13 @@ package cqltest
 
 import (
 	"context"
-	"log/slog"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/logs"
 	"github.com/manx-proxy/manx/internal/sidecar"
 )
 
@@ -60,7 +60,7 @@ func StartSidecar(tb testing.TB, flags ...string) *Sidecar {
 	var err error
 	go func() {
 		defer close(stopped)
-		log := slog.New(slog.NewTextHandler(s.Log, &slog.HandlerOptions{Level: slog.LevelDebug}))
+		log := logs.New(s.Log, false, true)
 		err = sidecar.Run(ctx, settings, log, func(r sidecar.Running) { started <- r })
 	}()
 	tb.Cleanup(func() {
@@ -81,4 +81,16 @@ func StartSidecar(tb testing.TB, flags ...string) *Sidecar {
 		s.Address = s.CQL.String()
 	}
 	return s
+}
+
+// Get fetches a page of the admin port, which must answer with 200.
+func (s *Sidecar) Get(tb testing.TB, path string) string {
+	tb.Helper()
+	return Get(tb, "http://"+s.Admin.String()+path)
+}
+
+// Metrics scrapes the admin port.
+func (s *Sidecar) Metrics(tb testing.TB) map[string]float64 {
+	tb.Helper()
+	return Samples(s.Get(tb, "/metrics"))
 }

@@ -25,8 +25,7 @@ type node struct {
 }
 
 func visitNodes(ctx context.Context, cluster *cassandra.Cluster) []node {
-	session := cluster.Session(cassandra.OwnProfile())
-	defer session.Release()
+	session := cluster.Own()
 	replicas := cluster.Topology().Group("", nil).Replicas()
 	nodes := make([]node, len(replicas))
 	var visits errgroup.Group

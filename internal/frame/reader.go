@@ -51,6 +51,9 @@ func NewReader(source io.Reader, limit int) *Reader {
 	return &Reader{input: buffer{source: source}, limit: limit}
 }
 
+// SetLimit applies to the frames that follow.
+func (r *Reader) SetLimit(limit int) { r.limit = limit }
+
 // SetFraming applies to all that follows the last frame returned. It may be called once.
 func (r *Reader) SetFraming(f Framing) {
 	if f.hasSegments() {

@@ -1,6 +1,7 @@
 package httpapi
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"net/http"
@@ -16,7 +17,7 @@ func Fetch(transport *http.Transport, request *http.Request, limit int64) ([]byt
 	defer response.Body.Close()
 	body, err := io.ReadAll(io.LimitReader(response.Body, limit))
 	if err == nil && response.StatusCode != http.StatusOK {
-		return nil, fmt.Errorf("status %d: %.200s", response.StatusCode, body)
+		return nil, fmt.Errorf("status %d: %.400s", response.StatusCode, bytes.TrimSpace(body))
 	}
 	return body, err
 }

@@ -15,9 +15,16 @@ import (
 	"github.com/valyala/fasthttp"
 )
 
+// Limits bound a port.
+type Limits struct {
+	// A larger Body gets 413, and a connection beyond Conns gets 503.
+	Body, Conns int
+	// Shutdown is how long requests may take to finish at the end.
+	Shutdown time.Duration
+}
+
 // Serve answers on the listener until stop is called, which lets the requests under way finish.
-// A body above maxBody gets 413.
-func Serve(listener net.Listener, maxBody int, log *slog.Logger, handler fasthttp.RequestHandler) (stop func()) {
+func Serve(listener net.Listener, limits Limits, log *slog.Logger, handler fasthttp.RequestHandler) (stop func()) {
 	server := &fasthttp.Server{
 		Handler:                      handler,
 		NoDefaultServerHeader:        true,
@@ -28,13 +35,14 @@ func Serve(listener net.Listener, maxBody int, log *slog.Logger, handler fasthtt
 		WriteTimeout:                 30 * time.Second,
 		IdleTimeout:                  2 * time.Minute,
 		ReadBufferSize:               16 << 10,
-		MaxRequestBodySize:           maxBody,
+		MaxRequestBodySize:           limits.Body,
+		Concurrency:                  limits.Conns,
 		Logger:                       slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 		ErrorHandler: func(ctx *fasthttp.RequestCtx, err error) {
 			if _, tooLong := errors.AsType[*fasthttp.ErrSmallBuffer](err); tooLong {
 				Fail(ctx, fasthttp.StatusRequestHeaderFieldsTooLarge, "the address and headers have more than 16 KiB")
 			} else if errors.Is(err, fasthttp.ErrBodyTooLarge) {
-				Fail(ctx, fasthttp.StatusRequestEntityTooLarge, "the body has more than %d bytes", maxBody)
+				Fail(ctx, fasthttp.StatusRequestEntityTooLarge, "the body has more than %d bytes", limits.Body)
 			} else {
 				Fail(ctx, fasthttp.StatusBadRequest, "the request is no valid HTTP")
 			}
@@ -48,7 +56,7 @@ func Serve(listener net.Listener, maxBody int, log *slog.Logger, handler fasthtt
 		}
 	}()
 	return func() {
-		ctx, cancel := context.WithTimeout(context.Background(), 15*time.Second)
+		ctx, cancel := context.WithTimeout(context.Background(), limits.Shutdown)
 		defer cancel()
 		_ = server.ShutdownWithContext(ctx)
 		_ = listener.Close() // in case Serve had not begun

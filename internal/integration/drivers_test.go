@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/manx-proxy/manx/bench/cluster"
+	"github.com/manx-proxy/manx/internal/cqltest"
 )
 
 // target is where a driver connects, with TLS and as the superuser.
@@ -85,14 +86,14 @@ func runTool(t *testing.T, input string, command ...string) string {
 func needPython(t *testing.T, modules string) {
 	t.Helper()
 	if osexec.CommandContext(t.Context(), "python3", "-c", "import "+modules).Run() != nil {
-		lacking(t, "python3 lacks one of "+modules+"; pip install -r .ci/requirements.txt")
+		cqltest.Lacking(t, "python3 lacks one of "+modules+"; pip install -r .ci/requirements.txt")
 	}
 }
 
 func needInstalled(t *testing.T, path, command string) {
 	t.Helper()
 	if _, err := os.Stat(filepath.Join("testdata/drivers", path)); err != nil {
-		lacking(t, fmt.Sprintf("in internal/integration/testdata/drivers/%s, run: %s", filepath.Dir(path), command))
+		cqltest.Lacking(t, fmt.Sprintf("in internal/integration/testdata/drivers/%s, run: %s", filepath.Dir(path), command))
 	}
 }
 

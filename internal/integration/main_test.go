@@ -32,22 +32,13 @@ func TestMain(m *testing.M) {
 	os.Exit(status)
 }
 
-// lacking skips a test for want of a tool, except in CI.
-func lacking(t *testing.T, advice any) {
-	t.Helper()
-	if os.Getenv("CI") != "" {
-		t.Fatal(advice)
-	}
-	t.Skip(advice)
-}
-
 // realCluster starts the shared cluster on first use, with the keyspace "app" on all three nodes.
 // They require a login and TLS. The first two have the plugin,
 // and all send a request's payload back with its result.
 func realCluster(t *testing.T) *cluster.Cluster {
 	t.Helper()
 	if testing.Short() {
-		lacking(t, "-short leaves out real Cassandra")
+		cqltest.Lacking(t, "-short leaves out real Cassandra")
 	}
 	fresh := shared.cluster == nil && shared.err == nil
 	if fresh {
@@ -60,7 +51,7 @@ func realCluster(t *testing.T) *cluster.Cluster {
 		})
 	}
 	if errors.Is(shared.err, cluster.ErrMissingTool) {
-		lacking(t, shared.err)
+		cqltest.Lacking(t, shared.err)
 	}
 	must(t, shared.err)
 	if fresh {

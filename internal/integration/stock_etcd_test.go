@@ -34,7 +34,7 @@ type stockEtcd struct {
 func startStockEtcd(t *testing.T) *stockEtcd {
 	for _, tool := range []string{"etcd", "etcdctl"} {
 		if _, err := osexec.LookPath(tool); err != nil {
-			lacking(t, tool+" is not on PATH; on Debian: apt-get install etcd-server etcd-client")
+			cqltest.Lacking(t, tool+" is not on PATH; on Debian: apt-get install etcd-server etcd-client")
 		}
 	}
 	dir, subnet := t.TempDir(), fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(256))

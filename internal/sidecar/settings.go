@@ -15,6 +15,7 @@ import (
 // ClusterConfig returns a sidecar's way to its cluster. It fails if a file that the settings name is unusable.
 func ClusterConfig(s *config.Settings, log *slog.Logger) (cassandra.Config, error) {
 	c, err := Access(&s.Cassandra, log)
+	c.MaxSessions = s.MaxSessions
 	c.Conns, c.ConnectTimeout, c.HeartbeatInterval = s.NumConns, s.ConnectTimeout, s.HeartbeatInterval
 	c.IdleTimeout, c.RequestTimeout, c.ReadinessTimeout = s.IdleTimeout, s.RequestTimeout, s.ReadinessTimeout
 	return c, err

@@ -10,12 +10,12 @@ import (
 	"slices"
 	"sync"
 	"syscall"
+	"time"
 
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/backends/etcd"
-	"github.com/manx-proxy/manx/internal/admin"
 	"github.com/manx-proxy/manx/internal/config"
 	"github.com/manx-proxy/manx/internal/httpapi"
 	"github.com/manx-proxy/manx/internal/keyvalue"
@@ -36,43 +36,55 @@ type Running struct {
 type backend interface {
 	Connected() <-chan struct{}
 	Ready() error
+	Replicas() []*proxy.Replica
 	Close()
 }
 
 type sidecar struct {
 	*config.Settings
 	Running
-	log      *slog.Logger
-	backends []backend
-	advised  []optimizer.Backend
-	cql      *cql.Server
-	store    keyvalue.Store
-	serving  atomic.Bool
+	log *slog.Logger
+	// told ends when the sidecar is told to stop.
+	told       context.Context
+	dispatcher *proxy.Dispatcher
+	etcd       *etcd.Cluster
+	optimizer  *optimizer.Client
+	backends   []backend
+	advised    []optimizer.Backend
+	cql        *cql.Server
+	store      keyvalue.Store
+	serving    atomic.Bool
 	// stops are run in reverse at the end.
 	stops []func()
 }
 
-// Run serves until the context ends. It opens the admin port, waits for the stores for as long as
-// that takes, opens the other ports, and then calls started.
-func Run(ctx context.Context, settings *config.Settings, log *slog.Logger, started func(Running)) error {
-	s := &sidecar{Settings: settings, log: log}
-	ctx, cancel := context.WithCancel(ctx)
+// Run serves until it is told to stop by the context. It opens the admin port, waits for the stores
+// for as long as that takes, opens the other ports, and then calls started.
+func Run(told context.Context, settings *config.Settings, log *slog.Logger, started func(Running)) error {
+	s := &sidecar{Settings: settings, log: log, told: told}
+	ctx, cancel := context.WithCancel(context.WithoutCancel(told))
 	defer func() {
 		cancel()
 		for _, stop := range slices.Backward(s.stops) {
 			stop()
 		}
 	}()
-	for _, step := range []func(context.Context) error{s.connect, s.awaitStores, s.serveKeyValue, s.serveCQL, s.syncAdvice} {
-		if err := step(ctx); ctx.Err() != nil {
+	startIsOver := context.AfterFunc(told, cancel)
+	for _, step := range []func(context.Context) error{
+		s.connect, s.prepareAdvice, s.serveAdmin, s.awaitStores, s.serveKeyValue, s.serveCQL, s.syncAdvice,
+	} {
+		if err := step(ctx); told.Err() != nil {
 			return nil // being told to stop while starting is no fault
 		} else if err != nil {
 			return err
 		}
 	}
+	startIsOver()
 	s.serving.Store(true)
 	started(s.Running)
-	<-ctx.Done()
+	<-told.Done()
+	log.Info("stopping")
+	time.Sleep(s.ShutdownDelay)
 	return nil
 }
 
@@ -83,10 +95,10 @@ func (s *sidecar) inBackground(task func()) {
 	s.stops = append(s.stops, running.Wait)
 }
 
-func (s *sidecar) connect(ctx context.Context) error {
-	dispatcher := proxy.NewDispatcher(proxy.Config{Policy: s.Policy, NoHedging: !s.Hedging, NoRateControl: !s.RateControl})
+func (s *sidecar) connect(context.Context) error {
+	s.dispatcher = proxy.NewDispatcher(proxy.Config{Policy: s.Policy, NoHedging: !s.Hedging, NoRateControl: !s.RateControl, MaxInFlight: s.MaxInFlight})
 	if len(s.ContactPoints) > 0 {
-		if err := s.connectCassandra(dispatcher); err != nil {
+		if err := s.connectCassandra(); err != nil {
 			return err
 		}
 	}
@@ -95,18 +107,14 @@ func (s *sidecar) connect(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		c.Dispatcher, c.ConnectTimeout, c.RequestTimeout, c.ReadinessTimeout = dispatcher, s.ConnectTimeout, s.RequestTimeout, s.ReadinessTimeout
-		cluster := etcd.Connect(c)
-		s.store, s.backends, s.advised, s.stops = cluster, append(s.backends, cluster), append(s.advised, cluster), append(s.stops, cluster.Close)
+		c.Dispatcher, c.ConnectTimeout, c.RequestTimeout, c.ReadinessTimeout = s.dispatcher, s.ConnectTimeout, s.RequestTimeout, s.ReadinessTimeout
+		s.etcd = etcd.Connect(c)
+		s.store, s.backends, s.advised, s.stops = s.etcd, append(s.backends, s.etcd), append(s.advised, s.etcd), append(s.stops, s.etcd.Close)
 	}
-	listener, err := listen(ctx, s.HTTPBind, "--http-bind")
-	if err == nil {
-		s.Admin, s.stops = listener.Addr(), append(s.stops, admin.Serve(listener, func() error { return s.ready(ctx) }, s.log))
-	}
-	return err
+	return nil
 }
 
-func (s *sidecar) connectCassandra(dispatcher *proxy.Dispatcher) error {
+func (s *sidecar) connectCassandra() error {
 	clusterConfig, err := ClusterConfig(s.Settings, s.log)
 	if err != nil {
 		return err
@@ -123,33 +131,20 @@ func (s *sidecar) connectCassandra(dispatcher *proxy.Dispatcher) error {
 		s.advised = append(s.advised, leaders)
 	}
 	s.cql = cql.NewServer(cql.Config{
-		Cluster:        s.Cluster,
-		Dispatcher:     dispatcher,
-		Leaders:        leaders,
-		StrongToLeader: s.Leaders.StrongRoute == "leader",
-		TLS:            listenerTLS,
-		LendLogin:      s.LendsLogin(),
-		RPCAddress:     s.RPCAddress,
-		MaxFrameSize:   int(s.MaxFrameSize),
-		RequestTimeout: s.RequestTimeout,
-		NoFeedback:     !s.Feedback,
-		Log:            s.log,
+		Cluster:         s.Cluster,
+		Dispatcher:      s.dispatcher,
+		Leaders:         leaders,
+		StrongToLeader:  s.Leaders.StrongRoute == "leader",
+		TLS:             listenerTLS,
+		LendLogin:       s.LendsLogin(),
+		RPCAddress:      s.RPCAddress,
+		MaxFrameSize:    int(s.MaxFrameSize),
+		RequestTimeout:  s.RequestTimeout,
+		MaxConnections:  s.MaxConnections,
+		ShutdownTimeout: s.ShutdownTimeout,
+		NoFeedback:      !s.Feedback,
+		Log:             s.log,
 	})
-	return nil
-}
-
-func (s *sidecar) ready(ctx context.Context) error {
-	if ctx.Err() != nil {
-		return errors.New("the sidecar is stopping")
-	}
-	for _, b := range s.backends {
-		if err := b.Ready(); err != nil {
-			return err
-		}
-	}
-	if !s.serving.Load() {
-		return errors.New("the ports are not open yet")
-	}
 	return nil
 }
 
@@ -183,7 +178,12 @@ func (s *sidecar) serveKeyValue(ctx context.Context) (err error) {
 		return err
 	}
 	handler := httpapi.Guard(listener, token, kv.Handler(s.store, settings.Consistency))
-	s.Running.KeyValue, s.stops = listener.Addr(), append(s.stops, httpapi.Serve(listener, int(settings.MaxValueSize), s.log, handler))
+	stop := httpapi.Serve(listener, httpapi.Limits{Body: int(settings.MaxValueSize), Conns: s.MaxConnections, Shutdown: s.ShutdownTimeout}, s.log, handler)
+	s.Running.KeyValue = listener.Addr()
+	s.inBackground(func() { // beside the CQL port, so that both keep one deadline
+		<-ctx.Done()
+		stop()
+	})
 	return nil
 }
 
@@ -200,18 +200,25 @@ func (s *sidecar) serveCQL(ctx context.Context) error {
 	return nil
 }
 
-func (s *sidecar) syncAdvice(ctx context.Context) (err error) {
-	client := &optimizer.Client{URL: s.Leaders.Optimizer, Location: s.Leaders.Location, Backends: s.advised, Log: s.log}
-	if client.URL == "" {
+func (s *sidecar) prepareAdvice(context.Context) (err error) {
+	if s.Leaders.Optimizer == "" {
 		return nil
 	}
-	if client.Token, err = secrets.Text(s.log, s.Leaders.Token, s.Leaders.TokenFile); err != nil {
+	s.optimizer = &optimizer.Client{URL: s.Leaders.Optimizer, Location: s.Leaders.Location, Backends: s.advised, Log: s.log}
+	if s.optimizer.Token, err = secrets.Text(s.log, s.Leaders.Token, s.Leaders.TokenFile); err != nil {
 		return fmt.Errorf("%w; check --optimizer-token-file", err)
 	}
-	if client.Location == "" {
-		client.Location = s.Cluster.Topology().DataCenter()
+	return nil
+}
+
+func (s *sidecar) syncAdvice(ctx context.Context) error {
+	if s.optimizer == nil {
+		return nil
 	}
-	s.inBackground(func() { client.Run(ctx) })
+	if s.optimizer.Location == "" {
+		s.optimizer.Location = s.Cluster.Topology().DataCenter()
+	}
+	s.inBackground(func() { s.optimizer.Run(ctx) })
 	return nil
 }
 

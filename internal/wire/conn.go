@@ -43,6 +43,8 @@ type Limits struct {
 	Backlog int
 	// Stall is how long the peer may read nothing of its backlog before it is dropped.
 	Stall time.Duration
+	// Total, if set, bounds the backlogs of several connections together.
+	Total *Total
 }
 
 // NewConn takes over a connection.
@@ -70,6 +72,9 @@ func (c *Conn) SetFraming(framing frame.Framing) {
 	c.framing = framing
 	c.reader.SetFraming(framing)
 }
+
+// SetBodyLimit replaces the limit on what Next reads. Only the reading goroutine may call it.
+func (c *Conn) SetBodyLimit(limit int) { c.reader.SetLimit(limit) }
 
 // Next returns the next frame, which is valid until the next call. Before it waits for the peer,
 // it flushes the connection's batch.

@@ -89,3 +89,30 @@ func TestPeerThatDoesNotReadIsDropped(t *testing.T) {
 		})
 	}
 }
+
+func TestSlowReadersShareOneLimit(t *testing.T) {
+	total := &Total{Limit: 3000, Spared: 500}
+	var peers []net.Conn
+	open := func() *socket {
+		near, far := net.Pipe() // which takes nothing until it is read
+		peers = append(peers, far)
+		return newSocket(near, Limits{Backlog: 1 << 20, Stall: time.Hour, Total: total})
+	}
+	hog, other, modest := open(), open(), open()
+	for i, step := range []struct {
+		to        *socket
+		size      int
+		isDropped bool
+	}{{hog, 2000, false}, {other, 2000, false}, {modest, 100, false}, {modest, 100, false}, {hog, 1, true}} {
+		if _, err := step.to.Write(make([]byte, step.size)); (err != nil) != step.isDropped {
+			t.Errorf("step %d: got %v", i, err)
+		}
+	}
+	for i, s := range []*socket{hog, other, modest} {
+		peers[i].Close()
+		s.awaitDrain()
+	}
+	if total.Bytes() != 0 {
+		t.Errorf("%d bytes are still counted", total.Bytes())
+	}
+}

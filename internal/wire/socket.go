@@ -16,6 +16,16 @@ const (
 	lingerTime = time.Second
 )
 
+// Total is the sum of several backlogs. Beyond the limit, a connection that adds to it is dropped,
+// unless its own backlog is so small as to be spared.
+type Total struct {
+	Limit, Spared int
+	bytes         atomic.Int64
+}
+
+// Bytes returns the sum.
+func (t *Total) Bytes() int { return int(t.bytes.Load()) }
+
 // socket is a connection whose Write never blocks. What the kernel does not take at once joins
 // a backlog, which a goroutine drains for as long as there is one.
 type socket struct {
@@ -47,15 +57,21 @@ func (s *socket) Write(p []byte) (int, error) {
 		s.drained = make(chan struct{})
 		go s.drain()
 	}
-	if int(s.backlog.Load()) > s.limits.Backlog {
+	if own, t := int(s.backlog.Load()), s.limits.Total; own > s.limits.Backlog || t != nil && t.Bytes() > t.Limit && own > t.Spared {
 		_ = s.Close()
 		return 0, net.ErrClosed
 	}
 	for chunk := range slices.Chunk(rest, drainChunk) {
 		s.waiting = append(s.waiting, slices.Clone(chunk))
 	}
-	s.backlog.Add(int64(len(rest)))
+	s.account(len(rest))
 	return len(p), nil
+}
+
+func (s *socket) account(bytes int) {
+	if s.backlog.Add(int64(bytes)); s.limits.Total != nil {
+		s.limits.Total.bytes.Add(int64(bytes))
+	}
 }
 
 func (s *socket) drain() {
@@ -65,7 +81,7 @@ func (s *socket) drain() {
 			if _, err := s.Conn.Write(chunk); err != nil {
 				_ = s.Close() // the remaining chunks then fail at once
 			}
-			s.backlog.Sub(int64(len(chunk)))
+			s.account(-len(chunk))
 			chunks[i] = nil
 		}
 	}

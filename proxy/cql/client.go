@@ -1,6 +1,7 @@
 package cql
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -16,19 +17,6 @@ import (
 	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/internal/wire"
 	"github.com/manx-proxy/manx/proxy"
-)
-
-// What one client can make the sidecar hold.
-const (
-	// A client is not read while this many bytes of replies wait for it,
-	pauseAtBacklog = 1 << 20
-	// or while its unanswered requests weigh this much.
-	pauseAtInFlight = 32 << 20
-	// It is dropped when this many bytes wait, or when it has read nothing for this long.
-	dropAtBacklog  = 256 << 20
-	dropAfterStall = 30 * time.Second
-
-	handshakeTimeout = 30 * time.Second
 )
 
 // client is one connection from a driver.
@@ -63,7 +51,7 @@ func (s *Server) newClient(conn net.Conn) *client {
 	}
 	return &client{
 		server:     s,
-		wire:       wire.NewConn(conn, wire.Limits{Body: s.config.MaxFrameSize, Backlog: dropAtBacklog, Stall: dropAfterStall}),
+		wire:       wire.NewConn(conn, wire.Limits{Body: handshakeBody, Backlog: dropAtBacklog, Stall: dropAfterStall, Total: &s.unread}),
 		advertised: netip.AddrPortFrom(address.Unmap().WithZone(""), local.Port()),
 		known:      &revisionsKnown{},
 		relieved:   make(chan struct{}, 1),
@@ -76,13 +64,13 @@ func (s *Server) newClient(conn net.Conn) *client {
 func (c *client) serve(ctx context.Context) {
 	defer c.leave()
 	c.wire.SetReadDeadline(time.Now().Add(handshakeTimeout))
-	defer context.AfterFunc(ctx, func() {
-		c.wire.SetReadDeadline(time.Now())
-		time.AfterFunc(c.server.config.RequestTimeout, c.wire.Close)
-	})()
+	open, closed := context.WithCancel(context.WithoutCancel(ctx))
+	defer closed()
+	defer context.AfterFunc(ctx, func() { c.finish(open, closed) })()
 
 	err := c.startTLS()
-	for err == nil && c.awaitRoom(ctx) {
+	for err == nil {
+		c.awaitRoom(ctx)
 		var f frame.Frame
 		if f, err = c.wire.Next(); err == nil {
 			err = c.handle(ctx, f)
@@ -95,10 +83,31 @@ func (c *client) serve(ctx context.Context) {
 		c.refuse(fatal.stream, &frame.Error{Code: frame.ProtocolError, Message: fatal.message})
 		c.wire.Hangup()
 	} else if ctx.Err() != nil || errors.Is(err, os.ErrDeadlineExceeded) {
-		finishing, cancel := context.WithTimeout(context.WithoutCancel(ctx), c.server.config.RequestTimeout)
-		defer cancel()
-		c.awaitInFlight(finishing, 0)
+		c.awaitInFlight(open, 0)
 		c.wire.Hangup()
+	}
+}
+
+// finish ends the reading once every request is answered. Until then new ones are refused, so that
+// the client knows that they were not applied. At the deadline it closes the connection.
+func (c *client) finish(open context.Context, closed func()) {
+	deadline := time.AfterFunc(c.server.config.ShutdownTimeout, func() {
+		closed()
+		c.wire.Close()
+	})
+	defer deadline.Stop()
+	ticker := time.NewTicker(20 * time.Millisecond)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-open.Done():
+			return
+		case <-ticker.C:
+			if c.inFlight.Load() == 0 {
+				c.wire.SetReadDeadline(time.Now())
+				ticker.Stop()
+			}
+		}
 	}
 }
 
@@ -111,19 +120,20 @@ func (c *client) leave() {
 	c.wire.Batch().Flush()
 	c.wire.Close()
 	c.server.unsubscribe(c)
-	if c.session != nil {
+	if c.server.connections.Dec(); c.session != nil {
 		c.session.Release()
+	} else {
+		c.server.handshakes.Dec()
 	}
 }
 
-// awaitRoom pauses a client that is too far ahead of its replies. It reports false at shutdown.
-func (c *client) awaitRoom(ctx context.Context) bool {
+// awaitRoom pauses a client that is too far ahead of its replies.
+func (c *client) awaitRoom(ctx context.Context) {
 	if c.wire.Backlog() > pauseAtBacklog {
 		c.wire.Batch().Flush()
 		c.wire.AwaitDrain()
 	}
 	c.awaitInFlight(ctx, pauseAtInFlight)
-	return ctx.Err() == nil
 }
 
 func (c *client) awaitInFlight(ctx context.Context, atMost int64) {
@@ -164,9 +174,9 @@ func (c *client) handleUnreadable(err error) error {
 	case e.Fatal || c.session == nil:
 		return &protocolError{e.Stream, "manx: " + e.Problem}
 	case e.TooBig:
-		c.refuse(e.Stream, frame.Errorf(frame.Invalid, "manx: the request is too big: %v; send less, or raise --max-frame-size", e))
+		c.refuse(e.Stream, c.server.refusal(tooBig, "the request is too big: "+e.Problem+"; send less, or raise --max-frame-size"))
 	default:
-		c.refuse(e.Stream, frame.Errorf(frame.Invalid, "manx: %v", e))
+		c.refuse(e.Stream, c.server.refusal(malformed, e.Problem))
 	}
 	return nil
 }
@@ -181,7 +191,9 @@ func (c *client) handle(ctx context.Context, f frame.Frame) error {
 	case op == frame.OpOptions:
 		c.send(f.Stream(), c.supported())
 	case c.session == nil:
-		return c.handshake(ctx, f)
+		return cmp.Or(c.handshake(ctx, f), ctx.Err())
+	case ctx.Err() != nil:
+		c.refuse(f.Stream(), c.server.refusal(stopping, "the sidecar is stopping, so the request was not sent"))
 	case op == frame.OpQuery, op == frame.OpPrepare, op == frame.OpExecute, op == frame.OpBatch:
 		c.forward(ctx, f)
 	case op == frame.OpRegister:

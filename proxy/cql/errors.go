@@ -62,7 +62,7 @@ func (r *request) explain(failure proxy.Failure) *frame.Error {
 	case failure == proxy.Unreachable:
 		return frame.NewUnavailable("manx: no node can be reached", r.consistency)
 	case failure == proxy.Overloaded:
-		return frame.Errorf(frame.Overloaded, "manx: the replicas cannot keep up, so the request was not sent")
+		return frame.Errorf(frame.Overloaded, "manx: the replicas cannot keep up, or too many requests are in flight, so the request was not sent")
 	case r.Repeatable:
 		return frame.NewReadTimeout("manx: no node answered", r.consistency)
 	default:

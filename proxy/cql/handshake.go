@@ -49,14 +49,14 @@ func (c *client) startTLS() error {
 		return c.misconfigured(header.Stream(), "this port requires TLS, but the client sent plain CQL; turn on TLS in the driver")
 	}
 	if err != nil && !isHangup(err) {
-		c.server.warn("a client's TLS handshake failed", "cause", err)
+		c.server.config.Log.Warn("a client's TLS handshake failed", "cause", err)
 	}
 	return err
 }
 
 // misconfigured also logs the fault, since drivers tend to hide an error this early.
 func (c *client) misconfigured(stream int16, message string) error {
-	c.server.warn(message)
+	c.server.config.Log.Warn(message)
 	return &protocolError{stream, "manx: " + message}
 }
 
@@ -110,15 +110,21 @@ func (c *client) startup(f frame.Frame) error {
 	case !slices.Contains([]frame.Compression{frame.Uncompressed, frame.LZ4, frame.Snappy}, compression):
 		return &protocolError{f.Stream(), fmt.Sprintf("manx: compression %q is unknown; use lz4 or snappy", compression)}
 	}
-	c.started, c.framing.Compression = true, compression
+	c.framing.Compression = compression
 	c.checksAgreement = driversThatCheck.MatchString(options["DRIVER_NAME"])
 	config := &c.server.config
 	if authenticator := config.Cluster.Authenticator(); authenticator != "" && !config.LendLogin {
 		c.send(f.Stream(), c.reply(frame.OpAuthenticate).Text(authenticator).Frame())
 	} else {
-		c.admit(config.Cluster.Session(cassandra.Profile{Framing: c.framing, OwnLogin: config.LendLogin}))
+		session, err := config.Cluster.Session(cassandra.Profile{Framing: c.framing, OwnLogin: config.LendLogin})
+		if err != nil {
+			c.refuse(f.Stream(), c.server.refusal(tooManySessions, err.Error()))
+			return nil
+		}
+		c.admit(session)
 		c.send(f.Stream(), c.reply(frame.OpReady).Frame())
 	}
+	c.started = true
 	c.wire.SetFraming(c.framing)
 	return nil
 }
@@ -132,7 +138,11 @@ func (c *client) logIn(ctx context.Context, f frame.Frame) error {
 		return &protocolError{f.Stream(), "manx: AUTH_RESPONSE is malformed or too long"}
 	}
 	c.wire.Batch().Flush()
-	session := c.server.config.Cluster.Session(cassandra.Profile{Framing: c.framing, Token: string(token)})
+	session, err := c.server.config.Cluster.Session(cassandra.Profile{Framing: c.framing, Token: string(token)})
+	if err != nil {
+		c.refuse(f.Stream(), c.server.refusal(tooManySessions, err.Error()))
+		return nil
+	}
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	if err := session.Verify(ctx); err != nil {
@@ -147,6 +157,8 @@ func (c *client) logIn(ctx context.Context, f frame.Frame) error {
 
 func (c *client) admit(session *cassandra.Session) {
 	c.session = session
+	c.server.handshakes.Dec()
+	c.wire.SetBodyLimit(c.server.config.MaxFrameSize)
 	c.wire.SetReadDeadline(time.Time{})
 }
 

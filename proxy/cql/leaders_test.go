@@ -51,7 +51,7 @@ func TestConditionalWorkHasTheSameLeaderFromEverySidecar(t *testing.T) {
 func adviseDC2(t *testing.T) (url string, stop func()) {
 	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", "127.0.0.1:0")
 	must(t, err)
-	stop = httpapi.Serve(listener, 1<<20, slog.New(slog.DiscardHandler), func(ctx *fasthttp.RequestCtx) {
+	stop = httpapi.Serve(listener, httpapi.Limits{Body: 1 << 20, Shutdown: time.Second}, slog.New(slog.DiscardHandler), func(ctx *fasthttp.RequestCtx) {
 		ctx.SetBodyString(`{"interval_ms": 100, "advice": {"cassandra/stand-ins/standin": {"leader": "dc2"}}}`)
 	})
 	t.Cleanup(stop)

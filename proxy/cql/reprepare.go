@@ -63,7 +63,10 @@ func (s *Server) prepareOn(replica *proxy.Replica, st *statement, profile cassan
 	if st.preparedIn == "" || s.config.Cluster.Topology().HasKeyspace(st.preparedIn) {
 		profile.Keyspace = st.preparedIn // once that is dropped, only a statement that names its own can work
 	}
-	session := s.config.Cluster.Session(profile)
+	session, err := s.config.Cluster.Session(profile)
+	if err != nil {
+		return err
+	}
 	defer session.Release()
 	ctx, cancel := context.WithTimeout(context.Background(), s.config.RequestTimeout/2)
 	defer cancel()

@@ -14,7 +14,7 @@ import (
 func (c *client) forward(ctx context.Context, f frame.Frame) {
 	parsed, err := frame.ParseRequest(f)
 	if err != nil {
-		c.refuse(f.Stream(), frame.Errorf(frame.Invalid, "manx: the request is malformed: %v", err))
+		c.refuse(f.Stream(), c.server.refusal(malformed, "the request is malformed: "+err.Error()))
 		return
 	}
 	switch f.Op() {
@@ -146,7 +146,11 @@ func (c *client) use(ctx context.Context, r *request, keyspace string) {
 	c.wire.Batch().Flush()
 	profile := c.session.Profile()
 	profile.Keyspace = keyspace
-	next := c.server.config.Cluster.Session(profile)
+	next, err := c.server.config.Cluster.Session(profile)
+	if err != nil {
+		r.refuse(c.server.refusal(tooManySessions, err.Error()), nil)
+		return
+	}
 	defer func() { next.Release() }()
 
 	ctx, cancel := context.WithTimeout(ctx, r.Timeout)

@@ -12,10 +12,11 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/time/rate"
+	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/wire"
 	"github.com/manx-proxy/manx/proxy"
 )
 
@@ -36,7 +37,10 @@ type Config struct {
 	RPCAddress netip.Addr
 	// MaxFrameSize is the largest request body, in bytes.
 	MaxFrameSize   int
+	MaxConnections int
 	RequestTimeout time.Duration
+	// ShutdownTimeout is how long requests may take to finish once Serve's context has ended.
+	ShutdownTimeout time.Duration
 	// NoFeedback keeps the sidecar from asking nodes for feedback.
 	NoFeedback bool
 	Log        *slog.Logger
@@ -47,7 +51,10 @@ type Server struct {
 	config     Config
 	statements *statementCache
 	reprepares reprepares
-	warnings   rate.Sometimes
+
+	connections, handshakes, turningAway atomic.Int64
+	refusals                             [reasons]atomic.Uint64
+	unread                               wire.Total
 
 	mu sync.Mutex
 	// subscribers are the clients that registered for schema events.
@@ -57,7 +64,7 @@ type Server struct {
 // NewServer returns a server for a cluster, whose schema events it takes over.
 func NewServer(config Config) *Server {
 	s := &Server{config: config, statements: newStatementCache(statementCacheBytes), subscribers: map[*client]bool{}}
-	s.warnings = rate.Sometimes{First: 5, Interval: 10 * time.Second}
+	s.unread.Limit, s.unread.Spared = dropAtTotalBacklog, pauseAtBacklog
 	config.Cluster.OnSchemaEvent(s.publish)
 	return s
 }
@@ -68,26 +75,21 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) {
 	var clients sync.WaitGroup
 	defer clients.Wait()
 	defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
-	for failing := false; ; {
+	for {
 		conn, err := listener.Accept()
-		switch {
-		case err == nil:
-			clients.Go(func() { s.newClient(conn).serve(ctx) })
-		case errors.Is(err, net.ErrClosed):
+		if errors.Is(err, net.ErrClosed) {
 			return
-		default:
-			if !failing {
-				s.config.Log.Error("cannot accept CQL connections; raise the limit on open files", "cause", err)
-			}
+		} else if err != nil {
+			s.config.Log.Error("cannot accept CQL connections; raise the limit on open files", "cause", err)
 			time.Sleep(50 * time.Millisecond)
+		} else if refusal := s.checkRoom(); refusal != nil {
+			clients.Go(func() { s.turnAway(conn, refusal) })
+		} else {
+			s.connections.Inc()
+			s.handshakes.Inc()
+			clients.Go(func() { s.newClient(conn).serve(ctx) })
 		}
-		failing = err != nil
 	}
-}
-
-// warn logs a client's fault, but not each time: drivers retry without end.
-func (s *Server) warn(message string, args ...any) {
-	s.warnings.Do(func() { s.config.Log.Warn(message, args...) })
 }
 
 func (s *Server) subscribe(c *client) {

@@ -99,6 +99,12 @@ func (c *statementCache) get(v frame.Version, id []byte) *statement {
 	return s
 }
 
+func (c *statementCache) len() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.queue)
+}
+
 func (c *statementCache) peek(id string) *statement {
 	value, _ := c.byID.Load(id)
 	s, _ := value.(*statement)

@@ -8,7 +8,6 @@ import (
 
 	"go.uber.org/atomic"
 
-	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/cqltext"
 	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/internal/keyvalue"
@@ -26,8 +25,7 @@ type table struct {
 // OpenTable returns a key-value store on a table with the columns "key blob PRIMARY KEY, value blob".
 // It creates the table if asked to, but never its keyspace.
 func (s *Server) OpenTable(ctx context.Context, keyspace, name string, create bool) (keyvalue.Store, error) {
-	session := s.config.Cluster.Session(cassandra.OwnProfile())
-	context.AfterFunc(ctx, session.Release)
+	session := s.config.Cluster.Own()
 	name = cqltext.QuoteName(keyspace) + "." + cqltext.QuoteName(name)
 	t := &table{
 		client: &client{server: s, session: session, framing: session.Profile().Framing, known: &revisionsKnown{}},

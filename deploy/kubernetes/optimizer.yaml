@@ -1,0 +1,52 @@
+# One optimizer serves a whole fleet. It stores nothing, and no request waits for it.
+# Give each sidecar --optimizer=http://manx-optimizer:8100 and the same --optimizer-token-file.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: manx-optimizer
+spec:
+  replicas: 1
+  selector:
+    matchLabels: {app: manx-optimizer}
+  template:
+    metadata:
+      labels: {app: manx-optimizer}
+    spec:
+      containers:
+        - name: optimizer
+          image: manx
+          imagePullPolicy: IfNotPresent
+          args:
+            - optimizer
+            - --optimizer-bind=0.0.0.0:8100
+            - --optimizer-token-file=/secrets/token
+            - --log-format=json
+          ports:
+            - {name: http, containerPort: 8100}
+          readinessProbe:
+            httpGet: {path: /readiness, port: 8100}
+          livenessProbe:
+            httpGet: {path: /liveness, port: 8100}
+          resources:
+            requests: {cpu: 100m, memory: 64Mi}
+            limits: {memory: 512Mi}
+          securityContext:
+            runAsNonRoot: true
+            readOnlyRootFilesystem: true
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+          volumeMounts:
+            - {name: token, mountPath: /secrets, readOnly: true}
+      volumes:
+        - name: token
+          secret: {secretName: manx-optimizer}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: manx-optimizer
+spec:
+  selector: {app: manx-optimizer}
+  ports:
+    - {name: http, port: 8100}

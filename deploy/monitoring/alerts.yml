@@ -1,0 +1,42 @@
+# docs/troubleshooting.md says what to do about each.
+groups:
+  - name: manx
+    rules:
+      - alert: ManxUnready
+        expr: manx_ready == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot serve; its /readiness says why."
+      - alert: ManxRequestsFail
+        expr: >-
+          sum without (kind, outcome) (rate(manx_requests_total{outcome!~"served|rejected"}[5m]))
+          / sum without (kind, outcome) (rate(manx_requests_total[5m])) > 0.01
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the requests through {{ $labels.instance }} fail."
+      - alert: ManxReplicaDown
+        expr: count by (job, replica) (manx_replica_up == 0) / count by (job, replica) (manx_replica_up) > 0.5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Most sidecars cannot reach {{ $labels.replica }}."
+      - alert: ManxReplicaFallsBehind
+        expr: count by (job, replica) (manx_replica_rate_limit_requests_per_second < +Inf) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.replica }} gets more than it can serve, and is rate limited."
+      - alert: ManxLimitReached
+        expr: rate(manx_cql_refusals_total{reason=~"connections|handshakes|sessions"}[5m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refuses clients at its limit on {{ $labels.reason }}."
+      - alert: ManxOptimizerSilent
+        expr: time() - manx_last_sync_timestamp_seconds > 300
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no advice from the optimizer."

@@ -1,0 +1,110 @@
+package cql
+
+import (
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/manx-proxy/manx/internal/frame"
+)
+
+// What one client can make the sidecar hold.
+const (
+	// A client is not read while this many bytes of replies wait for it,
+	pauseAtBacklog = 1 << 20
+	// or while its unanswered requests weigh this much.
+	pauseAtInFlight = 32 << 20
+	// It is dropped when this many bytes wait, or when it has read nothing for this long.
+	dropAtBacklog  = 256 << 20
+	dropAfterStall = 30 * time.Second
+
+	handshakeTimeout = 30 * time.Second
+	handshakeBody    = 64 << 10
+)
+
+// What all clients together can.
+const (
+	// Beyond this many bytes of unread replies, each client that is being paused is dropped.
+	dropAtTotalBacklog = 512 << 20
+	// One in so many of the connections allowed may be in its handshake.
+	handshakeShare = 4
+	// So many connections at a time are told why they are refused, each for so long. The rest are only closed.
+	maxTurningAway = 256
+	turnAwayTime   = time.Second
+)
+
+// reason is why the front itself refuses something.
+type reason uint8
+
+const (
+	tooManyConnections reason = iota
+	tooManyHandshakes
+	tooManySessions
+	stopping
+	tooBig
+	malformed
+	reasons
+)
+
+var reasonNames = [reasons]string{"connections", "handshakes", "sessions", "stopping", "too-big", "malformed"}
+
+// refusal counts a refusal, and returns its error. The operator hears of those that a setting causes.
+func (s *Server) refusal(why reason, message string) *frame.Error {
+	if s.refusals[why].Inc(); why >= tooBig {
+		return frame.Errorf(frame.Invalid, "manx: %s", message)
+	}
+	if why != stopping {
+		s.config.Log.Warn("refusing clients: " + message)
+	}
+	return frame.Errorf(frame.Overloaded, "manx: %s", message)
+}
+
+// checkRoom returns why one more connection cannot be taken, or nil.
+func (s *Server) checkRoom() *frame.Error {
+	limit := int64(s.config.MaxConnections)
+	switch {
+	case s.connections.Load() >= limit:
+		return s.refusal(tooManyConnections, fmt.Sprintf("%d connections are open; close some, or raise --max-connections", limit))
+	case s.handshakes.Load()*handshakeShare >= limit:
+		return s.refusal(tooManyHandshakes, "too many connections have not finished their handshake; try again, or raise --max-connections")
+	default:
+		return nil
+	}
+}
+
+// turnAway answers a connection's first frame with an error, since a driver can only show that.
+func (s *Server) turnAway(conn net.Conn, refusal *frame.Error) {
+	defer conn.Close()
+	defer s.turningAway.Dec()
+	if s.turningAway.Inc() > maxTurningAway {
+		return
+	}
+	c := s.newClient(conn)
+	if c.wire.SetReadDeadline(time.Now().Add(turnAwayTime)); c.startTLS() != nil {
+		return
+	}
+	if f, err := c.wire.Next(); err == nil {
+		c.wire.Send(refusal.Frame(f.Version()), f.Stream(), nil)
+		c.wire.Hangup()
+	}
+}
+
+// Stats is the front's state at one moment.
+type Stats struct {
+	Connections, Handshakes, Sessions int
+	// UnreadBytes is what clients have yet to make room for.
+	UnreadBytes, Statements int
+	Refusals                map[string]uint64
+}
+
+// Stats may be called at any time.
+func (s *Server) Stats() Stats {
+	stats := Stats{
+		Connections: int(s.connections.Load()), Handshakes: int(s.handshakes.Load()), Sessions: s.config.Cluster.Sessions(),
+		UnreadBytes: s.unread.Bytes(), Statements: s.statements.len(), Refusals: map[string]uint64{},
+	}
+	for why, name := range reasonNames {
+		stats.Refusals[name] = s.refusals[why].Load()
+	}
+	return stats
+}

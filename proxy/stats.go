@@ -1,0 +1,106 @@
+package proxy
+
+import (
+	"slices"
+	"time"
+
+	"github.com/manx-proxy/manx/selector"
+)
+
+// Ending is what a client got.
+type Ending uint8
+
+// These follow the failures, which are endings too.
+const (
+	endedWell Ending = iota + Ending(Overloaded) + 1
+	endedInClientError
+	endedInReplicaError
+	endings
+)
+
+func (e Ending) String() string {
+	return [endings]string{"unreachable", "unanswered", "overloaded", "served", "rejected", "failed"}[e]
+}
+
+// IsFault reports whether the request failed for a reason other than the client's own.
+func (e Ending) IsFault() bool { return e != endedWell && e != endedInClientError }
+
+// latencyBounds are the upper ends of the histogram's buckets.
+var latencyBounds = [...]time.Duration{
+	250e3, 500e3, 1e6, 2.5e6, 5e6, 10e6, 25e6, 50e6, 100e6, 250e6, 500e6, 1e9, 2.5e9, 10e9,
+}
+
+// Histogram counts latencies.
+type Histogram struct {
+	counts [len(latencyBounds) + 1]uint64
+	Count  uint64
+	// Sum is in seconds.
+	Sum float64
+}
+
+func (h *Histogram) add(latency time.Duration) {
+	bucket, _ := slices.BinarySearch(latencyBounds[:], latency)
+	h.counts[bucket]++
+	h.Count, h.Sum = h.Count+1, h.Sum+latency.Seconds()
+}
+
+// Buckets returns how many latencies were at most each number of seconds.
+func (h *Histogram) Buckets() map[float64]uint64 {
+	buckets, total := map[float64]uint64{}, uint64(0)
+	for i, bound := range latencyBounds {
+		total += h.counts[i]
+		buckets[bound.Seconds()] = total
+	}
+	return buckets
+}
+
+// Totals are a dispatcher's counts since its start. They are plain numbers under the lock that a
+// request holds anyway.
+type Totals struct {
+	Requests                   [selector.Classes][endings]uint64
+	Latency                    [selector.Classes]Histogram
+	Hedges, HedgeWins, Retries uint64
+}
+
+// ReplicaTotals are the same for one replica.
+type ReplicaTotals struct {
+	Attempts, Served, Faults uint64
+	// ServedSeconds is the sum of the response times of what it served.
+	ServedSeconds float64
+}
+
+// Stats is a dispatcher's state at one moment.
+type Stats struct {
+	Totals
+	InFlight, InFlightBytes, Backlog int
+	Replicas                         []ReplicaStats
+}
+
+// ReplicaStats is a replica's.
+type ReplicaStats struct {
+	Address string
+	ReplicaTotals
+	selector.View
+	// IsDown is set if it could not be reached when it was last wanted.
+	IsDown bool
+	// RateLimit is in requests a second, and zero without one.
+	RateLimit float64
+}
+
+// Stats describes the dispatcher, and those of the replicas that it has ever wanted.
+func (d *Dispatcher) Stats(replicas []*Replica) Stats {
+	described := make([]ReplicaStats, 0, len(replicas))
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	now := d.clock.Now()
+	for _, r := range replicas {
+		s := ReplicaStats{Address: r.address, ReplicaTotals: r.totals, View: d.selector.View(&r.stats, now), IsDown: r.isDown}
+		if limit, limited := r.limit.Limit(now); limited {
+			s.RateLimit = limit
+		}
+		if s.Attempts > 0 || s.IsDown {
+			described = append(described, s)
+		}
+	}
+	return Stats{d.totals, d.inFlight, d.inFlightBytes, d.backlog.Len(), described}
+}

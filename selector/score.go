@@ -47,23 +47,31 @@ func basisFor(candidates []*Replica, class Class, now time.Duration) basis {
 	return b
 }
 
-// score feeds the paper's function with what is known of a replica.
-func (s *Selector) score(r *Replica, b basis) float64 {
+// terms are what has been measured of a replica, or else what is assumed.
+func (s *Selector) terms(r *Replica, b basis) (R, S, q float64) {
 	m := &r.measured[b.class]
-	R := m.response
-	if R == 0 {
+	if R = m.response; R == 0 {
 		R = s.typical[b.class]
 	}
-	S, q := R, 0.0
 	if b.informed && m.service > 0 {
-		S, q = min(m.service, R), m.queue
+		return R, min(m.service, R), m.queue
 	}
+	return R, R, 0
+}
+
+// overdue is by how much, at least, a replica has slowed down if it has owed an answer for longer than R.
+func (r *Replica) overdue(R float64, now time.Duration) float64 {
+	return max(0, float64(r.Silence(now))-R)
+}
+
+// score feeds the paper's function with what is known of a replica.
+func (s *Selector) score(r *Replica, b basis) float64 {
+	R, S, q := s.terms(r, b)
 	// Nothing but a request can show that an avoided replica has recovered. So its measurements
 	// fade until it gets one, and count in full again while that one is under way.
-	freshness := m.freshness(b.now)
+	freshness := r.measured[b.class].freshness(b.now)
 	R, S, q = R*freshness, S*freshness, q*freshness
-	// A replica that has owed an answer for longer than R has slowed down by at least the difference.
-	overdue := max(0, float64(r.Silence(b.now))-R)
+	overdue := r.overdue(R, b.now)
 	// Each request to a cold replica counts as several.
 	caution := float64(warmAfter+1) / float64(r.warmth+1)
 	return Score(R+overdue, S+overdue, float64(r.outstanding)*caution, b.n, q)

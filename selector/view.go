@@ -4,8 +4,9 @@ import "time"
 
 // View is what a selector makes of a replica, for the class of request that it was last sent.
 type View struct {
-	Score, Response time.Duration
-	Outstanding     int
+	// Score leaves out fading and the outstanding requests, which make it leap from one moment to the next.
+	Score       time.Duration
+	Outstanding int
 	// Silence is zero unless it has been quiet for long enough to be hedged.
 	Silence time.Duration
 	// Feedback is averaged, and zero if the replica gives none.
@@ -16,8 +17,9 @@ type View struct {
 // View changes nothing.
 func (s *Selector) View(r *Replica, now time.Duration) View {
 	m := &r.measured[r.lastClass]
-	score := s.score(r, basisFor([]*Replica{r}, r.lastClass, now))
-	v := View{Score: time.Duration(min(score, 1e18)), Response: time.Duration(m.response), Outstanding: r.outstanding}
+	R, S, q := s.terms(r, basisFor([]*Replica{r}, r.lastClass, now))
+	overdue := r.overdue(R, now)
+	v := View{Score: time.Duration(min(Score(R+overdue, S+overdue, 0, 0, q), 1e18)), Outstanding: r.outstanding}
 	if s.UntilSilent(r, r.lastClass, now) == 0 {
 		v.Silence = r.Silence(now)
 	}

@@ -60,7 +60,7 @@ func (s *Stage) harm(t *testing.T, random *rand.Rand) {
 			faults := []Fault{s.Faults[i], s.Faults[random.IntN(len(s.Faults))]}[:1+random.IntN(s.AtOnce)]
 			var mends []func()
 			for i, node := range random.Perm(3)[:len(faults)] {
-				t.Logf("%s: node %d at %s", faults[i].Name, node, s.Address(node))
+				t.Logf("%s of %s at %s", faults[i].Name, s.Address(node), time.Now().Format("04:05.000"))
 				mends = append(mends, faults[i].Inflict(node))
 				<-time.After(faults[i].Lasts)
 			}

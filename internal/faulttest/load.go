@@ -90,6 +90,9 @@ func (l *load) weakRead(c *client) {
 	if err != nil || took >= time.Second || !bytes.Equal(got, valueOf(key)) {
 		l.t.Errorf("a weak read of %q gave %q and %v after %v", key, got, err, took)
 	}
+	if took > 250*time.Millisecond {
+		l.t.Logf("a weak read at %s took %v", began.Format("04:05.000"), took)
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.reads, l.slowest = l.reads+1, max(l.slowest, took)

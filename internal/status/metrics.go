@@ -57,7 +57,7 @@ func collectReplica(sink metrics.Sink, r *proxy.ReplicaStats) {
 	sink.Counter("replica_faults_total", "Those that it failed or never answered.", float64(r.Faults), label...)
 	sink.Counter("replica_served_total", "Those that it served.", float64(r.Served), label...)
 	sink.Counter("replica_served_seconds_total", "The sum of their response times.", r.ServedSeconds, label...)
-	sink.Gauge("replica_score_seconds", "Its C3 score; the lowest wins.", r.Score.Seconds(), label...)
+	sink.Gauge("replica_score_seconds", "Its C3 score with nothing outstanding; the lowest wins.", r.Score.Seconds(), label...)
 	sink.Gauge("replica_outstanding_requests", "Answers that it owes.", float64(r.Outstanding), label...)
 	sink.Gauge("replica_rate_limit_requests_per_second", "Its rate limit, or +Inf.", limit, label...)
 	if r.FeedbackAge > 0 {

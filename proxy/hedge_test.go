@@ -2,14 +2,16 @@ package proxy
 
 import (
 	"slices"
+	"slices"
 	"testing"
 	"time"
 )
 
 const ms = time.Millisecond
 
-// warmBench has replicas that have each answered many reads in a millisecond.
-func warmBench(replicas int) *bench {
+// warmBench has two replicas that have each answered many reads in a millisecond.
+func warmBench() *bench {
+	const replicas = 2
 	b := newBench(1, replicas)
 	for range 200 {
 		for range replicas {
@@ -24,7 +26,7 @@ func warmBench(replicas int) *bench {
 
 func TestSilentReplicaIsHedgedAndTheFirstAnswerWins(t *testing.T) {
 	for winner := range 2 {
-		b := warmBench(2)
+		b := warmBench()
 		read := b.submit(true)
 		if b.pass(2 * ms); len(read.sentTo) != 1 {
 			t.Fatal("a read was hedged after twice its usual time")
@@ -42,7 +44,7 @@ func TestSilentReplicaIsHedgedAndTheFirstAnswerWins(t *testing.T) {
 }
 
 func TestFailedHedgeDoesNotFailTheRead(t *testing.T) {
-	b := warmBench(2)
+	b := warmBench()
 	read := b.submit(true)
 	b.pass(20 * ms)
 	b.end(1, Failed)
@@ -52,7 +54,7 @@ func TestFailedHedgeDoesNotFailTheRead(t *testing.T) {
 }
 
 func TestBusyReplicaIsNotHedged(t *testing.T) {
-	b := warmBench(2)
+	b := warmBench()
 	var reads []*probe
 	for range 200 {
 		reads = append(reads, b.submit(true))
@@ -89,7 +91,7 @@ func TestBudgetCapsHedges(t *testing.T) {
 }
 
 func TestStallFreesEveryReadWhateverTheBudget(t *testing.T) {
-	b := warmBench(2)
+	b := warmBench()
 	frozen, healthy := b.group.replicas[0], b.group.replicas[1]
 	b.reach[healthy] = Soon
 	var reads []*probe
@@ -100,8 +102,8 @@ func TestStallFreesEveryReadWhateverTheBudget(t *testing.T) {
 	serveHealthy := func(d time.Duration) (answered int) {
 		for range d / ms {
 			b.pass(ms)
-			for i := len(b.inFlight) - 1; i >= 0; i-- {
-				if b.inFlight[i].replica == healthy {
+			for i, attempt := range slices.Backward(b.inFlight) {
+				if attempt.replica == healthy {
 					b.end(i, Served)
 				}
 			}

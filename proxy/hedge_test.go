@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"slices"
-	"slices"
 	"testing"
 	"time"
 )

@@ -91,29 +91,37 @@ func (c *Client) sync(parent context.Context, transport *http.Transport, timeout
 	for _, backend := range c.Backends {
 		r.Databases = append(r.Databases, backend.Report(ctx)...)
 	}
-	body, err := json.Marshal(r)
-	if err != nil {
-		return answer{}, err
-	}
 	// Measuring may have used up the time, and what was measured is still worth sending.
 	ctx, cancel = context.WithTimeout(parent, timeout)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, strings.TrimSuffix(c.URL, "/")+syncPath, bytes.NewReader(body))
-	if err != nil {
-		return answer{}, err
-	}
-	request.Header.Set("Content-Type", "application/json")
-	if token := c.Token(); token != "" {
-		request.Header.Set("Authorization", "Bearer "+token)
-	}
-	if body, err = httpapi.Fetch(transport, request, maxReportBytes); err != nil {
-		return answer{}, err
-	}
 	var got answer
-	if err := json.Unmarshal(body, &got); err != nil {
+	if err := call(ctx, transport, c.URL, syncPath, c.Token(), r, &got, maxReportBytes); err != nil {
 		return answer{}, err
 	}
 	return got, nil
+}
+
+// call posts in as JSON, or with nil just gets, and reads up to limit bytes of JSON into out.
+func call(ctx context.Context, transport *http.Transport, url, path, token string, in, out any, limit int64) (err error) {
+	method, body := http.MethodGet, []byte(nil)
+	if in != nil {
+		method = http.MethodPost
+		if body, err = json.Marshal(in); err != nil {
+			return err
+		}
+	}
+	request, err := http.NewRequestWithContext(ctx, method, strings.TrimSuffix(url, "/")+path, bytes.NewReader(body))
+	if err != nil {
+		return err
+	}
+	request.Header.Set("Content-Type", "application/json")
+	if token != "" {
+		request.Header.Set("Authorization", "Bearer "+token)
+	}
+	if body, err = httpapi.Fetch(transport, request, limit); err != nil {
+		return err
+	}
+	return json.Unmarshal(body, out)
 }
 
 // sleepUntil reports false if the context ends first.

@@ -11,8 +11,6 @@ import (
 )
 
 const (
-	// τ is the decay of Equation 2.
-	τ = 2
 	// A challenger must be this much faster, in share and in milliseconds, for so many rounds in a row.
 	minGain     = 0.05
 	minGainMs   = 0.5
@@ -48,6 +46,8 @@ type database struct {
 	clients        map[string]*clients
 	// peerRTT is the store's own measure of its round trips.
 	peerRTT placement.Matrix
+	// periodMs is the time that the clients' past counts cover.
+	periodMs float64
 
 	// aggregates holds, for each candidate, the decayed score and number of operations.
 	aggregates map[string]aggregate
@@ -92,11 +92,8 @@ func (db *database) round(interval time.Duration, file placement.Matrix) {
 		db.wins = 0
 		return // an idle interval is no reason for anything
 	}
-	group := placement.Group{Store: db.store, Interval: interval.Seconds() * 1e3}
-	for _, site := range db.sites {
-		group.Replicas = append(group.Replicas, site.Name)
-		group.Voters = append(group.Voters, slices.Repeat([]string{site.Name}, site.Voters)...)
-	}
+	db.remember(workload, interval)
+	group := groupOf(db.store, db.sites, interval.Seconds()*1e3)
 	rtt, aggregates := db.roundTrips(file), map[string]aggregate{}
 	candidates, problem := []candidate{}, error(nil)
 	for _, site := range slices.Compact(slices.Clone(group.Voters)) {
@@ -106,7 +103,7 @@ func (db *database) round(interval time.Duration, file placement.Matrix) {
 			continue
 		}
 		old := db.aggregates[site]
-		a := aggregate{placement.Aggregate(old.score, score, τ), placement.Aggregate(old.operations, workload.Total(), τ)}
+		a := aggregate{placement.Aggregate(old.score, score), placement.Aggregate(old.operations, workload.Total())}
 		aggregates[site], candidates = a, append(candidates, candidate{site, a.score / a.operations})
 	}
 	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Or(cmp.Compare(a.MeanMs, b.MeanMs), cmp.Compare(a.Name, b.Name)) })

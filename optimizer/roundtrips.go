@@ -18,7 +18,9 @@ type clients struct {
 	counts map[placement.Operation]float64
 	trips  map[string]mean
 	// rtt is the mean round trip to each site that was reached, as of the last interval with a report.
-	rtt         map[string]float64
+	rtt map[string]float64
+	// past is the decayed counts of earlier intervals. A round replaces the map and never changes it.
+	past        map[placement.Operation]float64
 	quietRounds int
 	reported    bool
 }
@@ -46,12 +48,12 @@ func (c *clients) closeInterval() map[placement.Operation]float64 {
 	if c.quietRounds++; !c.reported {
 		return nil
 	}
-	counts, rtt := c.counts, map[string]float64{}
+	counts, past, rtt := c.counts, c.past, map[string]float64{}
 	for site, m := range c.trips {
 		rtt[site] = m.sum / m.n
 	}
 	*c = *newClients()
-	c.rtt = rtt
+	c.past, c.rtt = past, rtt
 	return counts
 }
 

@@ -81,10 +81,12 @@ func (s *service) handle(ctx *fasthttp.RequestCtx) {
 		s.handleSync(ctx)
 	case path == "/v1/recommendations" && ctx.IsGet():
 		httpapi.Reply(ctx, fasthttp.StatusOK, s.explain())
+	case path == observationsPath && ctx.IsGet():
+		httpapi.Reply(ctx, fasthttp.StatusOK, s.observations())
 	case path == "/metrics" && ctx.IsGet():
 		s.metrics(ctx)
 	default:
-		httpapi.Fail(ctx, fasthttp.StatusNotFound, "there are POST %s, GET /v1/recommendations and GET /metrics", syncPath)
+		httpapi.Fail(ctx, fasthttp.StatusNotFound, "there are POST %s, and GET /v1/recommendations, %s and /metrics", syncPath, observationsPath)
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"slices"
 	"strings"
 	"testing"
@@ -100,6 +101,25 @@ func TestSourcesOfRoundTripsBetweenSites(t *testing.T) {
 	} {
 		if c.add(); predict()[0] != (candidate{"east", c.want}) {
 			t.Errorf("with %s: %+v", c.source, s.explain())
+		}
+	}
+}
+
+func TestObservationsGiveAPlanTheOptimizersOwnPredictions(t *testing.T) {
+	s := newService()
+	s.interval("east", 80, 0, 8)
+	s.interval("east", 10, 30, 0)
+	o := s.observations()[0]
+	if got := o.Workload[clientPrefix+"east"][placement.Write]; got != 80/2+10 || o.PeriodMs != 1500 || o.Leader != "east" {
+		t.Errorf("got %+v", o)
+	}
+	layouts, err := placement.Leaders(o.Group(), o.Workload, o.RTT.RTT)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for i, c := range s.explain()[0].Candidates {
+		if layouts[i].Leader != c.Name || math.Abs(layouts[i].Mean-c.MeanMs) > 1e-9 {
+			t.Errorf("planned %+v, and the optimizer predicts %+v", layouts[i], c)
 		}
 	}
 }

@@ -1,72 +1,11 @@
-// Package placement predicts the latency of a replicated store from where its replicas and clients
-// are, after Sharov, Shraer, Merchant and Stokely, "Take me to your leader!" (VLDB 2015).
-// It is made of pure functions. Times are in milliseconds.
 package placement
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
 )
-
-// Operation is a kind of request.
-type Operation string
-
-// The operations.
-const (
-	WeakRead    Operation = "weak-read"
-	BoundedRead Operation = "bounded-read"
-	StrongRead  Operation = "strong-read"
-	Write       Operation = "write"
-	// MultiWrite is a transaction over several groups, or a conditional write on Cassandra.
-	MultiWrite Operation = "multi-write"
-)
-
-// IsKnown reports whether the operation is one of the above.
-func (o Operation) IsKnown() bool {
-	return slices.Contains([]Operation{WeakRead, BoundedRead, StrongRead, Write, MultiWrite}, o)
-}
-
-// Store is a kind of store. It decides how often the leader waits for a quorum in each operation.
-type Store string
-
-// The stores. Any other value stands for the paper's, whose leader answers a strong read by itself.
-const (
-	Etcd      Store = "etcd"
-	Cassandra Store = "cassandra"
-)
-
-func (s Store) rounds(o Operation) float64 {
-	switch {
-	case o == MultiWrite && s == Etcd:
-		return 1 // it has one group
-	case o == MultiWrite && s == Cassandra:
-		return 4 // Paxos v1 prepares, reads, proposes and commits
-	case o == MultiWrite:
-		return 2
-	case o == StrongRead && s != Etcd && s != Cassandra:
-		return 0
-	default:
-		return 1
-	}
-}
-
-// RTT returns the round trip between two places, and whether it is known. It need not be symmetric,
-// nor obey the triangle inequality.
-type RTT func(from, to string) (float64, bool)
-
-// Workload counts the operations of each client location.
-type Workload map[string]map[Operation]float64
-
-// Total returns the number of operations.
-func (w Workload) Total() (n float64) {
-	for _, counts := range w {
-		for _, count := range counts {
-			n += count
-		}
-	}
-	return n
-}
 
 // Group is where a database's replicas are.
 type Group struct {
@@ -79,56 +18,67 @@ type Group struct {
 	Interval float64
 }
 
+// demand counts how often the clients of one place go each way.
+type demand struct{ toNearest, nearestToLeader, toLeader float64 }
+
+func demandOf(counts map[Operation]float64) demand {
+	return demand{counts[WeakRead] + counts[BoundedRead], counts[BoundedRead], counts[StrongRead] + counts[Write] + counts[MultiWrite]}
+}
+
 // Score is the paper's Equation 1: the total latency of the workload if the leader were in a place.
 // It fails if a round trip that it needs is unknown.
 func Score(leader string, g Group, w Workload, rtt RTT) (score float64, err error) {
-	trip := func(from, to string) float64 {
-		ms, known := rtt(from, to)
-		if !known && from != to && err == nil {
-			err = fmt.Errorf("the round trip from %s to %s is unknown", from, to)
-		}
-		return ms
-	}
 	q, known := quorumTime(leader, g.Voters, rtt)
 	if !known {
 		return 0, fmt.Errorf("the round trips from %s to a majority of the voters are unknown", leader)
 	}
-	readWait := g.readWait(w, q)
-	for c, counts := range w {
+	trip := rtt.noting(&err)
+	for _, c := range w.places() {
+		d := demandOf(w[c])
+		if d.toLeader > 0 {
+			score += d.toLeader * trip.ms(c, leader)
+		}
+		if d.toNearest == 0 {
+			continue
+		}
 		nearest := nearest(c, g.Replicas, rtt)
-		for operation, n := range counts {
-			switch {
-			case n == 0:
-			case operation == WeakRead:
-				score += n * trip(c, nearest)
-			case operation == BoundedRead:
-				score += n * (trip(c, nearest) + trip(nearest, leader))
-			case operation == StrongRead:
-				score += n * (trip(c, leader) + readWait + g.Store.rounds(operation)*q)
-			default:
-				score += n * (trip(c, leader) + g.Store.rounds(operation)*q)
-			}
+		if score += d.toNearest * trip.ms(c, nearest); d.nearestToLeader > 0 {
+			score += d.nearestToLeader * trip.ms(nearest, leader)
 		}
 	}
-	return score, err
+	return score + g.quorumCost(w)(q), err
+}
+
+// quorumCost returns the part of the score that the leader spends waiting for its voters, given q.
+func (g Group) quorumCost(w Workload) func(q float64) float64 {
+	rounds, reads := 0.0, 0.0
+	for _, c := range w.places() {
+		for _, operation := range []Operation{StrongRead, Write, MultiWrite} {
+			rounds += w[c][operation] * g.Store.rounds(operation)
+		}
+		reads += w[c][StrongRead]
+	}
+	return func(q float64) float64 { return rounds*q + reads*g.readWait(reads, q) }
 }
 
 // readWait is how long a strong read waits before its own round. etcd confirms reads in batches,
 // one round at a time, so a read that finds one under way first waits out half of it on average.
-func (g Group) readWait(w Workload, q float64) float64 {
+func (g Group) readWait(reads, q float64) float64 {
 	if g.Store != Etcd || g.Interval == 0 {
 		return 0
 	}
-	perRound := 0.0
-	for _, counts := range w {
-		perRound += counts[StrongRead] / g.Interval * q
-	}
+	perRound := reads / g.Interval * q
 	underWay := perRound / (perRound + math.Exp(-perRound))
 	return underWay * q / 2
 }
 
+// Decay is the τ of Equation 2.
+const Decay = 2
+
 // Aggregate is the paper's Equation 2: a score that remembers earlier intervals, each 1/τ as much as the next.
-func Aggregate(previous, score, τ float64) float64 { return previous/τ + score }
+func Aggregate(previous, score float64) float64 { return previous/Decay + score }
+
+func majority(voters int) int { return voters/2 + 1 }
 
 // quorumTime is the paper's q: the round trip to the voter whose answer completes a majority.
 func quorumTime(leader string, voters []string, rtt RTT) (float64, bool) {
@@ -140,9 +90,9 @@ func quorumTime(leader string, voters []string, rtt RTT) (float64, bool) {
 			trips = append(trips, ms)
 		}
 	}
-	if majority := len(voters)/2 + 1; len(trips) >= majority {
+	if needed := majority(len(voters)); len(trips) >= needed {
 		slices.Sort(trips)
-		return trips[majority-1], true
+		return trips[needed-1], true
 	}
 	return 0, false
 }
@@ -154,9 +104,40 @@ func nearest(client string, replicas []string, rtt RTT) (best string) {
 		if !known && replica != client {
 			ms = math.MaxFloat64
 		}
-		if ms < least {
+		if ms < least || ms == least && replica < best {
 			best, least = replica, ms
 		}
 	}
 	return best
+}
+
+// Layout is a place for the leader, the voters and the replicas, with its latency.
+type Layout struct {
+	Leader           string
+	Voters, Replicas []string
+	Mean             float64
+}
+
+// layout scores the group under a leader. Unlike [Score], it fails on any unknown round trip that
+// could have changed the result.
+func (g Group) layout(leader string, w Workload, rtt RTT) (_ Layout, unknown error) {
+	score, err := Score(leader, g, w, rtt.noting(&unknown))
+	return Layout{leader, slices.Sorted(slices.Values(g.Voters)), slices.Sorted(slices.Values(g.Replicas)), score / w.Total()}, cmp.Or(unknown, err)
+}
+
+func byMean(a, b Layout) int {
+	return cmp.Or(cmp.Compare(a.Mean, b.Mean), cmp.Compare(a.Leader, b.Leader))
+}
+
+// Leaders is tier 1. It returns the group under each of its voters, best first.
+func Leaders(g Group, w Workload, rtt RTT) (layouts []Layout, err error) {
+	for _, leader := range slices.Compact(slices.Sorted(slices.Values(g.Voters))) {
+		l, err := g.layout(leader, w, rtt)
+		if err != nil {
+			return nil, err
+		}
+		layouts = append(layouts, l)
+	}
+	slices.SortFunc(layouts, byMean)
+	return layouts, nil
 }

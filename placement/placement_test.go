@@ -2,8 +2,6 @@ package placement
 
 import (
 	"math"
-	"reflect"
-	"strings"
 	"testing"
 )
 
@@ -45,23 +43,6 @@ func TestUnknownRoundTripIsNeverTakenForZero(t *testing.T) {
 	for leader, client := range map[string]string{"c": "client", "a": "stranger"} {
 		if score, err := Score(leader, group, Workload{client: {Write: 1}}, trips.RTT); err == nil {
 			t.Errorf("%s for %s scores %v", leader, client, score)
-		}
-	}
-}
-
-func TestReadMatrix(t *testing.T) {
-	want := Matrix{"b": {"a": 2}, "a": {"b": 1.5}}
-	for _, text := range []string{"region,a,b\nb,2,\na,,1.5", "\ufeffRound trips\r\n\r\n; a ; b\r\nb;2\r\na;;1.5\r\n;;\r\n"} {
-		if got, err := ReadMatrix(strings.NewReader(text)); err != nil || !reflect.DeepEqual(got, want) {
-			t.Errorf("%q: got %v, %v", text, got, err)
-		}
-	}
-	for text, want := range map[string]string{
-		"": "no round trips", ",a\na,-1": `line 2: a to a is "-1"`, ",a\na,NaN": "write milliseconds", ";a\na;1,5": `"1,5"`,
-		",a\na,1\na,2": "used twice", ",a,a\nb,1,2": "used twice", ",a\na,1,2": "more cells", ",z\xfcrich\na,1": "UTF-8",
-	} {
-		if _, err := ReadMatrix(strings.NewReader(text)); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%q: got %v, want %q", text, err, want)
 		}
 	}
 }

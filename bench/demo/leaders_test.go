@@ -1,8 +1,17 @@
 package demo
 
 import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
 	"testing"
 	"time"
+
+	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/plan"
 )
 
 func check(b *testing.B, err error) {
@@ -10,6 +19,33 @@ func check(b *testing.B, err error) {
 	if err != nil {
 		b.Fatal(err)
 	}
+}
+
+// planned returns the mean latency that "manx plan leader" predicts for the current set-up.
+func planned(b *testing.B, flags ...string) float64 {
+	b.Helper()
+	var command plan.Command
+	var out bytes.Buffer
+	var advice struct {
+		Current struct {
+			MeanMs float64 `json:"mean_ms"`
+		} `json:"current"`
+	}
+	check(b, config.ParseFlags(&command, append([]string{"leader", "--json"}, flags...)))
+	check(b, command.Run(b.Context(), "leader", &out, os.Stderr))
+	check(b, json.Unmarshal(out.Bytes(), &advice))
+	return advice.Current.MeanMs
+}
+
+// plannedFromFiles describes a second of strongLoad, and knows nothing of the running cluster.
+func plannedFromFiles(b *testing.B, busy int) float64 {
+	b.Helper()
+	workload, path := "location,operation,count\n", filepath.Join(b.TempDir(), "workload.csv")
+	for i, tenths := range []int{8, 1, 1} {
+		workload += fmt.Sprintf("%s,write,%d\n%[1]s,strong-read,%[2]d\n", regionNames[(busy+i)%3], strongPerSecond*tenths/20)
+	}
+	check(b, os.WriteFile(path, []byte(workload), 0o600))
+	return planned(b, "--rtt=../wan/aws.csv", "--workload", path, "--period=1s", "--store=etcd", "--voters", strings.Join(regionNames, ","), "--leader", regionNames[busy])
 }
 
 // BenchmarkFollowingLoad moves the load round the regions on real etcd, first with each fixed
@@ -44,6 +80,8 @@ func BenchmarkFollowingLoad(b *testing.B) {
 			b.ReportMetric(measured, "mean-ms")
 			b.ReportMetric(best[busy], "best-fixed-ms")
 			b.ReportMetric(predicted, "predicted-ms")
+			b.ReportMetric(plannedFromFiles(b, busy), "plan-ms")
+			b.ReportMetric(planned(b, "--from", moving.optimizer.URL), "plan-from-ms")
 		})
 	}
 }

@@ -4,10 +4,10 @@ package wan
 import (
 	_ "embed"
 	"net"
-	"strings"
 	"sync"
 	"time"
 
+	"github.com/manx-proxy/manx/internal/survey"
 	"github.com/manx-proxy/manx/placement"
 )
 
@@ -15,10 +15,16 @@ import (
 // (github.com/vitorenesduarte/fantoch, latency_aws/2020_06_05). Its licence is beside it.
 //
 //go:embed aws.csv
-var aws string
+var aws []byte
 
 // AWS returns the round trips between 19 AWS regions.
-func AWS() (placement.Matrix, error) { return placement.ReadMatrix(strings.NewReader(aws)) }
+func AWS() (placement.Matrix, error) {
+	trips, err := survey.ParseMatrix("aws.csv", aws)
+	if err != nil {
+		return nil, err
+	}
+	return trips.Matrix, nil
+}
 
 // Join carries bytes between two connections, each way after half the round trip, until either
 // ends. While isCut says so, what is sent is lost and the link breaks. It closes both.

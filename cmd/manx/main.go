@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/signal"
 	"regexp"
+	"strings"
 	"syscall"
 
 	"github.com/alecthomas/kong"
@@ -19,6 +20,7 @@ import (
 	"github.com/manx-proxy/manx/internal/cores"
 	"github.com/manx-proxy/manx/internal/doctor"
 	"github.com/manx-proxy/manx/internal/logs"
+	"github.com/manx-proxy/manx/internal/plan"
 	"github.com/manx-proxy/manx/internal/sidecar"
 	"github.com/manx-proxy/manx/internal/version"
 )
@@ -32,6 +34,7 @@ type commandLine struct {
 	Serve     struct{ config.Settings }  `cmd:"" default:"withargs" help:"Run the sidecar. This is the default."`
 	Doctor    struct{ config.Settings }  `cmd:"" help:"Check the cluster and the settings. Takes the same flags."`
 	Optimizer struct{ config.Optimizer } `cmd:"" help:"Recommend where leaders should be, from the reports of sidecars."`
+	Plan      plan.Command               `cmd:"" help:"Advise where leaders, voters and replicas belong, and with which quorums."`
 	Probe     probeCommand               `cmd:"" help:"Exit with 0 if the sidecar on --http-bind is ready, for images without a shell."`
 }
 
@@ -48,7 +51,7 @@ func main() {
 	os.Exit(status)
 }
 
-var commandPrefix = regexp.MustCompile(`^(serve|doctor|optimizer): `)
+var commandPrefix = regexp.MustCompile(`^(serve|doctor|optimizer|plan( \w+)?): `)
 
 // run returns the exit status: 2 for bad settings, 1 for any other fault.
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
@@ -67,7 +70,9 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	for _, warning := range cl.Warnings {
 		log.Warn(warning)
 	}
-	switch command.Selected().Name {
+	switch name, subcommand, _ := strings.Cut(command.Command(), " "); name {
+	case "plan":
+		err = cl.Plan.Run(ctx, subcommand, stdout, stderr)
 	case "probe":
 		err = admin.Probe(ctx, cl.Probe.HTTPBind, cl.Probe.Check)
 	case "doctor":

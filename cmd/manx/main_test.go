@@ -111,27 +111,37 @@ func TestEveryLineOfAJSONLogIsJSON(t *testing.T) {
 }
 
 func TestManualListsEveryFlag(t *testing.T) {
-	manual, err := os.ReadFile("../../docs/configuration.md")
-	if err != nil {
-		t.Fatal(err)
-	}
-	documented := map[string]bool{}
-	for _, match := range regexp.MustCompile("(?m)^\\| `--([a-z-]+)`").FindAllSubmatch(manual, -1) {
-		documented[string(match[1])] = true
-	}
-	model := kong.Must(&commandLine{}, kong.Vars{"version": ""}).Model
-	flags, exists := slices.Clone(model.Flags), map[string]bool{}
-	for _, command := range model.Children {
-		flags = append(flags, command.Flags...)
-	}
-	for _, flag := range flags {
-		if exists[flag.Name] = true; !documented[flag.Name] {
-			t.Errorf("--%s is not in the manual", flag.Name)
+	model, flagsOf := kong.Must(&commandLine{}, kong.Vars{"version": ""}).Model, map[string][]string{}
+	for _, node := range append([]*kong.Node{model.Node}, model.Children...) {
+		page := "configuration"
+		if node.Name == "plan" {
+			page = "plan"
+		}
+		flags := slices.Clone(node.Flags)
+		for _, subcommand := range node.Children {
+			if node != model.Node {
+				flags = append(flags, subcommand.Flags...)
+			}
+		}
+		for _, flag := range flags {
+			flagsOf[page] = append(flagsOf[page], flag.Name)
 		}
 	}
-	for name := range documented {
-		if !exists[name] {
-			t.Errorf("the manual has --%s, which does not exist", name)
+	for page, flags := range flagsOf {
+		manual, err := os.ReadFile("../../docs/" + page + ".md")
+		if err != nil {
+			t.Fatal(err)
+		}
+		documented := map[string]bool{}
+		for _, match := range regexp.MustCompile("(?m)^\\| `--([a-z-]+)`").FindAllStringSubmatch(string(manual), -1) {
+			if documented[match[1]] = true; !slices.Contains(flags, match[1]) {
+				t.Errorf("%s.md has --%s, which does not exist", page, match[1])
+			}
+		}
+		for _, flag := range flags {
+			if !documented[flag] {
+				t.Errorf("--%s is not in %s.md", flag, page)
+			}
 		}
 	}
 }

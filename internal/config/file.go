@@ -13,6 +13,8 @@ import (
 
 	"github.com/alecthomas/kong"
 	"go.yaml.in/yaml/v3"
+
+	"github.com/manx-proxy/manx/internal/spelling"
 )
 
 // readFile returns the settings of a YAML file, as the text that their flags would be given.
@@ -48,7 +50,7 @@ func readFile(path string, flags map[string]*kong.Flag) (map[string]any, error) 
 func readSetting(values map[string]any, name string, node *yaml.Node, flags map[string]*kong.Flag) error {
 	flag := flags[name]
 	if flag == nil {
-		meant, _ := nearest(name, slices.Collect(maps.Keys(flags)))
+		meant, _ := spelling.Nearest(name, slices.Collect(maps.Keys(flags)))
 		return fmt.Errorf("unknown setting %q; the nearest is %q", name, meant)
 	}
 	if _, twice := values[name]; twice {

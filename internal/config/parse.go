@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/alecthomas/kong"
+
+	"github.com/manx-proxy/manx/internal/spelling"
 )
 
 const envPrefix = "MANX"
@@ -106,38 +108,10 @@ func (s *Sources) checkEnvironment(flags map[string]*kong.Flag) error {
 		if !strings.HasPrefix(name, envPrefix+"_") || slices.Contains(known, name) || serviceLink.MatchString(entry) {
 			continue
 		}
-		if meant, distance := nearest(name, known); distance <= 2 {
+		if meant, distance := spelling.Nearest(name, known); distance <= 2 {
 			return fmt.Errorf("unknown variable %s; did you mean %s?", name, meant)
 		}
 		s.Warnings = append(s.Warnings, fmt.Sprintf("ignoring the unknown variable %s; manx --help lists the settings", name))
 	}
 	return nil
-}
-
-// nearest returns the candidate that the fewest edits turn name into, and their number.
-func nearest(name string, candidates []string) (best string, distance int) {
-	for _, candidate := range slices.Sorted(slices.Values(candidates)) {
-		if d := editDistance(strings.ToLower(name), strings.ToLower(candidate)); best == "" || d < distance {
-			best, distance = candidate, d
-		}
-	}
-	return best, distance
-}
-
-func editDistance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0] = i + 1
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }

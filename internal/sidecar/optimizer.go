@@ -11,6 +11,7 @@ import (
 	"github.com/manx-proxy/manx/backends/etcd"
 	"github.com/manx-proxy/manx/internal/config"
 	"github.com/manx-proxy/manx/internal/secrets"
+	"github.com/manx-proxy/manx/internal/survey"
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/placement"
 )
@@ -47,10 +48,13 @@ func readMatrix(path string) (placement.Matrix, error) {
 	if path == "" {
 		return nil, nil
 	}
-	file, err := os.Open(path)
+	content, err := os.ReadFile(path)
 	if err != nil {
 		return nil, err
 	}
-	defer file.Close()
-	return placement.ReadMatrix(file)
+	trips, err := survey.ParseMatrix(path, content)
+	if err != nil {
+		return nil, err
+	}
+	return trips.Matrix, nil
 }

@@ -1,0 +1,97 @@
+package placement
+
+import "slices"
+
+// goal is that all but a spare share of some traffic has a quorum within a latency, whatever fails.
+type goal struct {
+	*traffic
+	quorum int
+	crowds []*crowd
+	// present has, for each crowd, the clients that count when nobody is redirected.
+	present []uint64
+	// anyFails stands for the failure of each place alone, without redirection. Other failures are trials.
+	anyFails bool
+	trials   []trial
+}
+
+// trial is a failure. A client that it redirects is in the crowds a second time, with its detour's reach.
+type trial struct {
+	failed []int
+	// present has, for each crowd, the clients that count.
+	present []uint64
+}
+
+func newGoal(t *traffic, places int, limit float64, failures []failure) *goal {
+	g, clients := &goal{traffic: t}, 0
+	add := func(share float64, v *view) (client int) {
+		if clients%64 == 0 {
+			g.crowds = append(g.crowds, &crowd{reaching: make([]uint64, places)})
+		}
+		c := g.crowds[clients/64]
+		c.shares = append(c.shares, share)
+		for place, ms := range v.trips {
+			if t.weight*ms <= limit {
+				c.reaching[place] |= 1 << (clients % 64)
+			}
+		}
+		clients++
+		return clients - 1
+	}
+	for _, s := range t.sources {
+		add(s.share, s.view)
+	}
+	presentIn := func(f failure) (present []uint64) {
+		for client, s := range t.sources {
+			if detour := f.detours[s.name]; detour != nil {
+				client = add(s.share, detour)
+			}
+			present = append(present, make([]uint64, len(g.crowds)-len(present))...)
+			present[client/64] |= 1 << (client % 64)
+		}
+		return present
+	}
+	g.present = presentIn(failure{})
+	g.anyFails = len(failures) > 0 && !slices.ContainsFunc(failures, func(f failure) bool { return len(f.detours) > 0 })
+	for _, f := range failures {
+		if !g.anyFails || len(f.places) > 1 {
+			g.trials = append(g.trials, trial{f.places, presentIn(f)})
+		}
+	}
+	return g
+}
+
+// isPossible reports whether the goal can still be met, given the slack of each of its crowds.
+func (g *goal) isPossible(p *packing, slacks []slack) bool {
+	lost, atRisk, heaviest := 0.0, 0.0, 0.0
+	for i, present := range g.present {
+		if lost += g.crowds[i].weigh(present &^ slacks[i].atLeast(0)); lost > p.limits.spare {
+			return false
+		}
+		if tight := slacks[i].atLeast(0) &^ slacks[i].atLeast(1); g.anyFails && tight&present != 0 {
+			atRisk, heaviest = atRisk+g.crowds[i].weigh(tight&present), max(heaviest, g.crowds[i].weigh(tight&-tight))
+		}
+	}
+	// A client without slack is lost when any replica in its reach fails, which is a quorum out of N.
+	if lost+max(heaviest, atRisk*float64(g.quorum)/float64(p.size)*(1-rounding)) > p.limits.spare {
+		return false
+	}
+	for k := 0; k < len(p.chosen) && lost+atRisk > p.limits.spare; k++ {
+		hit := 0.0
+		for i, present := range g.present {
+			hit += g.crowds[i].weigh(present & slacks[i].atLeast(0) &^ slacks[i].atLeast(1) & g.crowds[i].reaching[p.chosen[k]])
+		}
+		if lost+hit > p.limits.spare {
+			return false
+		}
+	}
+	for _, t := range g.trials {
+		lost := 0.0
+		for i, present := range t.present {
+			lost += g.crowds[i].weigh(present & slacks[i].short(g.crowds[i], t.failed, p.states))
+		}
+		if lost > p.limits.spare {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,130 @@
+package placement
+
+import (
+	"math"
+	"slices"
+)
+
+// search improves on the best set-up until none is better. It turns the objective into limits, asks a
+// packing for any set-up within them, and tightens them.
+type search struct {
+	*geography
+	best setUp
+	// effort is the most steps for one N and R.
+	effort, steps int
+	stop          func() bool
+	isStopped     bool
+}
+
+// limits are what a set-up must keep to. Latencies are weighted, and the limit itself is allowed.
+type limits struct {
+	normal, worst float64
+	spare         float64
+	cost          float64
+}
+
+func below(x float64) float64 { return math.Nextafter(x, math.Inf(-1)) }
+
+// run returns an objective that nothing can beat. A good set-up makes others quick to rule out, so a
+// hasty pass comes first. Its result is then made to look a little worse, to let in an equal with fewer replicas.
+func (s *search) run() (floor float64) {
+	s.best.Objective, s.effort = math.Inf(1), 500
+	s.pass()
+	s.best.Objective, s.effort = s.best.Objective*(1+2*rounding)+2*rounding, math.MaxInt
+	if floor = s.pass(); s.best.set != nil {
+		s.best = s.evaluate(s.best.set, s.best.R)
+	}
+	return floor
+}
+
+func (s *search) pass() (floor float64) {
+	const anything = math.MaxFloat64
+	switch meetings := s.meetings(); {
+	case s.Model == Cost && s.leastLatency(meetings, s.spare()) > s.Bound:
+		return math.Inf(1)
+	case s.Model == Cost:
+		size := s.sweep(func() limits { return limits{s.Bound, s.Bound, s.spare(), s.best.Objective * (1 - rounding)} }, nil)
+		return s.leastCost(size, nil, indexes(len(s.Places)))
+	case s.Bound > 0:
+		s.sweep(func() limits { return limits{s.Bound, s.Bound, min(s.best.Objective, 1) - rounding, anything} }, nil)
+		return s.leastMissed(meetings)
+	default:
+		floor = s.leastLatency(meetings, s.spare())
+	}
+	// With a weight on the normal latency, each sweep finds the best under failure among those that are
+	// faster in normal times than the last one's. The optimum is one of those steps.
+	for normal := anything; normal >= floor && !s.isStopped; {
+		step := setUp{worst: math.Inf(1)}
+		s.sweep(func() limits {
+			worst := min(step.worst, (s.best.Objective-s.NormalWeight*floor)/(1-s.NormalWeight))
+			if s.best.Objective <= floor {
+				worst = 0
+			}
+			return limits{normal, below(worst), s.spare(), anything}
+		}, &step)
+		if step.set == nil || s.NormalWeight == 0 {
+			break
+		}
+		normal = below(step.normal)
+	}
+	return floor
+}
+
+// sweep tries every N and R, from the fewest replicas up, and keeps the last set-up that it finds. The
+// limits only tighten, so what has been ruled out stays so. It returns the N that it got to.
+func (s *search) sweep(current func() limits, last *setUp) (size int) {
+	p := newPacking(s, current())
+	for size = 2*s.leastQuorum() - 1; size <= len(s.Places); size++ {
+		for r := s.leastQuorum(); r <= size+1-s.leastQuorum(); r++ {
+			for set := p.find(size, r); set != nil; set = p.find(size, r) {
+				found := s.evaluate(set, r)
+				if last != nil {
+					*last = found
+				}
+				if found.compare(s.best) < 0 {
+					s.best = found
+				}
+				p = newPacking(s, current())
+			}
+			if s.isStopped {
+				return size
+			}
+		}
+	}
+	return size
+}
+
+// meetings returns, for each reader and writer, the least weighted latency at which both reach one
+// place. A read quorum and a write quorum always share a replica, so no set-up is faster for both.
+func (g *geography) meetings() [][]float64 {
+	meetings := make([][]float64, len(g.reads.sources))
+	for i, reader := range g.reads.sources {
+		for _, writer := range g.writes.sources {
+			least := math.Inf(1)
+			for place := range g.Places {
+				least = min(least, max(g.reads.weight*reader.trips[place], g.writes.weight*writer.trips[place]))
+			}
+			meetings[i] = append(meetings[i], least)
+		}
+	}
+	return meetings
+}
+
+// leastLatency is a floor: each reader that is served in time must meet all but the spare writers.
+func (g *geography) leastLatency(meetings [][]float64, spare float64) float64 {
+	byReader := make([]float64, len(meetings))
+	for i, row := range meetings {
+		byReader[i] = max(g.writes.percentile(row, spare), g.reads.weight*slices.Min(g.reads.sources[i].trips))
+	}
+	return g.reads.percentile(byReader, spare)
+}
+
+// leastMissed is a floor under the share that misses the bound.
+func (g *geography) leastMissed(meetings [][]float64) (tooFew float64) {
+	for step := 0.5; step > 1e-4; step /= 2 {
+		if g.leastLatency(meetings, tooFew+step) > g.Bound {
+			tooFew += step
+		}
+	}
+	return tooFew
+}

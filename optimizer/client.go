@@ -14,6 +14,7 @@ import (
 
 	"github.com/manx-proxy/manx/internal/httpapi"
 	"github.com/manx-proxy/manx/internal/secrets"
+	"github.com/manx-proxy/manx/quorum"
 )
 
 const (
@@ -38,7 +39,9 @@ type Client struct {
 	Token    secrets.Source[string]
 	Location string
 	Backends []Backend
-	Log      *slog.Logger
+	// Table is set if its quorums are adaptive.
+	Table *quorum.Table
+	Log   *slog.Logger
 
 	state atomic.Pointer[SyncState]
 }
@@ -78,6 +81,9 @@ func (c *Client) Run(ctx context.Context) {
 			for _, backend := range c.Backends {
 				backend.Follow(got.Advice)
 			}
+			if c.Table != nil {
+				c.Table.Follow(got.Quorums)
+			}
 		}
 		c.state.Store(new(s))
 		sleepUntil(ctx, began.Add(interval))
@@ -90,6 +96,9 @@ func (c *Client) sync(parent context.Context, transport *http.Transport, timeout
 	r := report{Location: c.Location}
 	for _, backend := range c.Backends {
 		r.Databases = append(r.Databases, backend.Report(ctx)...)
+	}
+	if c.Table != nil {
+		r.Quorums = c.Table.Report()
 	}
 	// Measuring may have used up the time, and what was measured is still worth sending.
 	ctx, cancel = context.WithTimeout(parent, timeout)

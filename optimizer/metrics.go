@@ -6,7 +6,7 @@ import (
 	"github.com/manx-proxy/manx/internal/metrics"
 )
 
-type totals struct{ reports, refused, changes, moves, failedMoves atomic.Uint64 }
+type totals struct{ reports, refused, changes, moves, failedMoves, plans, rollbacks atomic.Uint64 }
 
 func (s *service) collect(m metrics.Sink) {
 	const reports, moves = "Reports from sidecars.", "Attempts to move etcd's leader."
@@ -15,6 +15,8 @@ func (s *service) collect(m metrics.Sink) {
 	m.Counter("optimizer_moves_total", moves, float64(s.totals.moves.Load()), "outcome", "made")
 	m.Counter("optimizer_moves_total", moves, float64(s.totals.failedMoves.Load()), "outcome", "failed")
 	m.Counter("optimizer_recommendation_changes_total", "Changes of a database's recommended leader.", float64(s.totals.changes.Load()))
+	m.Counter("optimizer_quorum_plans_total", "Changes of quorums that were recommended.", float64(s.totals.plans.Load()))
+	m.Counter("optimizer_quorum_rollbacks_total", "Those that undid one which had raised the latency.", float64(s.totals.rollbacks.Load()))
 	all := s.explain()
 	m.Gauge("optimizer_databases", "Databases that sidecars report.", float64(len(all)))
 	for _, r := range all {

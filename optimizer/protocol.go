@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/manx-proxy/manx/placement"
+	"github.com/manx-proxy/manx/quorum"
 )
 
 // What one report may hold.
@@ -23,8 +24,9 @@ const (
 
 // report is what a sidecar sends each interval.
 type report struct {
-	Location  string     `json:"location"`
-	Databases []Database `json:"databases"`
+	Location  string         `json:"location"`
+	Databases []Database     `json:"databases"`
+	Quorums   *quorum.Report `json:"quorums,omitempty"`
 }
 
 // Database is what a sidecar knows of a keyspace or an etcd cluster.
@@ -50,6 +52,7 @@ type Site struct {
 type answer struct {
 	IntervalMs int64             `json:"interval_ms"`
 	Advice     map[string]Advice `json:"advice"`
+	Quorums    *quorum.Advice    `json:"quorums,omitempty"`
 }
 
 // Advice is the recommendation for one database.
@@ -70,6 +73,15 @@ func (r *report) validate() error {
 		if err := db.validate(); err != nil {
 			return fmt.Errorf("database %.64q: %w", db.Name, err)
 		}
+	}
+	if r.Quorums == nil {
+		return nil
+	}
+	if !isName(r.Quorums.Table) {
+		return fmt.Errorf("a table's name has from 1 to %d bytes", maxName)
+	}
+	if err := r.Quorums.Validate(); err != nil {
+		return fmt.Errorf("table %.64q: %w", r.Quorums.Table, err)
 	}
 	return nil
 }

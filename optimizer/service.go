@@ -18,6 +18,7 @@ import (
 	"github.com/manx-proxy/manx/internal/metrics"
 	"github.com/manx-proxy/manx/internal/secrets"
 	"github.com/manx-proxy/manx/placement"
+	"github.com/manx-proxy/manx/quorum"
 )
 
 // maxSidecars bounds the connections, of which each sidecar keeps one.
@@ -34,7 +35,9 @@ type Config struct {
 	Etcd        Cluster
 	MoveLeaders bool
 	Cooldown    time.Duration
-	Log         *slog.Logger
+	// Oracle chooses the pairs of tables with adaptive quorums.
+	Oracle *quorum.Oracle
+	Log    *slog.Logger
 }
 
 // service keeps nothing that the next few reports would not restore.
@@ -45,11 +48,12 @@ type service struct {
 
 	mu        sync.Mutex
 	databases map[string]*database
+	tables    map[string]*table
 }
 
 // Serve runs the optimizer until the context ends.
 func Serve(ctx context.Context, listener net.Listener, config Config) {
-	s := &service{Config: config, databases: map[string]*database{}}
+	s := &service{Config: config, databases: map[string]*database{}, tables: map[string]*table{}}
 	limits := httpapi.Limits{Body: maxReportBytes, Conns: maxSidecars, Shutdown: 5 * time.Second}
 	defer httpapi.Serve(listener, limits, s.Log, s.handler(listener))()
 	var watching sync.WaitGroup
@@ -114,6 +118,7 @@ func (s *service) sync(r *report) answer {
 	a := answer{IntervalMs: s.Interval.Milliseconds(), Advice: make(map[string]Advice, len(r.Databases))}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	a.Quorums = s.syncTable(r.Quorums)
 	for i := range r.Databases {
 		reported := &r.Databases[i]
 		db := s.databases[reported.Name]
@@ -135,6 +140,7 @@ func (s *service) sync(r *report) answer {
 func (s *service) round() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.tuneTables()
 	maps.DeleteFunc(s.databases, func(_ string, db *database) bool {
 		before := db.Leader
 		if db.round(s.Interval, s.RTT); db.Leader != before {

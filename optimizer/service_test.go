@@ -18,7 +18,7 @@ import (
 )
 
 func newService() *service {
-	return &service{Config: Config{Interval: time.Second, Log: slog.New(slog.DiscardHandler)}, databases: map[string]*database{}}
+	return &service{Config: Config{Interval: time.Second, Log: slog.New(slog.DiscardHandler)}, databases: map[string]*database{}, tables: map[string]*table{}}
 }
 
 var (

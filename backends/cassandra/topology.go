@@ -6,6 +6,7 @@ import (
 	"hash/maphash"
 	"maps"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/manx-proxy/manx/internal/frame"
@@ -152,6 +153,18 @@ func (t *Topology) Group(keyspace string, key []byte) *proxy.Group {
 		return t.fewNodes
 	}
 	return t.everyNode
+}
+
+// ReplicationFactor returns how many replicas a keyspace has in all data centers, or 0 if that is not known.
+func (t *Topology) ReplicationFactor(keyspace string) (n int) {
+	for option, value := range t.facts.keyspaces[keyspace] {
+		factor, err := strconv.Atoi(value)
+		if option != "class" && (err != nil || t.groups[keyspace] == nil) {
+			return 0 // transient replicas, or a strategy of somebody's own
+		}
+		n += factor
+	}
+	return n
 }
 
 // ClusterName returns the cluster's name.

@@ -152,14 +152,8 @@ func (s *stage) fill(ctx context.Context, t target) error {
 	}
 	defer f.close()
 	fmt.Fprintf(s.progress, "Writing %d rows through %s\n", s.rows.keys, t.name)
-	writers, writing := errgroup.WithContext(ctx)
-	writers.SetLimit(32)
-	for n := 0; n < s.rows.keys && writing.Err() == nil; n++ {
-		key, value := s.rows.row(n)
-		writers.Go(func() error { return f.clients[0].put(writing, key, value, level{write: gocql.All}) })
-	}
-	if err := writers.Wait(); err != nil {
-		return fmt.Errorf("%s: writing the rows, for which every replica must be up: %w", t.name, err)
+	if err := s.writeRows(ctx, f.clients[0]); err != nil {
+		return fmt.Errorf("%s: %w", t.name, err)
 	}
 	if inLab && s.plan.Lab == "cassandra" {
 		jitTime := 10 * time.Second
@@ -170,6 +164,19 @@ func (s *stage) fill(ctx context.Context, t target) error {
 		load.ClosedLoop(ctx, 32, jitTime, workload{dataset: s.rows, writeShare: 0.05, level: level{gocql.One, gocql.One, ""}}.on(f.clients...))
 	}
 	return ctx.Err()
+}
+
+func (s *stage) writeRows(ctx context.Context, c client) error {
+	writers, writing := errgroup.WithContext(ctx)
+	writers.SetLimit(32)
+	for n := 0; n < s.rows.keys && writing.Err() == nil; n++ {
+		key, value := s.rows.row(n)
+		writers.Go(func() error { return c.put(writing, key, value, level{write: gocql.All}) })
+	}
+	if err := writers.Wait(); err != nil {
+		return fmt.Errorf("writing the rows, for which every replica must be up: %w", err)
+	}
+	return nil
 }
 
 func (s *stage) description() string {

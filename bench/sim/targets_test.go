@@ -33,3 +33,26 @@ func TestManxAgainstLeastOutstanding(t *testing.T) {
 		})
 	}
 }
+
+func TestAdaptiveQuorumsAgainstEachStaticPair(t *testing.T) {
+	results, err := RunQuorumShift(1)
+	if err != nil {
+		t.Fatal(err)
+	}
+	manx, best, winners := map[string]float64{}, map[string]Throughput{}, map[string]bool{}
+	for _, r := range results {
+		if r.Policy == "manx" {
+			manx[r.Phase] = r.PerSecond
+		} else if r.PerSecond > best[r.Phase].PerSecond {
+			best[r.Phase] = r
+		}
+	}
+	for phase, least := range map[string]float64{"read-heavy": 0.9, "write-heavy": 0.9, "mixed": 1} {
+		if winners[best[phase].Policy] = true; manx[phase] <= least*best[phase].PerSecond {
+			t.Errorf("manx has %v against %+v", manx[phase], best[phase])
+		}
+	}
+	if len(winners) < 2 {
+		t.Error("one static pair is best in every phase")
+	}
+}

@@ -22,7 +22,8 @@ type commandLine struct {
 	Cluster clusterCommand `cmd:"" help:"Run three Cassandra nodes on loopback addresses until Ctrl-C."`
 	Demo    demoCommand    `cmd:"" help:"Show what manx does, on etcd in three regions or on Cassandra."`
 	Bench   benchCommand   `cmd:"" help:"Measure manx beside drivers and other proxies, on a lab cluster or your own."`
-	Sim     simCommand     `cmd:"" help:"Compare selection policies in a simulated cluster."`
+	Sim     simCommand     `cmd:"" help:"Compare policies in a simulated cluster."`
+	Train   trainCommand   `cmd:"" help:"Measure each pair of quorums under many workloads, and train an oracle on that."`
 }
 
 func main() {
@@ -31,7 +32,7 @@ func main() {
 	command := kong.Parse(&commandLine{}, kong.Name("manx-lab"),
 		kong.Description("Local clusters and experiments for manx."), kong.BindTo(ctx, (*context.Context)(nil)),
 		kong.Vars{
-			"scenarios": strings.Join(sim.Scenarios(), ","),
+			"scenarios": strings.Join(append(sim.Scenarios(), sim.QuorumShift), ","),
 			"policies":  strings.Join(sim.Policies(), ","),
 			"ablations": strings.Join(sim.Ablations(), ","),
 		})

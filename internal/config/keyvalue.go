@@ -51,6 +51,9 @@ type KeyValue struct {
 	MaxValueSize Size                 `name:"kv-max-value-size" group:"Key-value front" default:"1MiB" help:"Largest value."`
 	Token        string               `name:"kv-token" group:"Key-value front" placeholder:"TEXT" help:"Bearer token that callers must send. Needed off loopback."`
 	TokenFile    string               `name:"kv-token-file" group:"Key-value front" placeholder:"FILE" help:"File that holds it."`
+
+	AdaptiveQuorums bool `group:"Key-value front" help:"Let the optimizer tune the read and write quorums of --kv-table."`
+	MinWriteQuorum  int  `group:"Key-value front" placeholder:"W" help:"Let writes wait for as few replicas as this, which is less durable. By default a majority."`
 }
 
 // TableName returns the keyspace and the table, read as CQL would. They are empty if it is malformed.
@@ -69,6 +72,8 @@ func (s *Settings) keyValueRules() []rule {
 		rule{k.Table == "" || len(s.ContactPoints) > 0, "--kv-table needs --contact-points"},
 		rule{k.Table == "" || len(s.Etcd.Endpoints) == 0, "the key-value front has one store; give --kv-table or --etcd-endpoints"},
 		rule{s.Leaders.Optimizer == "" || s.Leaders.Location != "" || len(s.ContactPoints) > 0, "--optimizer needs --location"},
+		rule{!k.AdaptiveQuorums || k.Table != "" && s.Leaders.Optimizer != "", "--adaptive-quorums needs --kv-table and --optimizer"},
+		rule{k.MinWriteQuorum == 0 || k.MinWriteQuorum > 0 && k.AdaptiveQuorums, "--min-write-quorum must be at least 1, and needs --adaptive-quorums"},
 		rule{!k.Create || k.Table != "", "--kv-create needs --kv-table"},
 		rule{0 < k.MaxValueSize && k.MaxValueSize <= 32<<20, "--kv-max-value-size must be from 1 byte to 32MiB"})
 }

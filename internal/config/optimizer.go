@@ -28,6 +28,7 @@ type Optimizer struct {
 	RTT          string        `name:"rtt" placeholder:"FILE" help:"CSV matrix of round trips in ms, for pairs of sites that nobody measures."`
 	MoveLeaders  bool          `help:"Move etcd's leadership to the recommended member."`
 	MoveCooldown time.Duration `default:"5m" help:"Least time between two moves. Long leases make it longer."`
+	QuorumOracle string        `placeholder:"FILE" help:"What manx-lab train made of your cluster, for adaptive quorums."`
 	Etcd         Etcd          `embed:""`
 }
 

@@ -55,6 +55,9 @@ func (s *sidecar) snapshot() status.Snapshot {
 			snapshot.Leaders[database] = advice.Leader
 		}
 	}
+	if table := s.table.Load(); table != nil {
+		snapshot.Quorums = table.Status()
+	}
 	if s.etcd != nil {
 		maps.Copy(snapshot.Leaders, s.etcd.Leaders())
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/manx-proxy/manx/internal/survey"
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/placement"
+	"github.com/manx-proxy/manx/quorum"
 )
 
 // RunOptimizer serves until the context ends. It calls started once its port is open.
@@ -24,6 +25,9 @@ func RunOptimizer(ctx context.Context, s *config.Optimizer, log *slog.Logger, st
 	}
 	if c.RTT, err = readMatrix(s.RTT); err != nil {
 		return fmt.Errorf("--rtt: %w", err)
+	}
+	if c.Oracle, err = readOracle(s.QuorumOracle); err != nil {
+		return fmt.Errorf("--quorum-oracle: %w", err)
 	}
 	if len(s.Etcd.Endpoints) > 0 {
 		clusterConfig, err := etcdConfig(&s.Etcd, log)
@@ -42,6 +46,17 @@ func RunOptimizer(ctx context.Context, s *config.Optimizer, log *slog.Logger, st
 	started(listener.Addr())
 	optimizer.Serve(ctx, listener, c)
 	return nil
+}
+
+func readOracle(path string) (*quorum.Oracle, error) {
+	if path == "" {
+		return quorum.ParseOracle(nil)
+	}
+	content, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	return quorum.ParseOracle(content)
 }
 
 func readMatrix(path string) (placement.Matrix, error) {

@@ -24,6 +24,7 @@ import (
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
 	"github.com/manx-proxy/manx/proxy/kv"
+	"github.com/manx-proxy/manx/quorum"
 )
 
 // Running describes a sidecar that has begun to serve. What it does not have is nil.
@@ -53,6 +54,7 @@ type sidecar struct {
 	advised    []optimizer.Backend
 	cql        *cql.Server
 	store      keyvalue.Store
+	table      atomic.Pointer[quorum.Table]
 	serving    atomic.Bool
 	// stops are run in reverse at the end.
 	stops []func()
@@ -71,7 +73,7 @@ func Run(told context.Context, settings *config.Settings, log *slog.Logger, star
 	}()
 	startIsOver := context.AfterFunc(told, cancel)
 	for _, step := range []func(context.Context) error{
-		s.connect, s.prepareAdvice, s.serveAdmin, s.awaitStores, s.serveKeyValue, s.serveCQL, s.syncAdvice,
+		s.connect, s.prepareAdvice, s.serveAdmin, s.awaitStores, s.openTable, s.serveKeyValue, s.serveCQL, s.syncAdvice,
 	} {
 		if err := step(ctx); told.Err() != nil {
 			return nil // being told to stop while starting is no fault
@@ -159,13 +161,8 @@ func (s *sidecar) awaitStores(ctx context.Context) error {
 	return nil
 }
 
-func (s *sidecar) serveKeyValue(ctx context.Context) (err error) {
+func (s *sidecar) serveKeyValue(ctx context.Context) error {
 	settings := &s.Settings.KeyValue
-	if keyspace, table := settings.TableName(); table != "" {
-		if s.store, err = s.cql.OpenTable(ctx, keyspace, table, settings.Create); err != nil {
-			return fmt.Errorf("--kv-table: %w; the keyspace must exist, and --kv-create makes the table", err)
-		}
-	}
 	if s.store == nil {
 		return nil
 	}
@@ -217,6 +214,9 @@ func (s *sidecar) syncAdvice(ctx context.Context) error {
 	}
 	if s.optimizer.Location == "" {
 		s.optimizer.Location = s.Cluster.Topology().DataCenter()
+	}
+	if s.Settings.KeyValue.AdaptiveQuorums {
+		s.optimizer.Table = s.table.Load()
 	}
 	s.inBackground(func() { s.optimizer.Run(ctx) })
 	return nil

@@ -2,11 +2,13 @@ package status
 
 import (
 	"math"
+	"strconv"
 
 	"github.com/manx-proxy/manx/internal/metrics"
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
+	"github.com/manx-proxy/manx/quorum"
 	"github.com/manx-proxy/manx/selector"
 )
 
@@ -28,6 +30,9 @@ func (m *Monitor) Collect(sink metrics.Sink) {
 	}
 	if s.Sync != nil {
 		collectSync(sink, s.Sync)
+	}
+	if s.Quorums != nil {
+		collectQuorums(sink, s.Quorums)
 	}
 }
 
@@ -76,6 +81,20 @@ func collectCQL(sink metrics.Sink, s *cql.Stats) {
 	for reason, n := range s.Refusals {
 		sink.Counter("cql_refusals_total", "Connections and requests refused before dispatch.", float64(n), "reason", reason)
 	}
+}
+
+func collectQuorums(sink metrics.Sink, s *quorum.Status) {
+	const waits = "Replicas that a request waits for, unless its key is hot."
+	sink.Gauge("quorum_tail_replicas", waits, float64(s.Tail.R), "kind", "read")
+	sink.Gauge("quorum_tail_replicas", waits, float64(s.Tail.W), "kind", "write")
+	for _, hot := range s.Hot {
+		sink.Gauge("quorum_hot_keys", "Keys that have their own pair.", float64(hot.Keys), "r", strconv.Itoa(hot.R), "w", strconv.Itoa(hot.W))
+	}
+	sink.Gauge("quorum_phase_info", "1 for what the table is doing about its quorums.", 1, "phase", string(s.Phase))
+	sink.Gauge("quorum_degraded", "1 while a replica that was missed has not answered again.", metrics.Truth(s.Degraded))
+	sink.Counter("quorum_changes_total", "Changes of the pairs.", float64(s.Changed))
+	sink.Counter("quorum_write_backs_total", "Keys written back in the background.", float64(s.WriteBacks))
+	sink.Counter("quorum_repeats_total", "Requests whose quorum had become too small by their reply.", float64(s.Repeats))
 }
 
 func collectSync(sink metrics.Sink, s *optimizer.SyncState) {

@@ -10,6 +10,7 @@ import (
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
+	"github.com/manx-proxy/manx/quorum"
 )
 
 const (
@@ -27,6 +28,8 @@ type Snapshot struct {
 	Sync *optimizer.SyncState
 	// Leaders are by database. For a store without one, it is the recommended site.
 	Leaders map[string]string
+	// Quorums is nil unless the key-value table has had adaptive ones.
+	Quorums *quorum.Status
 }
 
 // Monitor watches a sidecar. It is safe for concurrent use.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/manx-proxy/manx/internal/version"
 	"github.com/manx-proxy/manx/proxy"
+	"github.com/manx-proxy/manx/quorum"
 )
 
 // Status is all that the page shows. Histories are oldest first, with a point every IntervalS.
@@ -19,11 +20,12 @@ type Status struct {
 	Unready   string `json:"unready_because,omitempty"`
 	IntervalS int    `json:"interval_s"`
 	Moment
-	InFlight  int        `json:"in_flight"`
-	History   []Moment   `json:"history"`
-	Replicas  []Replica  `json:"replicas"`
-	Databases []Database `json:"databases"`
-	Optimizer *Optimizer `json:"optimizer,omitempty"`
+	InFlight  int            `json:"in_flight"`
+	History   []Moment       `json:"history"`
+	Replicas  []Replica      `json:"replicas"`
+	Databases []Database     `json:"databases"`
+	Optimizer *Optimizer     `json:"optimizer,omitempty"`
+	Quorums   *quorum.Status `json:"quorums,omitempty"`
 }
 
 // Replica is one that has been used. Its point is of the last ten seconds.
@@ -66,7 +68,7 @@ func (m *Monitor) Status() Status {
 	snapshot := m.Snapshot()
 	s := Status{
 		Version: version.String(), Cluster: snapshot.Cluster, Ready: true, IntervalS: int(sampleEvery.Seconds()),
-		InFlight: snapshot.InFlight, Replicas: []Replica{},
+		InFlight: snapshot.InFlight, Replicas: []Replica{}, Quorums: snapshot.Quorums,
 	}
 	if err := m.Ready(); err != nil {
 		s.Ready, s.Unready = false, err.Error()

@@ -16,6 +16,7 @@ import (
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
+	"github.com/manx-proxy/manx/quorum"
 	"github.com/manx-proxy/manx/selector"
 )
 
@@ -71,6 +72,7 @@ func TestManualListsEveryMetric(t *testing.T) {
 		CQL:     &cql.Stats{Refusals: map[string]uint64{"": 0}},
 		Sync:    &optimizer.SyncState{Err: errors.New("")},
 		Leaders: map[string]string{"a": "b"},
+		Quorums: &quorum.Status{Summary: quorum.Summary{Hot: make([]quorum.HotKeys, 1)}},
 	}
 	var ctx fasthttp.RequestCtx
 	ctx.Init(&fasthttp.Request{}, nil, nil)

@@ -12,29 +12,46 @@ import (
 	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/internal/keyvalue"
 	"github.com/manx-proxy/manx/proxy"
+	"github.com/manx-proxy/manx/quorum"
 )
 
-// table is a key-value store on a Cassandra table. Its statements take the same way as any client's,
-// from a client that has no socket and the sidecar's own login.
-type table struct {
-	client *client
-	texts  map[keyvalue.Verb]string
-	ids    [keyvalue.Delete + 1]atomic.Pointer[[]byte]
+// scanRows is few, since a scan brings each value from every replica to the coordinator.
+const scanRows = 32
+
+var levels = map[quorum.Level]frame.Consistency{
+	quorum.LocalOne: frame.LocalOne, quorum.One: frame.One, quorum.Two: frame.Two, quorum.Three: frame.Three,
+	quorum.Majority: frame.Quorum, quorum.All: frame.All,
 }
 
-// OpenTable returns a key-value store on a table with the columns "key blob PRIMARY KEY, value blob".
-// It creates the table if asked to, but never its keyspace.
-func (s *Server) OpenTable(ctx context.Context, keyspace, name string, create bool) (keyvalue.Store, error) {
+// Table is a [quorum.Store] on a Cassandra table. Its statements take the same way as any client's,
+// from a client that has no socket and the sidecar's own login.
+type Table struct {
+	client                          *client
+	keyspace, name                  string
+	verbs                           [keyvalue.Delete + 1]tableStatement
+	swap, scanFirst, scan, settings tableStatement
+}
+
+// tableStatement is prepared when it is first used.
+type tableStatement struct {
+	text string
+	id   atomic.Pointer[[]byte]
+}
+
+// OpenTable opens one with the columns "key blob PRIMARY KEY, value blob". It creates the table if
+// asked to, but never its keyspace.
+func (s *Server) OpenTable(ctx context.Context, keyspace, name string, create bool) (*Table, error) {
 	session := s.config.Cluster.Own()
+	t := &Table{client: &client{server: s, session: session, framing: session.Profile().Framing, known: &revisionsKnown{}}, keyspace: keyspace, name: name}
 	name = cqltext.QuoteName(keyspace) + "." + cqltext.QuoteName(name)
-	t := &table{
-		client: &client{server: s, session: session, framing: session.Profile().Framing, known: &revisionsKnown{}},
-		texts: map[keyvalue.Verb]string{
-			keyvalue.Get:    "SELECT value FROM " + name + " WHERE key = ?",
-			keyvalue.Put:    "INSERT INTO " + name + " (key, value) VALUES (?, ?)",
-			keyvalue.Delete: "DELETE FROM " + name + " WHERE key = ?",
-		},
-	}
+	t.verbs[keyvalue.Get].text = "SELECT value FROM " + name + " WHERE key = ?"
+	t.verbs[keyvalue.Put].text = "INSERT INTO " + name + " (key, value) VALUES (?, ?)"
+	t.verbs[keyvalue.Delete].text = "DELETE FROM " + name + " WHERE key = ?"
+	t.swap.text = "UPDATE " + name + " SET value = ? WHERE key = ? IF value = ?"
+	// Cassandra repairs only the columns that a read names, and this names the value without fetching it.
+	t.scanFirst.text = fmt.Sprintf("SELECT key, WRITETIME(value) FROM %s LIMIT %d", name, scanRows)
+	t.scan.text = fmt.Sprintf("SELECT key, WRITETIME(value) FROM %s WHERE TOKEN(key) >= TOKEN(?) LIMIT %d", name, scanRows)
+	t.settings.text = "SELECT read_repair FROM system_schema.tables WHERE keyspace_name = ? AND table_name = ?"
 	if create {
 		ddl := frame.Query(frame.V4, "CREATE TABLE IF NOT EXISTS "+name+" (key blob PRIMARY KEY, value blob)")
 		if reply, _ := t.client.ask(ddl); reply.Err() != nil {
@@ -44,8 +61,7 @@ func (s *Server) OpenTable(ctx context.Context, keyspace, name string, create bo
 			return nil, err
 		}
 	}
-	_, err := t.prepare(keyvalue.Put)
-	return t, err
+	return t, t.prepare(&t.verbs[keyvalue.Put])
 }
 
 // ask runs a request for a client without a socket, and returns the reply and who gave it.
@@ -61,73 +77,103 @@ func (c *client) ask(f frame.Frame) (reply frame.Frame, from *proxy.Replica) {
 	return reply, from
 }
 
-func (t *table) prepare(verb keyvalue.Verb) ([]byte, error) {
-	reply, _ := t.client.ask(frame.Prepare(frame.V4, t.texts[verb]))
+func (t *Table) prepare(s *tableStatement) error {
+	reply, _ := t.client.ask(frame.Prepare(frame.V4, s.text))
 	prepared, err := frame.ParsePrepared(reply)
 	if err == nil {
-		t.ids[verb].Store(&prepared.ID)
+		s.id.Store(&prepared.ID)
 	}
-	return prepared.ID, err
+	return err
 }
 
-// Do implements [keyvalue.Store].
-func (t *table) Do(op keyvalue.Request) (keyvalue.Response, error) {
-	if op.Require != keyvalue.Unconditional {
-		return keyvalue.Response{}, fmt.Errorf("%w: on Cassandra the last write wins and values have no version, "+
-			"so If-Match and If-None-Match cannot be kept", keyvalue.ErrInvalid)
-	}
-	level, values := frame.Quorum, [][]byte{op.Key}
-	if op.Verb == keyvalue.Put {
-		values = append(values, op.Value)
-	} else if op.Verb == keyvalue.Get && op.Consistency == keyvalue.Weak {
-		level = frame.LocalOne
-	}
-	var id []byte
-	if known := t.ids[op.Verb].Load(); known != nil {
-		id = *known
-	}
+// run returns the rows, if there are any, and the address of the node that answered.
+func (t *Table) run(s *tableStatement, level frame.Consistency, values ...[]byte) (rows [][][]byte, replica string, err error) {
 	for tries := 0; ; tries++ {
+		var id []byte
+		if known := s.id.Load(); known != nil {
+			id = *known
+		}
 		reply, from := t.client.ask(frame.New(frame.V4, frame.OpExecute).ShortBytes(id).Params(level, values...).Frame())
-		if err := reply.Err(); err == nil || err.Code != frame.Unprepared || tries == 3 {
-			return responseOf(op.Verb, reply, from)
+		if from != nil {
+			replica = from.Address()
 		}
-		var err error
-		if id, err = t.prepare(op.Verb); err != nil {
-			return keyvalue.Response{}, fmt.Errorf("%w: %w", keyvalue.ErrUnavailable, err)
+		isWrite := s == &t.verbs[keyvalue.Put] || s == &t.verbs[keyvalue.Delete]
+		switch refusal := reply.Err(); {
+		case refusal == nil && isWrite:
+			return nil, replica, nil
+		case refusal == nil:
+			if rows, err = frame.ParseRows(reply); err != nil {
+				err = errors.Join(keyvalue.ErrUnavailable, err)
+			}
+			return rows, replica, err
+		case refusal.Code != frame.Unprepared || tries == 3:
+			return nil, replica, fmt.Errorf("%w: %w", kindOf(isWrite || s == &t.swap, refusal.Code), refusal)
+		}
+		if err := t.prepare(s); err != nil {
+			return nil, "", fmt.Errorf("%w: %w", keyvalue.ErrUnavailable, err)
 		}
 	}
 }
 
-func responseOf(verb keyvalue.Verb, reply frame.Frame, from *proxy.Replica) (response keyvalue.Response, err error) {
-	if from != nil {
-		response.Replica = from.Address()
-	}
-	if err := reply.Err(); err != nil {
-		return response, fmt.Errorf("%w: %w", kindOf(verb, err.Code), err)
-	}
-	if verb != keyvalue.Get {
-		return response, nil
-	}
-	rows, err := frame.ParseRows(reply)
-	switch {
-	case err != nil:
-		return response, errors.Join(keyvalue.ErrUnavailable, err)
-	case len(rows) == 0 || rows[0][0] == nil:
-		return response, keyvalue.ErrNotFound
-	}
-	response.Value = rows[0][0]
-	return response, nil
-}
-
-func kindOf(verb keyvalue.Verb, code frame.Code) error {
+func kindOf(isWrite bool, code frame.Code) error {
 	switch {
 	case code == frame.Unauthorized:
 		return keyvalue.ErrForbidden
 	case code == frame.Invalid:
 		return keyvalue.ErrInvalid
-	case verb == keyvalue.Get, slices.Contains([]frame.Code{frame.Unavailable, frame.Overloaded, frame.IsBootstrapping, frame.Unprepared}, code):
+	case !isWrite, slices.Contains([]frame.Code{frame.Unavailable, frame.Overloaded, frame.IsBootstrapping, frame.Unprepared}, code):
 		return keyvalue.ErrUnavailable
 	default:
 		return keyvalue.ErrUnknown
 	}
+}
+
+// Do implements [quorum.Store].
+func (t *Table) Do(op keyvalue.Request, level quorum.Level) (keyvalue.Response, error) {
+	if op.Require != keyvalue.Unconditional {
+		return keyvalue.Response{}, fmt.Errorf("%w: on Cassandra the last write wins and values have no version, "+
+			"so If-Match and If-None-Match cannot be kept", keyvalue.ErrInvalid)
+	}
+	values := [][]byte{op.Key}
+	if op.Verb == keyvalue.Put {
+		values = append(values, op.Value)
+	}
+	rows, replica, err := t.run(&t.verbs[op.Verb], levels[level], values...)
+	switch {
+	case err != nil || op.Verb != keyvalue.Get:
+		return keyvalue.Response{Replica: replica}, err
+	case len(rows) == 0 || rows[0][0] == nil:
+		return keyvalue.Response{Replica: replica}, keyvalue.ErrNotFound
+	default:
+		return keyvalue.Response{Value: rows[0][0], Replica: replica}, nil
+	}
+}
+
+// Swap implements [quorum.Store].
+func (t *Table) Swap(key, old, value []byte) (bool, error) {
+	rows, _, err := t.run(&t.swap, frame.Quorum, value, key, old)
+	return len(rows) > 0 && slices.Equal(rows[0][0], []byte{1}), err
+}
+
+// Scan implements [quorum.Store].
+func (t *Table) Scan(from []byte) (next []byte, err error) {
+	var rows [][][]byte
+	if from == nil {
+		rows, _, err = t.run(&t.scanFirst, frame.All)
+	} else {
+		rows, _, err = t.run(&t.scan, frame.All, from)
+	}
+	if len(rows) < scanRows {
+		return nil, err
+	}
+	return rows[len(rows)-1][0], err
+}
+
+// Replicas implements [quorum.Store].
+func (t *Table) Replicas() int { return t.client.topology().ReplicationFactor(t.keyspace) }
+
+// RepairsOnRead reports whether the table has read_repair = 'BLOCKING', as a [quorum.Store] must.
+func (t *Table) RepairsOnRead() (bool, error) {
+	rows, _, err := t.run(&t.settings, frame.One, []byte(t.keyspace), []byte(t.name))
+	return len(rows) > 0 && string(rows[0][0]) == "BLOCKING", err
 }

@@ -1,0 +1,142 @@
+package harness
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/gocql/gocql"
+
+	"github.com/manx-proxy/manx/bench/cluster"
+	"github.com/manx-proxy/manx/bench/load"
+	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/quorum"
+)
+
+// Training is the workloads to measure: every combination of the three lists.
+type Training struct {
+	WriteShares []float64     `group:"Workloads" default:"0.01,0.1,0.3,0.5,0.7,0.9,0.99" help:"Shares of the requests that are writes."`
+	ValueSizes  []int         `group:"Workloads" default:"100,2000,16000" help:"Bytes in a value."`
+	Workers     []int         `group:"Workloads" default:"2,32" help:"Requests in flight."`
+	Duration    time.Duration `group:"Workloads" default:"500ms" help:"Length of each turn."`
+	Rounds      int           `group:"Workloads" default:"4" help:"Turns for each pair of quorums."`
+	Replication int           `group:"Workloads" default:"3" help:"Replicas of each row, if the keyspace has to be created."`
+	Manx        string        `placeholder:"FILE" help:"The manx binary. By default it is built from the clone, or else found on PATH."`
+
+	Cassandra cluster.Flags    `embed:"" group:"Lab"`
+	Own       config.Cassandra `embed:""`
+}
+
+// Validate reports the first setting that cannot work.
+func (t *Training) Validate() error {
+	switch {
+	case len(t.WriteShares)*len(t.ValueSizes)*len(t.Workers) < 2:
+		return errors.New("training takes at least two workloads")
+	case slices.ContainsFunc(t.WriteShares, func(share float64) bool { return !(0 <= share && share <= 1) }):
+		return errors.New("--write-shares must be from 0 to 1")
+	case slices.Min(t.ValueSizes) < 1 || slices.Max(t.ValueSizes) > 4<<20:
+		return errors.New("--value-sizes must be from 1 byte to 4 MiB")
+	case min(slices.Min(t.Workers), t.Rounds, t.Replication) < 1 || t.Duration <= 0:
+		return errors.New("--workers, --rounds, --replication and --duration must be positive")
+	}
+	return t.Own.Check()
+}
+
+// command leaves out how the cluster was reached, which may hold a password.
+func (t *Training) command() string {
+	list := func(values any) string { return strings.ReplaceAll(strings.Trim(fmt.Sprint(values), "[]"), " ", ",") }
+	return fmt.Sprintf("manx-lab train --write-shares %s --value-sizes %s --workers %s --duration %v --rounds %d",
+		list(t.WriteShares), list(t.ValueSizes), list(t.Workers), t.Duration, t.Rounds)
+}
+
+// Train measures the peak rate of each pair of quorums through a sidecar, and grows an oracle from that.
+func Train(ctx context.Context, t *Training, progress io.Writer) (*quorum.Oracle, error) {
+	plan, err := NewPlan("--target=manx", "--keys=1000")
+	if err != nil {
+		return nil, err
+	}
+	plan.Own, plan.Cassandra, plan.Manx, plan.Replication = t.Own, t.Cassandra, t.Manx, t.Replication
+	s, err := newStage(ctx, plan, t.Cassandra.Options(progress))
+	if err != nil {
+		return nil, err
+	}
+	defer s.close()
+	return s.train(ctx, t)
+}
+
+func (s *stage) train(ctx context.Context, t *Training) (*quorum.Oracle, error) {
+	f, err := s.openFleet(ctx, s.targets[0], 1)
+	if err != nil {
+		return nil, err
+	}
+	defer f.close()
+	n, err := f.clients[0].(*cqlClient).replicas(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var samples []quorum.Sample
+	for _, s.plan.ValueSize = range t.ValueSizes {
+		s.rows = newDataset(s.plan)
+		if err := s.writeRows(ctx, f.clients[0]); err != nil {
+			return nil, err
+		}
+		for _, workers := range t.Workers {
+			for _, share := range t.WriteShares {
+				sample := quorum.Sample{Workload: quorum.Workload{WriteShare: share, ValueBytes: float64(s.plan.ValueSize), InFlight: float64(workers)}}
+				if sample.PerSecond, err = s.measurePairs(ctx, t, f, n, sample.Workload); err != nil {
+					return nil, err
+				}
+				samples = append(samples, sample)
+				fmt.Fprintf(s.progress, "%d bytes, %d in flight, %.0f%% writes: %v reach %.0f requests/s\n", s.plan.ValueSize, workers, 100*share, quorum.Pairs(n), sample.PerSecond)
+			}
+		}
+	}
+	oracle := quorum.Train(n, samples)
+	oracle.Command, oracle.Cluster = t.command(), s.description()
+	return oracle, nil
+}
+
+// measurePairs returns the median of each pair's turns, which a stray pause does not move.
+func (s *stage) measurePairs(ctx context.Context, t *Training, f *fleet, n int, w quorum.Workload) (medians []float64, err error) {
+	pairs := quorum.Pairs(n)
+	rates := make([][]float64, len(pairs))
+	levelOf := func(count int) gocql.Consistency { return gocql.ParseConsistency(string(quorum.LevelOf(count, n))) }
+	for turn := range t.Rounds * len(pairs) {
+		i := (turn + turn/len(pairs)) % len(pairs)
+		requests := workload{dataset: s.rows, writeShare: w.WriteShare, level: level{read: levelOf(pairs[i].R), write: levelOf(pairs[i].W)}, seed: uint64(turn)}
+		result := load.ClosedLoop(ctx, int(w.InFlight), t.Duration, requests.on(f.clients...))
+		if failed, err := result.Failures(); ctx.Err() != nil || 2*failed >= result.Count() {
+			return nil, errors.Join(ctx.Err(), fmt.Errorf("%d of %d requests at %v failed, and training needs every replica up", failed, result.Count(), pairs[i]), err)
+		}
+		rates[i] = append(rates[i], result.PerSecond())
+	}
+	for _, r := range rates {
+		slices.Sort(r)
+		medians = append(medians, (r[len(r)/2]+r[(len(r)-1)/2])/2)
+	}
+	return medians, nil
+}
+
+// replicas returns how many the bench's keyspace has, which may be from an earlier run.
+func (c *cqlClient) replicas(ctx context.Context) (n int, err error) {
+	var name string
+	var replication map[string]string
+	rows := c.Query("SELECT keyspace_name, replication FROM system_schema.keyspaces").WithContext(ctx).Iter()
+	for rows.Scan(&name, &replication) && name != keyspace {
+		continue
+	}
+	for _, value := range replication {
+		if factor, err := strconv.Atoi(value); err == nil && name == keyspace {
+			n += factor
+		}
+	}
+	if err = rows.Close(); err == nil && n < 2 {
+		err = fmt.Errorf("the keyspace %s has fewer than two replicas, and so no choice of quorums", keyspace)
+	}
+	return n, err
+}

@@ -1,0 +1,118 @@
+package sim
+
+import (
+	"errors"
+	"log/slog"
+	"math"
+	"math/rand/v2"
+	"strconv"
+	"time"
+
+	"github.com/manx-proxy/manx/internal/keyvalue"
+	"github.com/manx-proxy/manx/quorum"
+)
+
+// QuorumShift is the name of the scenario for adaptive quorums.
+const QuorumShift = "quorum-shift"
+
+const (
+	phaseTime, optimizerInterval = 10 * time.Minute, 10 * time.Second
+	sidecars, workersEach        = 3, 3
+	shiftKeys                    = 2000
+)
+
+// phases give the share of writes for the key of each rank.
+var phases = []struct {
+	name       string
+	writeShare func(rank uint64) float64
+}{
+	{"read-heavy", func(uint64) float64 { return 0.05 }},
+	{"write-heavy", func(uint64) float64 { return 0.95 }},
+	{"mixed", func(rank uint64) float64 { return []float64{0.02, 0.98}[rank%2] }},
+}
+
+// Throughput is a policy's over a whole phase, which includes the time that manx takes to adapt.
+type Throughput struct {
+	Phase     string  `json:"phase"`
+	Policy    string  `json:"policy"`
+	PerSecond float64 `json:"per_s"`
+}
+
+// fixedPair is a store that never adapts.
+type fixedPair struct {
+	link
+	quorum.Pair
+}
+
+func (f fixedPair) Do(op keyvalue.Request) (keyvalue.Response, error) {
+	if op.Verb == keyvalue.Get {
+		return f.link.Do(op, quorum.LevelOf(f.R, f.Replicas()))
+	}
+	return f.link.Do(op, quorum.LevelOf(f.W, f.Replicas()))
+}
+
+// RunQuorumShift has closed-loop clients go through the phases on five uneven replicas: with the
+// production table, tuner and shipped oracle at a least W of 1, and with each static pair.
+func RunQuorumShift(seed uint64) ([]Throughput, error) {
+	oracle, err := quorum.ParseOracle(nil)
+	if err != nil {
+		return nil, err
+	}
+	tuner := &quorum.Tuner{Oracle: oracle}
+	results, err := runPhases(seed, "manx", func(l link, isFirst bool) keyvalue.Store { return adaptiveTable(l, tuner, isFirst) })
+	for _, pair := range quorum.Pairs(5) {
+		static, staticErr := runPhases(seed, pair.String(), func(l link, _ bool) keyvalue.Store { return fixedPair{l, pair} })
+		results, err = append(results, static...), errors.Join(err, staticErr)
+	}
+	return results, err
+}
+
+func adaptiveTable(l link, tuner *quorum.Tuner, hostsTuner bool) *quorum.Table {
+	h, table := l.host, quorum.Open(l, l.host, quorum.Options{Adaptive: true, MinWrite: 1, Log: slog.New(slog.DiscardHandler)})
+	h.Go(func() {
+		for h.Sleep(time.Duration(h.Float64() * float64(optimizerInterval))); h.isAlive(); h.Sleep(optimizerInterval) {
+			if report := table.Report(); report != nil {
+				table.Follow(new(tuner.Add(report)))
+			}
+		}
+	})
+	h.Go(func() {
+		for hostsTuner && h.Sleep(optimizerInterval) {
+			tuner.Round(optimizerInterval)
+		}
+	})
+	return table
+}
+
+func runPhases(seed uint64, policy string, open func(l link, isFirst bool) keyvalue.Store) (results []Throughput, failure error) {
+	s := &scheduler{random: rand.New(rand.NewPCG(seed, 0))}
+	defer s.finish()
+	set, popularity := newReplicaSet(s, 8*ms, 10*ms, 12*ms, 16*ms, 24*ms), rand.NewZipf(s.random, 1.1, 1, shiftKeys-1)
+	phase, completed, value := phases[0], 0, make([]byte, 1000)
+	for i := range sidecars {
+		h := &host{scheduler: s}
+		store := open(link{set, h}, i == 0)
+		for range workersEach {
+			h.Go(func() {
+				for h.isAlive() {
+					rank := popularity.Uint64()
+					op := keyvalue.Request{Key: strconv.AppendUint(nil, rank, 10)}
+					if h.Float64() < phase.writeShare(rank) {
+						op.Verb, op.Value = keyvalue.Put, value
+					}
+					if _, err := store.Do(op); err == nil || errors.Is(err, keyvalue.ErrNotFound) {
+						completed++
+					} else if h.isAlive() {
+						failure = err
+					}
+				}
+			})
+		}
+	}
+	for _, phase = range phases {
+		completed = 0
+		s.runUntil(s.now + phaseTime)
+		results = append(results, Throughput{phase.name, policy, math.Round(10*float64(completed)/phaseTime.Seconds()) / 10})
+	}
+	return results, failure
+}

@@ -1,0 +1,186 @@
+package integration
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/gocql/gocql"
+	"github.com/valyala/fasthttp"
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/bench/cluster"
+	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/sidecar"
+)
+
+// decisiveOracle wants (1,3) for mostly reads and (3,1) for mostly writes.
+const decisiveOracle = `{"format":1,"replicas":3,"model_error":{"loss_percent":1},
+	"tree":{"feature":"write_share","below":0.5,"yes":{"losses":[2,1,0]},"no":{"losses":[0,1,2]}}}`
+
+// history has one writer for each key, which counts up. Every fifth write is a delete.
+type history struct {
+	sidecars         []*cqltest.Sidecar
+	client           fasthttp.Client
+	writeShare       atomic.Float64
+	mayFail          atomic.Bool
+	begun, completed [4]atomic.Int64
+}
+
+func (h *history) do(method string, key int, body string) (int, string) {
+	var request fasthttp.Request
+	var response fasthttp.Response
+	request.Header.SetMethod(method)
+	request.SetRequestURI(fmt.Sprintf("http://%s/v1/kv/%d", h.sidecars[rand.IntN(len(h.sidecars))].KeyValue, key))
+	request.SetBodyString(body)
+	if err := h.client.DoTimeout(&request, &response, time.Minute); err != nil {
+		return 0, err.Error()
+	}
+	return response.StatusCode(), string(response.Body())
+}
+
+func (h *history) write(t *testing.T, key int) {
+	n, method := h.begun[key].Inc(), "PUT"
+	if n%5 == 0 {
+		method = "DELETE"
+	}
+	if status, body := h.do(method, key, fmt.Sprint(n)); status == fasthttp.StatusNoContent {
+		h.completed[key].Store(n)
+	} else if !h.mayFail.Load() {
+		t.Errorf("a write got %d %s", status, body)
+	}
+}
+
+func (h *history) read(t *testing.T, key int) {
+	floor := h.completed[key].Load()
+	status, body := h.do("GET", key, "")
+	n, _ := strconv.ParseInt(body, 10, 64)
+	if status == fasthttp.StatusNotFound {
+		n = h.begun[key].Load() / 5 * 5
+	}
+	if isAnswer := status == fasthttp.StatusOK || status == fasthttp.StatusNotFound; isAnswer && n < floor || !isAnswer && !h.mayFail.Load() {
+		t.Errorf("after write %d, a read got %d %s", floor, status, body)
+	}
+}
+
+func (h *history) start(t *testing.T) {
+	ctx, stop := context.WithCancel(t.Context())
+	var working sync.WaitGroup
+	for key := range h.begun {
+		working.Go(func() {
+			for ctx.Err() == nil && !t.Failed() {
+				if rand.Float64() < h.writeShare.Load() {
+					h.write(t, key)
+				} else {
+					h.read(t, rand.IntN(len(h.begun)))
+				}
+			}
+		})
+	}
+	t.Cleanup(func() {
+		stop()
+		working.Wait()
+		h.client.CloseIdleConnections()
+	})
+}
+
+// await waits until every key has the pair, as the sidecar without adaptive quorums sees it.
+func (h *history) await(t *testing.T, r, w int) {
+	t.Helper()
+	began, want := time.Now(), fmt.Sprintf(`"tail":{"r":%d,"w":%d},"hot":[]`, r, w)
+	cqltest.Eventually(t, want, func() bool {
+		status := h.sidecars[0].Get(t, "/status.json")
+		return strings.Contains(status, `"phase":"steady"`) && strings.Contains(status, want+`,"changes"`)
+	})
+	t.Logf("(%d,%d) after %v", r, w, time.Since(began).Round(100*time.Millisecond))
+}
+
+// Keys from firstMissed on have missed their last write, or with an odd number their delete, on one node.
+const firstMissed, missedKeys = 100, 200
+
+func makeANodeMissWrites(t *testing.T, nodes []*cluster.Node) {
+	config := nodes[0].Driver()
+	config.HostFilter = gocql.WhiteListHostFilter(nodes[0].IP)
+	session := open(t, config)
+	nodetool := func(node int, command string) {
+		_, err := nodes[node].Nodetool(context.Background(), command)
+		must(t, err)
+	}
+	put := func(key int, value string, level gocql.Consistency) error {
+		return session.Query("INSERT INTO app.adaptive (key, value) VALUES (?, ?)", fmt.Sprint(key), value).Consistency(level).Exec()
+	}
+	for key := firstMissed; key < firstMissed+missedKeys; key++ {
+		must(t, put(key, "old", gocql.All))
+	}
+	nodetool(0, "disablehandoff")
+	defer nodetool(0, "enablehandoff")
+	nodetool(2, "disablegossip")
+	defer cqltest.Eventually(t, "the node is back", func() bool { return put(-1, "", gocql.All) == nil })
+	defer nodetool(2, "enablegossip")
+	cqltest.Eventually(t, "the node is down", func() bool { return put(-1, "", gocql.All) != nil })
+	for key := firstMissed; key < firstMissed+missedKeys; key += 2 {
+		must(t, put(key, "new", gocql.Quorum))
+		exec(t, session, "DELETE FROM app.adaptive WHERE key = ?", fmt.Sprint(key+1))
+	}
+}
+
+func (h *history) checkMissed(t *testing.T, from, to, times int) {
+	t.Helper()
+	for i := range times * (to - from) {
+		key := firstMissed + from + i%(to-from)
+		if status, body := h.do("GET", key, ""); key%2 == 0 && body != "new" || key%2 == 1 && status != fasthttp.StatusNotFound {
+			t.Fatalf("key %d: got %d %s", key, status, body)
+		}
+	}
+}
+
+func TestAdaptiveQuorumsNeverGiveAStaleRead(t *testing.T) {
+	nodes, oracle := realCluster(t).Nodes, filepath.Join(t.TempDir(), "oracle.json")
+	must(t, os.WriteFile(oracle, []byte(decisiveOracle), 0o600))
+	h := &history{sidecars: []*cqltest.Sidecar{startSidecar(t, "--kv-table=app.adaptive", "--kv-create")}}
+	optimizer := cqltest.StartOptimizer(t, "--interval=200ms", "--quorum-oracle", oracle)
+	for range 2 {
+		h.sidecars = append(h.sidecars, startSidecar(t, "--kv-table=app.adaptive", "--adaptive-quorums", "--min-write-quorum=1", "--optimizer", optimizer))
+	}
+	makeANodeMissWrites(t, nodes)
+	front{t, h.sidecars[0].KeyValue.String()}.expect(400, "DELETE", "%00manx/quorums", "")
+
+	h.writeShare.Store(0.1)
+	h.start(t)
+	h.await(t, 1, 3)
+	h.checkMissed(t, 0, missedKeys/4, 30) // these are written back one by one
+	h.writeShare.Store(0.9)
+	h.await(t, 3, 1)
+	h.writeShare.Store(0.1)
+	h.await(t, 1, 3)
+	h.checkMissed(t, missedKeys/4, missedKeys, 6) // and these by the sweep
+	if page := h.sidecars[1].Get(t, "/"); !strings.Contains(page, "all keys at (3,1)") {
+		t.Errorf("the status page lacks a change: %s", page)
+	}
+
+	h.mayFail.Store(true)
+	nodes[2].Freeze()
+	defer nodes[2].Thaw()
+	h.await(t, 2, 2)
+	before := h.completed[0].Load()
+	cqltest.Eventually(t, "writes succeed", func() bool { return h.completed[0].Load() > before })
+}
+
+func TestAdaptiveQuorumsAreRefusedWithoutReadRepair(t *testing.T) {
+	name := table(t, connectDirectly(t), "key blob PRIMARY KEY, value blob")
+	exec(t, connectDirectly(t), "ALTER TABLE "+name+" WITH read_repair = 'NONE'")
+	settings := cqltest.Settings(t, append(sidecarFlags(t), "--http-bind=127.0.0.1:0", "--kv-table", name, "--adaptive-quorums", "--optimizer=http://127.0.0.1:1")...)
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	if err := sidecar.Run(ctx, settings, slog.New(slog.DiscardHandler), func(sidecar.Running) { stop() }); err == nil || !strings.Contains(err.Error(), "'BLOCKING'") {
+		t.Errorf("got %v", err)
+	}
+}

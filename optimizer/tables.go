@@ -1,0 +1,40 @@
+package optimizer
+
+import (
+	"maps"
+
+	"github.com/manx-proxy/manx/quorum"
+)
+
+const maxTables = 128
+
+// table is one with adaptive quorums.
+type table struct {
+	quorum.Tuner
+	quietRounds int
+}
+
+func (s *service) syncTable(r *quorum.Report) *quorum.Advice {
+	if r == nil || s.tables[r.Table] == nil && len(s.tables) >= maxTables {
+		return nil
+	}
+	if s.tables[r.Table] == nil {
+		s.tables[r.Table] = &table{Tuner: quorum.Tuner{Oracle: s.Oracle}}
+	}
+	t := s.tables[r.Table]
+	t.quietRounds = 0
+	return new(t.Add(r))
+}
+
+func (s *service) tuneTables() {
+	maps.DeleteFunc(s.tables, func(name string, t *table) bool {
+		if decision := t.Round(s.Interval); decision != nil {
+			s.Log.Info("recommending other quorums", "table", name, "reason", decision.Reason)
+			if s.totals.plans.Inc(); decision.IsRollback {
+				s.totals.rollbacks.Inc()
+			}
+		}
+		t.quietRounds++
+		return t.quietRounds > forgetAfter
+	})
+}

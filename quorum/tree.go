@@ -1,0 +1,118 @@
+package quorum
+
+import (
+	"cmp"
+	"maps"
+	"math"
+	"slices"
+)
+
+const (
+	maxDepth, minLeaf = 4, 3
+	// A split must save this much throughput, summed over its workloads, or it would fit the noise.
+	minSaving = 0.1
+)
+
+var features = map[string]func(Workload) float64{
+	"write_share": func(w Workload) float64 { return w.WriteShare },
+	"value_bytes": func(w Workload) float64 { return w.ValueBytes },
+	"in_flight":   func(w Workload) float64 { return w.InFlight },
+}
+
+// node is a question about one feature, or a leaf.
+type node struct {
+	Feature string  `json:"feature,omitempty"`
+	Below   float64 `json:"below,omitempty"`
+	Yes     *node   `json:"yes,omitempty"`
+	No      *node   `json:"no,omitempty"`
+	// Losses are the mean share of throughput that each of [Pairs] loses. A leaf has them all, since the
+	// best may not be allowed.
+	Losses []float64 `json:"losses,omitempty"`
+}
+
+func (n *node) leaf(w Workload) *node {
+	switch {
+	case n.Feature == "":
+		return n
+	case features[n.Feature](w) < n.Below:
+		return n.Yes.leaf(w)
+	default:
+		return n.No.leaf(w)
+	}
+}
+
+func (n *node) isWhole(pairs int) bool {
+	if n == nil || n.Feature == "" {
+		return n != nil && len(n.Losses) == pairs
+	}
+	return features[n.Feature] != nil && n.Yes.isWhole(pairs) && n.No.isWhole(pairs)
+}
+
+// Sample is a workload, and the requests a second that each of [Pairs] reached with it.
+type Sample struct {
+	Workload
+	PerSecond []float64
+}
+
+func (s Sample) loss(pair int) float64 { return 1 - s.PerSecond[pair]/slices.Max(s.PerSecond) }
+
+func totalLosses(samples []Sample) []float64 {
+	losses := make([]float64, len(samples[0].PerSecond))
+	for _, s := range samples {
+		for pair := range losses {
+			losses[pair] += s.loss(pair)
+		}
+	}
+	return losses
+}
+
+// grow splits where that saves the most throughput. Counting wrong answers would take a near tie as
+// seriously as a large loss.
+func grow(samples []Sample, depth int) *node {
+	losses := totalLosses(samples)
+	best, least := &node{}, slices.Min(losses)-minSaving
+	var sides [2][]Sample
+	for _, name := range slices.Sorted(maps.Keys(features)) {
+		value := func(s Sample) float64 { return features[name](s.Workload) }
+		sorted := slices.SortedStableFunc(slices.Values(samples), func(a, b Sample) int { return cmp.Compare(value(a), value(b)) })
+		for i := minLeaf; i <= len(sorted)-minLeaf && depth < maxDepth; i++ {
+			low, high := value(sorted[i-1]), value(sorted[i])
+			if loss := slices.Min(totalLosses(sorted[:i])) + slices.Min(totalLosses(sorted[i:])); low < high && loss < least {
+				best, least, sides = &node{Feature: name, Below: rounded((low + high) / 2)}, loss, [2][]Sample{sorted[:i], sorted[i:]}
+			}
+		}
+	}
+	if best.Feature != "" {
+		best.Yes, best.No = grow(sides[0], depth+1), grow(sides[1], depth+1)
+		return best
+	}
+	for _, loss := range losses {
+		best.Losses = append(best.Losses, rounded(loss/float64(len(samples))))
+	}
+	return best
+}
+
+func rounded(x float64) float64 { return math.Round(x*1e4) / 1e4 }
+
+// Train grows a tree from two or more samples on n replicas. For its error, each sample is predicted
+// by a tree grown without it.
+func Train(n int, samples []Sample) *Oracle {
+	o := &Oracle{Format: format, Replicas: n, Workloads: len(samples), Tree: grow(samples, 0)}
+	pairs := Pairs(n)
+	o.TreeError = errorOf(samples, func(i int) int {
+		losses := grow(slices.Concat(samples[:i], samples[i+1:]), 0).leaf(samples[i].Workload).Losses
+		return slices.Index(losses, slices.Min(losses))
+	})
+	o.ModelError = errorOf(samples, func(i int) int { return slices.Index(pairs, new(Oracle).best(n, pairs, samples[i].Workload)) })
+	return o
+}
+
+func errorOf(samples []Sample, predict func(sample int) (pair int)) (e Error) {
+	each := 100 / float64(len(samples))
+	for i, s := range samples {
+		if loss := s.loss(predict(i)); loss > 0 {
+			e.LossPercent, e.WrongPercent = e.LossPercent+each*loss, e.WrongPercent+each
+		}
+	}
+	return Error{rounded(e.LossPercent), rounded(e.WrongPercent)}
+}

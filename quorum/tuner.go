@@ -1,0 +1,154 @@
+package quorum
+
+import (
+	"fmt"
+	"math"
+	"time"
+)
+
+const (
+	mergedCounters = 4096
+	// A window of measurements stays open until it has so many operations.
+	minOperations = 200
+	// θ is the least gain for which more hot keys are worth another round.
+	θ = 0.01
+	// A change is rolled back if latency is this much higher after it, in two windows in a row.
+	tolerance = 0.05
+	// For so many rounds a tuner leaves alone a change that was not its own, and does not repeat one that failed.
+	quarantine, banTime = 30, 60
+)
+
+// Tuner decides on the plans of one table. It has no clock, and is not safe for concurrent use.
+type Tuner struct {
+	Oracle *Oracle
+
+	round int
+	// current is from the report with the highest version, which was last reported in round confirmedAt.
+	current     Report
+	confirmedAt int
+	advice      Advice
+	// open is being measured, and last was the window before it, under the same plan.
+	open, last *window
+	quietUntil int
+	// pending says that the advice differs from the current plan, and trial is the last change until it is judged.
+	pending bool
+	trial   *trial
+	bans    bans
+}
+
+// window is the whole fleet's workload over some rounds.
+type window struct {
+	Usage
+	hottest           spaceSaving
+	seconds, duration float64
+	minWrite          int
+}
+
+func (w *window) latency() float64  { return w.seconds / w.operations() }
+func (w *window) inFlight() float64 { return w.seconds / w.duration }
+
+// isLike reports whether the workload is much the same. A change of quorums alone alters the rate of
+// clients that wait for their replies, or else the number in flight, but not both.
+func (w *window) isLike(other *window) bool {
+	isNear := func(a, b float64) bool { return a < 1.5*b && b < 1.5*a }
+	return math.Abs(w.writeShare()-other.writeShare()) < 0.1 &&
+		(isNear(w.inFlight(), other.inFlight()) || isNear(w.operations()/w.duration, other.operations()/other.duration))
+}
+
+type trial struct {
+	from    Plan
+	before  *window
+	windows int
+}
+
+// Add merges a valid report, and returns the advice for its sidecar.
+func (t *Tuner) Add(r *Report) Advice {
+	// No sidecar lags for rounds on end, so then the table was truncated or restored.
+	if t.open == nil || r.Version > t.current.Version || t.round > t.confirmedAt+3 && (r.Version < t.current.Version || r.Replicas != t.current.Replicas) {
+		t.adopt(r)
+	}
+	isCurrent := r.Version == t.current.Version && r.Replicas == t.current.Replicas
+	if isCurrent {
+		t.confirmedAt = t.round
+	}
+	if r.Degraded {
+		t.quietUntil, t.pending, t.trial = max(t.quietUntil, t.round+3), false, nil
+		t.advice = Advice{Version: t.current.Version, Plan: t.current.Plan}
+	}
+	if w := t.open; r.Steady && isCurrent {
+		w.add(r.Usage, 1)
+		w.seconds, w.minWrite = w.seconds+r.Seconds, max(w.minWrite, r.MinWrite)
+		for _, k := range r.Hottest {
+			w.hottest.add(k, mergedCounters)
+		}
+	}
+	return t.advice
+}
+
+func (t *Tuner) adopt(r *Report) {
+	if isOwn := t.pending && r.Plan.equals(t.advice.Plan); !isOwn && t.open != nil {
+		t.quietUntil, t.trial = t.round+quarantine, nil // another optimizer is at work, or a replica was missed
+	}
+	t.current, t.advice, t.pending = *r, Advice{Version: r.Version, Plan: r.Plan}, false
+	t.open, t.last = &window{}, nil
+}
+
+// Decision is what a round came to.
+type Decision struct {
+	Reason     string
+	IsRollback bool
+}
+
+// Round ends an interval. It returns nil unless there is new advice.
+func (t *Tuner) Round(interval time.Duration) *Decision {
+	if t.round++; t.open == nil {
+		return nil
+	}
+	w, last := t.open, t.last
+	if w.duration += interval.Seconds(); w.operations() < minOperations {
+		return nil
+	}
+	t.open, t.last = &window{}, w
+	t.bans.expire(t.round, w)
+	switch {
+	case t.pending || t.round < t.quietUntil || last == nil:
+		return nil
+	case t.trial != nil:
+		return t.judge(last, w)
+	}
+	// A change needs two windows that agree, so that a spike causes none.
+	plan := t.choose(last, w)
+	if plan.equals(t.current.Plan) {
+		return nil
+	}
+	t.trial = &trial{from: t.current.Plan, before: w}
+	return t.advise(plan, Decision{Reason: fmt.Sprintf("%.0f%% writes, values of %.0f bytes and %.1f requests in flight",
+		100*w.writeShare(), w.Bytes/w.operations(), w.inFlight())})
+}
+
+func (t *Tuner) advise(p Plan, d Decision) *Decision {
+	t.advice, t.pending = Advice{t.current.Version, p, d.Reason}, true
+	return &d
+}
+
+// judge never sees the first window after a change alone, in which keys are still being written back.
+func (t *Tuner) judge(last, w *window) *Decision {
+	trial := t.trial
+	trial.windows++
+	gain := 1 - min(last.latency(), w.latency())/trial.before.latency()
+	switch {
+	case !w.isLike(trial.before):
+		t.trial = nil
+	case gain >= -tolerance:
+		if t.trial = nil; gain < θ && len(t.current.Plan.Hot) > len(trial.from.Hot) {
+			t.bans.add(moreHotKeys, t.round+banTime, w)
+		}
+	case trial.windows > 1:
+		for _, c := range changesBetween(trial.from, t.current.Plan) {
+			t.bans.add(c, t.round+banTime, w)
+		}
+		t.trial = nil
+		return t.advise(trial.from, Decision{fmt.Sprintf("rolled back: the last change raised the mean latency by %.0f%%", -100*gain), true})
+	}
+	return nil
+}

@@ -34,7 +34,7 @@ func reportOf(location, leader string, writes float64) *report {
 	for _, site := range sites {
 		db.Sites = append(db.Sites, Site{site, 1, rtt[location][site]})
 	}
-	return &report{location, []Database{db}}
+	return &report{Location: location, Databases: []Database{db}}
 }
 
 // interval has a sidecar beside each site report so many writes, and returns the advice after it.
@@ -150,10 +150,29 @@ func TestBadReportIsRefusedWhole(t *testing.T) {
 	}
 }
 
+func TestReportOnATableIsCheckedAndForgotten(t *testing.T) {
+	s := newService()
+	const good = `{"location":"l","quorums":{"table":"t","replicas":3,"min_write":2,"plan":{"tail":{"r":1,"w":3}},"reads":7}}`
+	for _, change := range [][2]string{{":7", ":-7"}, {":2", ":0"}, {`"w":3`, `"w":2`}, {`"t"`, `""`}, {`"reads":7`, `"hottest":[{"id":"short"}]`}} {
+		if got := post(s, strings.Replace(good, change[0], change[1], 1)).StatusCode(); got != 400 || len(s.tables) > 0 {
+			t.Errorf("with %s: got status %d", change[1], got)
+		}
+	}
+	if got := post(s, good); !strings.Contains(string(got.Body()), `"quorums":{"version":0,"plan":{"tail":{"r":1,"w":3}}}`) {
+		t.Errorf("a good report got %s", got.Body())
+	}
+	for range forgetAfter + 1 {
+		s.round()
+	}
+	if len(s.tables) > 0 {
+		t.Error("a silent table is kept")
+	}
+}
+
 func TestMemoryIsBoundedAndFreed(t *testing.T) {
 	s := newService()
 	for i := range 2 * maxDatabases {
-		s.sync(&report{fmt.Sprint(i), []Database{{Name: "shared"}, {Name: fmt.Sprint(i)}}})
+		s.sync(&report{Location: fmt.Sprint(i), Databases: []Database{{Name: "shared"}, {Name: fmt.Sprint(i)}}})
 	}
 	if len(s.databases) != maxDatabases || len(s.databases["shared"].clients) != maxLocations {
 		t.Errorf("it keeps %d databases and %d locations", len(s.databases), len(s.databases["shared"].clients))

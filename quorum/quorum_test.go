@@ -184,6 +184,7 @@ func TestHotKeysGetTheirOwnPairWhileThatPays(t *testing.T) {
 		if plan := r.run(30, 900, 40); len(plan.Hot) != want || plan.Tail != (Pair{2, 2}) {
 			t.Errorf("with a gain of %v for each, %d keys are hot and the tail has %v", gain, len(plan.Hot), plan.Tail)
 		}
+		r.latency = func(Plan) float64 { return 1 }
 		if plan := r.run(8, 900, 0); len(plan.Hot) > 0 {
 			t.Errorf("%d keys stay hot without traffic", len(plan.Hot))
 		}

@@ -66,30 +66,48 @@ func totalLosses(samples []Sample) []float64 {
 	return losses
 }
 
-// grow splits where that saves the most throughput. Counting wrong answers would take a near tie as
-// seriously as a large loss.
-func grow(samples []Sample, depth int) *node {
-	losses := totalLosses(samples)
-	best, least := &node{}, slices.Min(losses)-minSaving
-	var sides [2][]Sample
+// spread is how much the samples differ in their losses.
+func spread(samples []Sample) (sum float64) {
+	for pair, total := range totalLosses(samples) {
+		for _, s := range samples {
+			sum += math.Pow(s.loss(pair)-total/float64(len(samples)), 2)
+		}
+	}
+	return sum
+}
+
+// split returns the question whose two answers leave the least spread, if any leaves enough samples for both.
+func split(samples []Sample) (question *node, yes, no []Sample) {
+	least := math.Inf(1)
 	for _, name := range slices.Sorted(maps.Keys(features)) {
 		value := func(s Sample) float64 { return features[name](s.Workload) }
 		sorted := slices.SortedStableFunc(slices.Values(samples), func(a, b Sample) int { return cmp.Compare(value(a), value(b)) })
-		for i := minLeaf; i <= len(sorted)-minLeaf && depth < maxDepth; i++ {
-			low, high := value(sorted[i-1]), value(sorted[i])
-			if loss := slices.Min(totalLosses(sorted[:i])) + slices.Min(totalLosses(sorted[i:])); low < high && loss < least {
-				best, least, sides = &node{Feature: name, Below: rounded((low + high) / 2)}, loss, [2][]Sample{sorted[:i], sorted[i:]}
+		for i := minLeaf; i <= len(sorted)-minLeaf; i++ {
+			if low, high := value(sorted[i-1]), value(sorted[i]); low < high && spread(sorted[:i])+spread(sorted[i:]) < least {
+				question, yes, no = &node{Feature: name, Below: rounded((low + high) / 2)}, sorted[:i], sorted[i:]
+				least = spread(yes) + spread(no)
 			}
 		}
 	}
-	if best.Feature != "" {
-		best.Yes, best.No = grow(sides[0], depth+1), grow(sides[1], depth+1)
-		return best
+	return question, yes, no
+}
+
+// grow returns a tree and the throughput that it loses on the samples. It prunes by that loss: counting
+// wrong answers would take a near tie as seriously as a bad choice.
+func grow(samples []Sample, depth int) (*node, float64) {
+	leaf, losses := &node{}, totalLosses(samples)
+	if question, yes, no := split(samples); question != nil && depth < maxDepth {
+		var yesLoss, noLoss float64
+		question.Yes, yesLoss = grow(yes, depth+1)
+		question.No, noLoss = grow(no, depth+1)
+		if yesLoss+noLoss < slices.Min(losses)-minSaving {
+			return question, yesLoss + noLoss
+		}
 	}
 	for _, loss := range losses {
-		best.Losses = append(best.Losses, rounded(loss/float64(len(samples))))
+		leaf.Losses = append(leaf.Losses, rounded(loss/float64(len(samples))))
 	}
-	return best
+	return leaf, slices.Min(losses)
 }
 
 func rounded(x float64) float64 { return math.Round(x*1e4) / 1e4 }
@@ -97,10 +115,12 @@ func rounded(x float64) float64 { return math.Round(x*1e4) / 1e4 }
 // Train grows a tree from two or more samples on n replicas. For its error, each sample is predicted
 // by a tree grown without it.
 func Train(n int, samples []Sample) *Oracle {
-	o := &Oracle{Format: format, Replicas: n, Workloads: len(samples), Tree: grow(samples, 0)}
+	o := &Oracle{Format: format, Replicas: n, Workloads: len(samples)}
+	o.Tree, _ = grow(samples, 0)
 	pairs := Pairs(n)
 	o.TreeError = errorOf(samples, func(i int) int {
-		losses := grow(slices.Concat(samples[:i], samples[i+1:]), 0).leaf(samples[i].Workload).Losses
+		tree, _ := grow(slices.Concat(samples[:i], samples[i+1:]), 0)
+		losses := tree.leaf(samples[i].Workload).Losses
 		return slices.Index(losses, slices.Min(losses))
 	})
 	o.ModelError = errorOf(samples, func(i int) int { return slices.Index(pairs, new(Oracle).best(n, pairs, samples[i].Workload)) })

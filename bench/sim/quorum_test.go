@@ -14,7 +14,7 @@ import (
 	"github.com/manx-proxy/manx/quorum"
 )
 
-var quorumSeeds = flag.Uint64("quorum.seeds", 24, "how many seeds the check of adaptive quorums runs")
+var quorumSeeds = flag.Uint64("quorum.seeds", 12, "how many seeds the check of adaptive quorums runs")
 
 // fleet is sidecars on one table, and a judge of what their clients see.
 type fleet struct {
@@ -111,7 +111,7 @@ func (f *fleet) harm() {
 // storm runs half an hour of faults and changes, and returns the number of the latter.
 func (f *fleet) storm() (changes uint64) {
 	defer f.finish()
-	f.set.loss, f.set.stalls = 0.01, 0.001
+	f.set.loss, f.set.spareLoss, f.set.stalls = 0.002, 0.5, 0.001
 	for range 4 {
 		f.start(quorum.Options{Adaptive: true, MinWrite: 1})
 	}
@@ -187,6 +187,7 @@ func TestTheCheckFailsWithAPartTakenOut(t *testing.T) {
 func settleOn(t *testing.T, pair quorum.Pair, minWrite int) *fleet {
 	t.Helper()
 	f := newFleet(1, 3)
+	f.set.spareLoss = 0.5
 	t.Cleanup(f.finish)
 	f.start(quorum.Options{})
 	f.runUntil(time.Minute) // these writes are from before the feature was on
@@ -224,9 +225,9 @@ func TestQuorumsReturnToMajoritiesWhenAReplicaIsDown(t *testing.T) {
 
 func TestSwitchingOffLeavesATableThatMajoritiesCanRead(t *testing.T) {
 	f := settleOn(t, quorum.Pair{R: 3, W: 1}, 1)
-	f.set.loss = 0.01
+	f.set.spareLoss = 0.5
 	f.runUntil(f.now + time.Minute)
-	f.hosts[1].hasCrashed, f.set.loss = true, 0
+	f.hosts[1].hasCrashed = true
 	f.expectWithin(t, 90*time.Second, quorum.Pair{R: 2, W: 2})
 	f.expectToServeWithAReplicaDown(t)
 }

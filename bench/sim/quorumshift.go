@@ -5,8 +5,11 @@ import (
 	"log/slog"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/manx-proxy/manx/internal/keyvalue"
 	"github.com/manx-proxy/manx/quorum"
@@ -58,13 +61,21 @@ func RunQuorumShift(seed uint64) ([]Throughput, error) {
 	if err != nil {
 		return nil, err
 	}
-	tuner := &quorum.Tuner{Oracle: oracle}
-	results, err := runPhases(seed, "manx", func(l link, isFirst bool) keyvalue.Store { return adaptiveTable(l, tuner, isFirst) })
-	for _, pair := range quorum.Pairs(5) {
-		static, staticErr := runPhases(seed, pair.String(), func(l link, _ bool) keyvalue.Store { return fixedPair{l, pair} })
-		results, err = append(results, static...), errors.Join(err, staticErr)
+	tuner, pairs := &quorum.Tuner{Oracle: oracle}, quorum.Pairs(5)
+	results := make([][]Throughput, 1+len(pairs))
+	var runs errgroup.Group
+	runs.Go(func() (err error) {
+		results[0], err = runPhases(seed, "manx", func(l link, isFirst bool) keyvalue.Store { return adaptiveTable(l, tuner, isFirst) })
+		return err
+	})
+	for i, pair := range pairs {
+		runs.Go(func() (err error) {
+			results[len(pairs)-i], err = runPhases(seed, pair.String(), func(l link, _ bool) keyvalue.Store { return fixedPair{l, pair} })
+			return err
+		})
 	}
-	return results, err
+	err = runs.Wait()
+	return slices.Concat(results...), err
 }
 
 func adaptiveTable(l link, tuner *quorum.Tuner, hostsTuner bool) *quorum.Table {

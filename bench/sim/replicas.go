@@ -20,9 +20,10 @@ const (
 type replicaSet struct {
 	*scheduler
 	replicas []*replica
-	// loss is the share of writes that miss a replica, and stalls that of messages which take seconds.
-	loss, stalls float64
-	clock        keyvalue.Version
+	// loss is the share of writes that miss a replica, and spareLoss that share where the write can do
+	// without it. stalls is the share of messages that take seconds.
+	loss, spareLoss, stalls float64
+	clock                   keyvalue.Version
 	// decided is the last value that a compare-and-set agreed on, which may not have been stored yet.
 	decided cell
 }
@@ -71,8 +72,10 @@ func (s *replicaSet) up() []*replica {
 // put sends a cell to some replicas, and reports whether so many took it in time.
 func (s *replicaSet) put(key string, c cell, to []*replica, count int) bool {
 	acks := make([]time.Duration, 0, len(to))
+	spare := len(to) - count
 	for _, r := range to {
-		if s.loss > 0 && s.random.Float64() < s.loss {
+		if chance := s.random.Float64(); chance < s.loss || spare > 0 && chance < s.spareLoss {
+			spare--
 			continue
 		}
 		acks = append(acks, s.delay(r.latency))

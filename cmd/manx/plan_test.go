@@ -50,7 +50,7 @@ func TestPlanGivesTheModelsAnswers(t *testing.T) {
 		"roles --replicas a,b,c,d":                                        "leader=a mean_ms=13",
 		"roles --replicas a,b,c,d --failure-domain a,b":                   "leader=b voters=[b c d] mean_ms=18",
 		"replicas --num-replicas 3":                                       "leader=a replicas=[a b d] mean_ms=13",
-		"quorums":                                                         "replicas=[a d] latency_ms=70",
+		"quorums":                                                         "replicas=[c] latency_ms=70",
 		"quorums --model ba --locations a,b,c":                            "replicas=[a b c] read_quorum=2 write_quorum=2 latency_ms=90 proved=true",
 		"quorums --model n-1c --locations a,b,c":                          "read_quorum=2 write_quorum=2 latency_ms=100",
 		"quorums --bound 70":                                              "share_percent=100",

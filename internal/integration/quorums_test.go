@@ -26,8 +26,8 @@ import (
 const decisiveOracle = `{"format":1,"replicas":3,"model_error":{"loss_percent":1},
 	"tree":{"feature":"write_share","below":0.5,"yes":{"losses":[2,1,0]},"no":{"losses":[0,1,2]}}}`
 
-// history has one writer for each key, which counts up. Every fifth write is a delete.
-type history struct {
+// registers are keys with one writer each, which counts up. Every fifth write is a delete.
+type registers struct {
 	sidecars         []*cqltest.Sidecar
 	client           fasthttp.Client
 	writeShare       atomic.Float64
@@ -35,52 +35,52 @@ type history struct {
 	begun, completed [4]atomic.Int64
 }
 
-func (h *history) do(method string, key int, body string) (int, string) {
+func (g *registers) do(method string, key int, body string) (int, string) {
 	var request fasthttp.Request
 	var response fasthttp.Response
 	request.Header.SetMethod(method)
-	request.SetRequestURI(fmt.Sprintf("http://%s/v1/kv/%d", h.sidecars[rand.IntN(len(h.sidecars))].KeyValue, key))
+	request.SetRequestURI(fmt.Sprintf("http://%s/v1/kv/%d", g.sidecars[rand.IntN(len(g.sidecars))].KeyValue, key))
 	request.SetBodyString(body)
-	if err := h.client.DoTimeout(&request, &response, time.Minute); err != nil {
+	if err := g.client.DoTimeout(&request, &response, time.Minute); err != nil {
 		return 0, err.Error()
 	}
 	return response.StatusCode(), string(response.Body())
 }
 
-func (h *history) write(t *testing.T, key int) {
-	n, method := h.begun[key].Inc(), "PUT"
+func (g *registers) write(t *testing.T, key int) {
+	n, method := g.begun[key].Inc(), "PUT"
 	if n%5 == 0 {
 		method = "DELETE"
 	}
-	if status, body := h.do(method, key, fmt.Sprint(n)); status == fasthttp.StatusNoContent {
-		h.completed[key].Store(n)
-	} else if !h.mayFail.Load() {
+	if status, body := g.do(method, key, fmt.Sprint(n)); status == fasthttp.StatusNoContent {
+		g.completed[key].Store(n)
+	} else if !g.mayFail.Load() {
 		t.Errorf("a write got %d %s", status, body)
 	}
 }
 
-func (h *history) read(t *testing.T, key int) {
-	floor := h.completed[key].Load()
-	status, body := h.do("GET", key, "")
+func (g *registers) read(t *testing.T, key int) {
+	floor := g.completed[key].Load()
+	status, body := g.do("GET", key, "")
 	n, _ := strconv.ParseInt(body, 10, 64)
 	if status == fasthttp.StatusNotFound {
-		n = h.begun[key].Load() / 5 * 5
+		n = g.begun[key].Load() / 5 * 5
 	}
-	if isAnswer := status == fasthttp.StatusOK || status == fasthttp.StatusNotFound; isAnswer && n < floor || !isAnswer && !h.mayFail.Load() {
+	if isAnswer := status == fasthttp.StatusOK || status == fasthttp.StatusNotFound; isAnswer && n < floor || !isAnswer && !g.mayFail.Load() {
 		t.Errorf("after write %d, a read got %d %s", floor, status, body)
 	}
 }
 
-func (h *history) start(t *testing.T) {
+func (g *registers) start(t *testing.T) {
 	ctx, stop := context.WithCancel(t.Context())
 	var working sync.WaitGroup
-	for key := range h.begun {
+	for key := range g.begun {
 		working.Go(func() {
 			for ctx.Err() == nil && !t.Failed() {
-				if rand.Float64() < h.writeShare.Load() {
-					h.write(t, key)
+				if rand.Float64() < g.writeShare.Load() {
+					g.write(t, key)
 				} else {
-					h.read(t, rand.IntN(len(h.begun)))
+					g.read(t, rand.IntN(len(g.begun)))
 				}
 			}
 		})
@@ -88,16 +88,16 @@ func (h *history) start(t *testing.T) {
 	t.Cleanup(func() {
 		stop()
 		working.Wait()
-		h.client.CloseIdleConnections()
+		g.client.CloseIdleConnections()
 	})
 }
 
 // await waits until every key has the pair, as the sidecar without adaptive quorums sees it.
-func (h *history) await(t *testing.T, r, w int) {
+func (g *registers) await(t *testing.T, r, w int) {
 	t.Helper()
 	began, want := time.Now(), fmt.Sprintf(`"tail":{"r":%d,"w":%d},"hot":[]`, r, w)
 	cqltest.Eventually(t, want, func() bool {
-		status := h.sidecars[0].Get(t, "/status.json")
+		status := g.sidecars[0].Get(t, "/status.json")
 		return strings.Contains(status, `"phase":"steady"`) && strings.Contains(status, want+`,"changes"`)
 	})
 	t.Logf("(%d,%d) after %v", r, w, time.Since(began).Round(100*time.Millisecond))
@@ -132,11 +132,11 @@ func makeANodeMissWrites(t *testing.T, nodes []*cluster.Node) {
 	}
 }
 
-func (h *history) checkMissed(t *testing.T, from, to, times int) {
+func (g *registers) checkMissed(t *testing.T, from, to, times int) {
 	t.Helper()
 	for i := range times * (to - from) {
 		key := firstMissed + from + i%(to-from)
-		if status, body := h.do("GET", key, ""); key%2 == 0 && body != "new" || key%2 == 1 && status != fasthttp.StatusNotFound {
+		if status, body := g.do("GET", key, ""); key%2 == 0 && body != "new" || key%2 == 1 && status != fasthttp.StatusNotFound {
 			t.Fatalf("key %d: got %d %s", key, status, body)
 		}
 	}
@@ -145,33 +145,33 @@ func (h *history) checkMissed(t *testing.T, from, to, times int) {
 func TestAdaptiveQuorumsNeverGiveAStaleRead(t *testing.T) {
 	nodes, oracle := realCluster(t).Nodes, filepath.Join(t.TempDir(), "oracle.json")
 	must(t, os.WriteFile(oracle, []byte(decisiveOracle), 0o600))
-	h := &history{sidecars: []*cqltest.Sidecar{startSidecar(t, "--kv-table=app.adaptive", "--kv-create")}}
+	g := &registers{sidecars: []*cqltest.Sidecar{startSidecar(t, "--kv-table=app.adaptive", "--kv-create")}}
 	optimizer := cqltest.StartOptimizer(t, "--interval=200ms", "--quorum-oracle", oracle)
 	for range 2 {
-		h.sidecars = append(h.sidecars, startSidecar(t, "--kv-table=app.adaptive", "--adaptive-quorums", "--min-write-quorum=1", "--optimizer", optimizer))
+		g.sidecars = append(g.sidecars, startSidecar(t, "--kv-table=app.adaptive", "--adaptive-quorums", "--min-write-quorum=1", "--optimizer", optimizer))
 	}
 	makeANodeMissWrites(t, nodes)
-	front{t, h.sidecars[0].KeyValue.String()}.expect(400, "DELETE", "%00manx/quorums", "")
+	front{t, g.sidecars[0].KeyValue.String()}.expect(400, "DELETE", "%00manx/quorums", "")
 
-	h.writeShare.Store(0.1)
-	h.start(t)
-	h.await(t, 1, 3)
-	h.checkMissed(t, 0, missedKeys/4, 30) // these are written back one by one
-	h.writeShare.Store(0.9)
-	h.await(t, 3, 1)
-	h.writeShare.Store(0.1)
-	h.await(t, 1, 3)
-	h.checkMissed(t, missedKeys/4, missedKeys, 6) // and these by the sweep
-	if page := h.sidecars[1].Get(t, "/"); !strings.Contains(page, "all keys at (3,1)") {
+	g.writeShare.Store(0.1)
+	g.start(t)
+	g.await(t, 1, 3)
+	g.checkMissed(t, 0, missedKeys/4, 30) // these are written back one by one
+	g.writeShare.Store(0.9)
+	g.await(t, 3, 1)
+	g.writeShare.Store(0.1)
+	g.await(t, 1, 3)
+	g.checkMissed(t, missedKeys/4, missedKeys, 6) // and these by the sweep
+	if page := g.sidecars[1].Get(t, "/"); !strings.Contains(page, "all keys at (3,1)") {
 		t.Errorf("the status page lacks a change: %s", page)
 	}
 
-	h.mayFail.Store(true)
+	g.mayFail.Store(true)
 	nodes[2].Freeze()
 	defer nodes[2].Thaw()
-	h.await(t, 2, 2)
-	before := h.completed[0].Load()
-	cqltest.Eventually(t, "writes succeed", func() bool { return h.completed[0].Load() > before })
+	g.await(t, 2, 2)
+	before := g.completed[0].Load()
+	cqltest.Eventually(t, "writes succeed", func() bool { return g.completed[0].Load() > before })
 }
 
 func TestAdaptiveQuorumsAreRefusedWithoutReadRepair(t *testing.T) {

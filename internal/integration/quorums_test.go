@@ -26,8 +26,8 @@ import (
 const decisiveOracle = `{"format":1,"replicas":3,"model_error":{"loss_percent":1},
 	"tree":{"feature":"write_share","below":0.5,"yes":{"losses":[2,1,0]},"no":{"losses":[0,1,2]}}}`
 
-// registers are keys with one writer each, which counts up. Every fifth write is a delete.
-type registers struct {
+// tallies are keys with one writer each, which counts up. Every fifth write is a delete.
+type tallies struct {
 	sidecars         []*cqltest.Sidecar
 	client           fasthttp.Client
 	writeShare       atomic.Float64
@@ -35,7 +35,7 @@ type registers struct {
 	begun, completed [4]atomic.Int64
 }
 
-func (g *registers) do(method string, key int, body string) (int, string) {
+func (g *tallies) do(method string, key int, body string) (int, string) {
 	var request fasthttp.Request
 	var response fasthttp.Response
 	request.Header.SetMethod(method)
@@ -47,7 +47,7 @@ func (g *registers) do(method string, key int, body string) (int, string) {
 	return response.StatusCode(), string(response.Body())
 }
 
-func (g *registers) write(t *testing.T, key int) {
+func (g *tallies) write(t *testing.T, key int) {
 	n, method := g.begun[key].Inc(), "PUT"
 	if n%5 == 0 {
 		method = "DELETE"
@@ -59,7 +59,7 @@ func (g *registers) write(t *testing.T, key int) {
 	}
 }
 
-func (g *registers) read(t *testing.T, key int) {
+func (g *tallies) read(t *testing.T, key int) {
 	floor := g.completed[key].Load()
 	status, body := g.do("GET", key, "")
 	n, _ := strconv.ParseInt(body, 10, 64)
@@ -71,7 +71,7 @@ func (g *registers) read(t *testing.T, key int) {
 	}
 }
 
-func (g *registers) start(t *testing.T) {
+func (g *tallies) start(t *testing.T) {
 	ctx, stop := context.WithCancel(t.Context())
 	var working sync.WaitGroup
 	for key := range g.begun {
@@ -93,7 +93,7 @@ func (g *registers) start(t *testing.T) {
 }
 
 // await waits until every key has the pair, as the sidecar without adaptive quorums sees it.
-func (g *registers) await(t *testing.T, r, w int) {
+func (g *tallies) await(t *testing.T, r, w int) {
 	t.Helper()
 	began, want := time.Now(), fmt.Sprintf(`"tail":{"r":%d,"w":%d},"hot":[]`, r, w)
 	cqltest.Eventually(t, want, func() bool {
@@ -132,7 +132,7 @@ func makeANodeMissWrites(t *testing.T, nodes []*cluster.Node) {
 	}
 }
 
-func (g *registers) checkMissed(t *testing.T, from, to, times int) {
+func (g *tallies) checkMissed(t *testing.T, from, to, times int) {
 	t.Helper()
 	for i := range times * (to - from) {
 		key := firstMissed + from + i%(to-from)
@@ -145,7 +145,7 @@ func (g *registers) checkMissed(t *testing.T, from, to, times int) {
 func TestAdaptiveQuorumsNeverGiveAStaleRead(t *testing.T) {
 	nodes, oracle := realCluster(t).Nodes, filepath.Join(t.TempDir(), "oracle.json")
 	must(t, os.WriteFile(oracle, []byte(decisiveOracle), 0o600))
-	g := &registers{sidecars: []*cqltest.Sidecar{startSidecar(t, "--kv-table=app.adaptive", "--kv-create")}}
+	g := &tallies{sidecars: []*cqltest.Sidecar{startSidecar(t, "--kv-table=app.adaptive", "--kv-create")}}
 	optimizer := cqltest.StartOptimizer(t, "--interval=200ms", "--quorum-oracle", oracle)
 	for range 2 {
 		g.sidecars = append(g.sidecars, startSidecar(t, "--kv-table=app.adaptive", "--adaptive-quorums", "--min-write-quorum=1", "--optimizer", optimizer))

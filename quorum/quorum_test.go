@@ -48,6 +48,21 @@ func TestFormatOneOpens(t *testing.T) {
 	}
 }
 
+func TestKeyTakesItsPastAlongBetweenHotAndTail(t *testing.T) {
+	c := plainConfig(3)
+	change := func(p Plan) {
+		c.Epoch += 2
+		c = c.begin(p, "").finish()
+	}
+	change(Plan{Tail: Pair{1, 3}})
+	if change(Plan{Pair{2, 2}, map[ID]Pair{key(1): {1, 3}, key(2): {3, 1}}}); c.Hot[key(1)] != (rule{Pair{1, 3}, 2, 3}) || c.needsSweep() {
+		t.Errorf("got %+v", c)
+	}
+	if change(Plan{Tail: Pair{2, 2}}); c.Tail != (rule{Pair{2, 2}, 1, 7}) || c.sweptTo([]byte("k")).isPlain() || !c.sweptTo(nil).isPlain() {
+		t.Errorf("got %+v", c)
+	}
+}
+
 func TestSpaceSavingKeepsEveryFrequentKeyInBoundedMemory(t *testing.T) {
 	const size, total = 50, 50_000
 	var s spaceSaving

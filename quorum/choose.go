@@ -70,7 +70,9 @@ func (w *window) split(current Plan) (hot []ID, usage map[ID]Usage) {
 			tail.add(k.Usage, -1)
 		}
 	}
-	usage[ID{}] = tail
+	if usage[ID{}] = tail; tail.operations() < hotOperations {
+		usage[ID{}] = w.Usage // new keys are most likely to be like these
+	}
 	return hot, usage
 }
 

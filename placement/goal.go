@@ -64,7 +64,7 @@ func newGoal(t *traffic, places int, limit float64, failures []failure) *goal {
 func (g *goal) isPossible(p *packing, slacks []slack) bool {
 	lost, atRisk, heaviest := 0.0, 0.0, 0.0
 	for i, present := range g.present {
-		if lost += g.crowds[i].weigh(present &^ slacks[i].atLeast(0)); lost > p.limits.spare {
+		if lost += g.crowds[i].weigh(present &^ slacks[i].atLeast(0)); lost > p.spare {
 			return false
 		}
 		if tight := slacks[i].atLeast(0) &^ slacks[i].atLeast(1); g.anyFails && tight&present != 0 {
@@ -72,15 +72,15 @@ func (g *goal) isPossible(p *packing, slacks []slack) bool {
 		}
 	}
 	// A client without slack is lost when any replica in its reach fails, which is a quorum out of N.
-	if lost+max(heaviest, atRisk*float64(g.quorum)/float64(p.size)*(1-rounding)) > p.limits.spare {
+	if lost+max(heaviest, atRisk*float64(g.quorum)/float64(p.size)*(1-rounding)) > p.spare {
 		return false
 	}
-	for k := 0; k < len(p.chosen) && lost+atRisk > p.limits.spare; k++ {
+	for k := 0; k < len(p.chosen) && lost+atRisk > p.spare; k++ {
 		hit := 0.0
 		for i, present := range g.present {
 			hit += g.crowds[i].weigh(present & slacks[i].atLeast(0) &^ slacks[i].atLeast(1) & g.crowds[i].reaching[p.chosen[k]])
 		}
-		if lost+hit > p.limits.spare {
+		if lost+hit > p.spare {
 			return false
 		}
 	}
@@ -89,7 +89,7 @@ func (g *goal) isPossible(p *packing, slacks []slack) bool {
 		for i, present := range t.present {
 			lost += g.crowds[i].weigh(present & slacks[i].short(g.crowds[i], t.failed, p.states))
 		}
-		if lost > p.limits.spare {
+		if lost > p.spare {
 			return false
 		}
 	}

@@ -102,7 +102,7 @@ func (p *packing) find(size, r int) []int {
 		}
 		slacks = slacks[len(g.crowds):]
 	}
-	if p.worst < 0 || p.limits.spare < 0 || !p.extend(len(p.Places)) {
+	if p.worst < 0 || p.spare < 0 || !p.extend(len(p.Places)) {
 		return nil
 	}
 	return p.chosen

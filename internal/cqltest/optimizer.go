@@ -18,9 +18,10 @@ func StartOptimizer(tb testing.TB, flags ...string) string {
 		tb.Fatal(err)
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	started, stopped := make(chan net.Addr, 1), make(chan error, 1)
+	started, stopped := make(chan net.Addr, 1), make(chan struct{})
+	var err error
 	go func() {
-		stopped <- sidecar.RunOptimizer(ctx, &commandLine.Optimizer, slog.New(slog.DiscardHandler), func(a net.Addr) { started <- a })
+		err = sidecar.RunOptimizer(ctx, &commandLine.Optimizer, slog.New(slog.DiscardHandler), func(a net.Addr) { started <- a })
 		close(stopped)
 	}()
 	tb.Cleanup(func() {
@@ -30,7 +31,7 @@ func StartOptimizer(tb testing.TB, flags ...string) string {
 	select {
 	case address := <-started:
 		return "http://" + address.String()
-	case err := <-stopped:
+	case <-stopped:
 		tb.Fatal(err)
 		return ""
 	}

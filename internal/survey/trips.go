@@ -151,7 +151,8 @@ func (t *Trips) AddSamples(name string, content []byte) error {
 		if err != nil {
 			return err
 		}
-		inner(t.Samples, ends[0])[ends[1]] = append(t.Samples[ends[0]][ends[1]], ms)
+		byTarget := inner(t.Samples, ends[0])
+		byTarget[ends[1]] = append(byTarget[ends[1]], ms)
 	}
 	for from, byTarget := range t.Samples {
 		for to, samples := range byTarget {

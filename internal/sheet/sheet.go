@@ -41,7 +41,7 @@ func (s *Sheet) Errorf(row Row, format string, args ...any) error {
 }
 
 // Key is what two spellings of one name have in common.
-func Key(name string) string { return strings.ToLower(tidy(name)) }
+func Key(name string) string { return strings.ToLower(norm.NFKC.String(tidy(name))) }
 
 func tidy(cell string) string {
 	return norm.NFC.String(strings.Join(strings.FieldsFunc(cell, func(r rune) bool { return unicode.IsSpace(r) || unicode.Is(unicode.Cf, r) }), " "))

@@ -30,6 +30,7 @@ func TestMatrixReadsAlikeHoweverItWasSaved(t *testing.T) {
 		"thousands":            "site,east,São Paulo\neast,,61.5\nSão Paulo,\"1,200\",\n",
 		"units and dashes":     "site,east,São Paulo\neast,-,61.5 ms\nSão Paulo,1200ms,N/A\n",
 		"a title and a note":   "Round trips, in ms\n\n" + plain + "\nMeasured in May\n",
+		"full-width letters":   "site,east,São Paulo\nｅａｓｔ,,61.5\nSão Paulo,1200,\n",
 		"a margin":             ",site,east,São Paulo,\n,east,,61.5,\n,São Paulo,1200,,\n,,,,\n",
 		"spaces, case, accent": "site, east , \"São Paulo\"\nEAST,,61.5\nSa\u0303o\u00a0Paulo,1200,\n",
 	} {

@@ -56,8 +56,8 @@ func (b bans) has(c choice) bool {
 	return has
 }
 
-func (b bans) expire(round int, w *window) {
-	maps.DeleteFunc(b, func(_ choice, b ban) bool { return round > b.until || !w.isLike(b.under) })
+func (b bans) expire(round int, last, w *window) {
+	maps.DeleteFunc(b, func(_ choice, b ban) bool { return round > b.until || !last.isLike(b.under) && !w.isLike(b.under) })
 }
 
 // split returns the hot keys, hottest first, and the usage of each and of the tail.
@@ -87,6 +87,9 @@ func (t *Tuner) choose(last, w *window) Plan {
 			return best
 		}
 		return held
+	}
+	if best := t.best(current.Tail, usage[ID{}], w); best != current.Tail && best != t.best(current.Tail, usageBefore[ID{}], last) {
+		return current // the tail may be about to move, which a change to hot keys would hold up
 	}
 	plan, added := Plan{decide(ID{}), map[ID]Pair{}}, 0
 	for _, id := range slices.Concat(hot, hotBefore) {

@@ -19,6 +19,9 @@ type config struct {
 	Version uint64      `json:"version"`
 	Tail    rule        `json:"tail"`
 	Hot     map[ID]rule `json:"hot,omitempty"`
+	// Cooled has, until a sweep, the LeastW of keys that have joined the tail from a W below a majority.
+	// Were it the tail's, no key at all could be read with a replica down.
+	Cooled map[ID]int `json:"cooled,omitempty"`
 	// Next is set during a transition.
 	Next   *Plan  `json:"next,omitempty"`
 	Reason string `json:"reason,omitempty"`
@@ -83,7 +86,11 @@ func (c config) ruleOf(id ID) rule {
 	if r, isHot := c.Hot[id]; isHot {
 		return r
 	}
-	return c.Tail
+	r := c.Tail
+	if leastW, isCooled := c.Cooled[id]; isCooled {
+		r.LeastW = min(r.LeastW, leastW)
+	}
+	return r
 }
 
 // quorums are those of one key.
@@ -128,10 +135,16 @@ func (c config) finish() config {
 	for id, pair := range c.Next.Hot {
 		next.Hot[id] = inherit(rule{Pair: pair, LeastW: pair.W}, c.ruleOf(id))
 	}
+	next.Cooled = map[ID]int{}
+	maps.Copy(next.Cooled, c.Cooled)
 	for id, old := range c.Hot {
-		if _, staysHot := next.Hot[id]; !staysHot {
-			next.Tail = inherit(next.Tail, old)
+		if _, staysHot := next.Hot[id]; staysHot {
+			continue
 		}
+		if old.LeastW < min(c.Next.Tail.W, majority(c.N)) {
+			next.Cooled[id], old.LeastW = old.LeastW, next.Tail.LeastW
+		}
+		next.Tail = inherit(next.Tail, old)
 	}
 	return next
 }
@@ -145,13 +158,13 @@ func (c config) needsSweep() bool {
 			return true
 		}
 	}
-	return owes(c.Tail)
+	return owes(c.Tail) || len(c.Cooled) > 0
 }
 
 // sweptTo notes how far the whole table has been written back. Nil is its end.
 func (c config) sweptTo(key []byte) config {
 	if c.Swept = key; key == nil {
-		c.Tail.LeastW, c.Hot = c.Tail.W, maps.Clone(c.Hot)
+		c.Tail.LeastW, c.Hot, c.Cooled = c.Tail.W, maps.Clone(c.Hot), nil
 		for id, r := range c.Hot {
 			c.Hot[id] = rule{r.Pair, r.W, r.Since}
 		}

@@ -14,6 +14,9 @@ const (
 	unusedLeaseTime = 20 * time.Second
 )
 
+// A request waits this long at most for a lease that has run out to be renewed.
+const renewalWait = time.Second
+
 // expiry is how long it takes for other sidecars' leases to run out, even if their clocks are slow.
 func expiry(leaseTime time.Duration) time.Duration { return leaseTime + leaseTime/10 }
 
@@ -48,9 +51,8 @@ func (l *lease) holds(now time.Time) bool {
 func (t *Table) validLease() *lease {
 	l := t.lease.Load()
 	if !l.holds(t.runtime.Now()) {
-		if t.mayRenew() {
-			t.renew()
-		}
+		t.urgeRenewal()
+		t.awaitRenewal()
 		if l = t.lease.Load(); !l.holds(t.runtime.Now()) {
 			return noLease
 		}
@@ -61,11 +63,31 @@ func (t *Table) validLease() *lease {
 	return l
 }
 
-// mayRenew keeps requests from doubling the load on a cluster that is already refusing some.
-func (t *Table) mayRenew() bool {
+// urgeRenewal starts one for all requests, so that they do not double the load on a cluster in trouble.
+func (t *Table) urgeRenewal() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.runtime.Now().Sub(t.refusedAt) > 100*time.Millisecond
+	if now := t.runtime.Now(); t.urgedAt.IsZero() && now.Sub(t.refusedAt) > tick {
+		t.urgedAt = now
+		t.runtime.Go(func() {
+			t.renew()
+			t.mu.Lock()
+			defer t.mu.Unlock()
+			t.urgedAt = time.Time{}
+		})
+	}
+}
+
+// awaitRenewal polls, since a simulated task cannot block on a channel.
+func (t *Table) awaitRenewal() {
+	isWorthAWait := func() bool {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		return t.runtime.Now().Sub(t.urgedAt) < renewalWait
+	}
+	for isAlive := true; isAlive && isWorthAWait(); {
+		isAlive = t.runtime.Sleep(2 * time.Millisecond)
+	}
 }
 
 func (t *Table) keepLease() {
@@ -86,7 +108,7 @@ func (t *Table) renew() {
 	held := t.lease.Load()
 	switch {
 	case err != nil:
-		if t.refusedAt = l.seenAt; held != noLease && !held.holds(l.seenAt) || l.stored != nil {
+		if t.refusedAt = l.seenAt; !held.holds(l.seenAt) || l.stored != nil {
 			t.Log.Warn("cannot read the table's quorums, so strong requests wait for every replica", "table", t.Name, "cause", err)
 		}
 		return

@@ -33,7 +33,8 @@ func key(n int) ID { return idOf(fmt.Append(nil, n)) }
 // The text is a stored format, which every later release must read.
 func TestFormatOneOpens(t *testing.T) {
 	const stored = `{"format":1,"epoch":9,"n":3,"version":7,"tail":{"r":1,"w":3,"least_w":2,"since":7},` +
-		`"hot":{"6b86b273ff34fce19d6b804eff5a3f57":{"r":3,"w":1,"least_w":1,"since":0}},"next":{"tail":{"r":2,"w":2}},"reason":"why","swept":"aw=="}`
+		`"hot":{"6b86b273ff34fce19d6b804eff5a3f57":{"r":3,"w":1,"least_w":1,"since":0}},"cooled":{"4e07408562bedb8b60ce05c1decfe3ad":1},` +
+		`"next":{"tail":{"r":2,"w":2}},"reason":"why","swept":"aw=="}`
 	c, err := parseConfig([]byte(stored), 3)
 	if again, _ := json.Marshal(c); err != nil || string(again) != stored {
 		t.Errorf("got %s, %v", again, err)
@@ -58,8 +59,11 @@ func TestKeyTakesItsPastAlongBetweenHotAndTail(t *testing.T) {
 	if change(Plan{Pair{2, 2}, map[ID]Pair{key(1): {1, 3}, key(2): {3, 1}}}); c.Hot[key(1)] != (rule{Pair{1, 3}, 2, 3}) || c.needsSweep() {
 		t.Errorf("got %+v", c)
 	}
-	if change(Plan{Tail: Pair{2, 2}}); c.Tail != (rule{Pair{2, 2}, 1, 7}) || c.sweptTo([]byte("k")).isPlain() || !c.sweptTo(nil).isPlain() {
+	if change(Plan{Tail: Pair{2, 2}}); c.Tail != (rule{Pair{2, 2}, 2, 7}) || c.sweptTo([]byte("k")).isPlain() || !c.sweptTo(nil).isPlain() {
 		t.Errorf("got %+v", c)
+	}
+	if change(Plan{Tail: Pair{2, 2}}); c.quorumsOf(key(2)).unsettledR != 3 || c.quorumsOf(key(1)).unsettledR != 2 {
+		t.Errorf("only the key that had W = 1 should need every replica: %+v", c)
 	}
 }
 
@@ -163,7 +167,9 @@ func (r *rig) run(rounds int, writes float64, hotKeys int) Plan {
 		}
 		r.Add(&report)
 		if advice := r.Add(&report); advice.Version == r.Version && !advice.Plan.equals(r.Plan) {
-			r.Version, r.Plan = r.Version+1, advice.Plan
+			r.Version, r.Plan, r.Steady = r.Version+1, advice.Plan, false
+		} else {
+			r.Steady = true
 		}
 		if d := r.Round(time.Second); d != nil {
 			r.decisions = append(r.decisions, *d)
@@ -203,6 +209,15 @@ func TestHotKeysGetTheirOwnPairWhileThatPays(t *testing.T) {
 		if plan := r.run(8, 900, 0); len(plan.Hot) > 0 {
 			t.Errorf("%d keys stay hot without traffic", len(plan.Hot))
 		}
+	}
+}
+
+func TestHotKeysDoNotMoveAheadOfTheTail(t *testing.T) {
+	r := newRig()
+	r.run(3, 900, 0)
+	r.run(1, 900, 5)
+	if r.run(2, 10, 5); len(r.decisions) != 1 || !r.advice.Plan.equals(Plan{Tail: Pair{1, 3}}) {
+		t.Errorf("got %v after %v", r.advice.Plan, r.decisions)
 	}
 }
 

@@ -86,16 +86,21 @@ func (t *Table) noteChange(l *lease) {
 	t.Log.Info("the quorums have changed", "table", t.Name, "tail", l.Tail.String(), "hot_keys", len(l.Hot), "reason", l.Reason)
 }
 
-// Status returns nil for a table that has never had adaptive quorums.
+// Status returns nil for a table that is known never to have had adaptive quorums.
 func (t *Table) Status() *Status {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	l := t.lease.Load()
-	if l.stored == nil {
+	phase, shown := l.phase(t.runtime.Now()), l.config
+	if l.stored == nil && (phase != PhaseNoLease || t.refusedAt.IsZero()) {
 		return nil
 	}
+	if phase == PhaseNoLease {
+		n := t.store.Replicas()
+		shown = config{N: n, Tail: rule{Pair: Pair{n, n}}}
+	}
 	return &Status{
-		Table: t.Name, Replicas: l.N, Epoch: l.Epoch, Phase: l.phase(t.runtime.Now()), Degraded: t.missed.Load() != nil, Summary: l.summary(),
+		Table: t.Name, Replicas: shown.N, Epoch: l.Epoch, Phase: phase, Degraded: t.missed.Load() != nil, Summary: shown.summary(),
 		Changes: append([]Change{}, t.changes...), Changed: t.changed, Repeats: t.repeats.Load(), WriteBacks: t.writeBacks.Load(),
 	}
 }

@@ -65,11 +65,11 @@ type Table struct {
 	settled             settledKeys
 
 	mu sync.Mutex
-	// refusedAt is when a renewal last failed.
-	refusedAt time.Time
-	meter     meter
-	changes   []Change
-	changed   uint64
+	// refusedAt is when a renewal last failed, and urgedAt when the one began that requests are waiting for.
+	refusedAt, urgedAt time.Time
+	meter              meter
+	changes            []Change
+	changed            uint64
 }
 
 // Open starts the table's background work, which ends when the runtime says so.
@@ -160,7 +160,8 @@ func (t *Table) minWrite(n int) int { return min(cmp.Or(t.MinWrite, everyReplica
 // ask waits for so many replicas, and notes if one was missed that a majority could do without.
 func (t *Table) ask(op keyvalue.Request, count int, l *lease) (keyvalue.Response, error) {
 	response, err := t.store.Do(op, LevelOf(count, l.N))
-	if count > majority(l.N) && (errors.Is(err, keyvalue.ErrUnavailable) || errors.Is(err, keyvalue.ErrUnknown)) {
+	isMiss := errors.Is(err, keyvalue.ErrUnavailable) && !errors.Is(err, keyvalue.ErrBusy) || errors.Is(err, keyvalue.ErrUnknown)
+	if isMiss && count > majority(l.N) {
 		t.missed.Store(new(op.Key))
 	}
 	return response, err

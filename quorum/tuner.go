@@ -42,6 +42,8 @@ type window struct {
 	hottest           spaceSaving
 	seconds, duration float64
 	minWrite          int
+	// skipped counts the operations that were reported from during a change.
+	skipped float64
 }
 
 func (w *window) latency() float64  { return w.seconds / w.operations() }
@@ -81,6 +83,8 @@ func (t *Tuner) Add(r *Report) Advice {
 		for _, k := range r.Hottest {
 			w.hottest.add(k, mergedCounters)
 		}
+	} else {
+		w.skipped += r.operations()
 	}
 	return t.advice
 }
@@ -105,13 +109,20 @@ func (t *Tuner) Round(interval time.Duration) *Decision {
 		return nil
 	}
 	w, last := t.open, t.last
+	if w.skipped > w.operations()/10 { // it would pass for a lighter load
+		t.open = &window{}
+		return nil
+	}
 	if w.duration += interval.Seconds(); w.operations() < minOperations {
 		return nil
 	}
 	t.open, t.last = &window{}, w
-	t.bans.expire(t.round, w)
+	if last == nil {
+		return nil
+	}
+	t.bans.expire(t.round, last, w)
 	switch {
-	case t.pending || t.round < t.quietUntil || last == nil:
+	case t.pending || t.round < t.quietUntil:
 		return nil
 	case t.trial != nil:
 		return t.judge(last, w)

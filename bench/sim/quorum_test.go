@@ -242,3 +242,55 @@ func TestWritesKeepToAMajorityWhateverIsAdvised(t *testing.T) {
 	})
 	f.runUntil(f.now + time.Second)
 }
+
+// refusing answers with an error in place of the store, if refuse gives one.
+type refusing struct {
+	link
+	refuse func(keyvalue.Request) error
+}
+
+func (r refusing) Do(op keyvalue.Request, level quorum.Level) (keyvalue.Response, error) {
+	if err := r.refuse(op); err != nil {
+		return keyvalue.Response{}, err
+	}
+	return r.link.Do(op, level)
+}
+
+func TestBackpressureIsNotTakenForAReplicaThatIsDown(t *testing.T) {
+	f := settleOn(t, quorum.Pair{R: 1, W: 3}, 0)
+	f.wrap = func(l link) quorum.Store {
+		return refusing{l, func(op keyvalue.Request) error {
+			if op.Verb == keyvalue.Put {
+				return keyvalue.ErrBusy
+			}
+			return nil
+		}}
+	}
+	f.start(quorum.Options{})
+	if f.expectWithin(t, time.Minute, quorum.Pair{R: 1, W: 3}); f.failed == 0 || f.tables[0].Status().Changed != 1 {
+		t.Errorf("after %d refusals: %+v", f.failed, f.tables[0].Status())
+	}
+}
+
+func TestUnreadableQuorumsShowAndDoNotHoldRequestsUp(t *testing.T) {
+	f, renewals := newFleet(1, 3), 0
+	defer f.finish()
+	f.wrap = func(l link) quorum.Store {
+		return refusing{l, func(op keyvalue.Request) error {
+			if len(op.Key) <= 2 {
+				return nil
+			}
+			renewals++
+			f.wait(10 * time.Second)
+			return keyvalue.ErrUnavailable
+		}}
+	}
+	f.start(quorum.Options{})
+	f.runUntil(time.Minute)
+	if got := f.tables[0].Status(); got == nil || got.Phase != quorum.PhaseNoLease || got.Tail != (quorum.Pair{R: 3, W: 3}) {
+		t.Errorf("got %+v", got)
+	}
+	if f.reads < 300 || f.failed > 0 || renewals > 12 {
+		t.Errorf("%d reads, %d failures and %d renewals", f.reads, f.failed, renewals)
+	}
+}

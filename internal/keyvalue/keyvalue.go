@@ -3,6 +3,7 @@ package keyvalue
 
 import (
 	"errors"
+	"fmt"
 	"time"
 )
 
@@ -66,6 +67,8 @@ var (
 	ErrForbidden = errors.New("the store does not permit this")
 	// ErrUnavailable means that nothing was applied, and that trying again may help.
 	ErrUnavailable = errors.New("the request was not carried out")
+	// ErrBusy is the ErrUnavailable that says nothing about the health of any replica.
+	ErrBusy = fmt.Errorf("%w for lack of capacity", ErrUnavailable)
 	// ErrUnknown means that a write may or may not have been applied.
 	ErrUnknown = errors.New("the write may or may not have been applied")
 )

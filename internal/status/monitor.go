@@ -28,7 +28,7 @@ type Snapshot struct {
 	Sync *optimizer.SyncState
 	// Leaders are by database. For a store without one, it is the recommended site.
 	Leaders map[string]string
-	// Quorums is nil unless the key-value table has had adaptive ones.
+	// Quorums is nil unless the key-value table has had adaptive ones, or they cannot be read.
 	Quorums *quorum.Status
 }
 

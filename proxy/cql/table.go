@@ -47,7 +47,7 @@ func (s *Server) OpenTable(ctx context.Context, keyspace, name string, create bo
 	t.verbs[keyvalue.Get].text = "SELECT value FROM " + name + " WHERE key = ?"
 	t.verbs[keyvalue.Put].text = "INSERT INTO " + name + " (key, value) VALUES (?, ?)"
 	t.verbs[keyvalue.Delete].text = "DELETE FROM " + name + " WHERE key = ?"
-	t.swap.text = "UPDATE " + name + " SET value = ? WHERE key = ? IF value = ?"
+	t.swap.text = "UPDATE " + name + " USING TTL 0 SET value = ? WHERE key = ? IF value = ?" // whatever the table's default
 	// Cassandra repairs only the columns that a read names, and this names the value without fetching it.
 	t.scanFirst.text = fmt.Sprintf("SELECT key, WRITETIME(value) FROM %s LIMIT %d", name, scanRows)
 	t.scan.text = fmt.Sprintf("SELECT key, WRITETIME(value) FROM %s WHERE TOKEN(key) >= TOKEN(?) LIMIT %d", name, scanRows)
@@ -121,7 +121,9 @@ func kindOf(isWrite bool, code frame.Code) error {
 		return keyvalue.ErrForbidden
 	case code == frame.Invalid:
 		return keyvalue.ErrInvalid
-	case !isWrite, slices.Contains([]frame.Code{frame.Unavailable, frame.Overloaded, frame.IsBootstrapping, frame.Unprepared}, code):
+	case code == frame.Overloaded:
+		return keyvalue.ErrBusy
+	case !isWrite, slices.Contains([]frame.Code{frame.Unavailable, frame.IsBootstrapping, frame.Unprepared}, code):
 		return keyvalue.ErrUnavailable
 	default:
 		return keyvalue.ErrUnknown

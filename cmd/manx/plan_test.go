@@ -47,6 +47,8 @@ func TestPlanGivesTheModelsAnswers(t *testing.T) {
 		"leader --voters a,b,c --store etcd":                              "leader=a mean_ms=56",
 		"leader --voters a,b,c,d":                                         "leader=b mean_ms=18", // q is the third of four
 		"leader --voters a,b,c --percentile 50 --rtt-samples samples.csv": "percentile=50 percentile_ms=70",
+		"leader --voters a,b,c --percentile 50":                           "percentile_ms=70",
+		"quorums --bound 70ms":                                            "share_percent=100",
 		"roles --replicas a,b,c,d":                                        "leader=a mean_ms=13",
 		"roles --replicas a,b,c,d --failure-domain a,b":                   "leader=b voters=[b c d] mean_ms=18",
 		"replicas --num-replicas 3":                                       "leader=a replicas=[a b d] mean_ms=13",
@@ -78,6 +80,19 @@ func TestPlanHasALineAndAPlotForEachDatabase(t *testing.T) {
 	}
 }
 
+func TestPlanLeavesOutOnlyWhatClientsCannotReach(t *testing.T) {
+	inLine(t)
+	// b has more gaps than e or f, but only with them, and clients in a cannot reach them.
+	const matrix = ",a,b,c,d,e,f\na,,10,30,100,,\nb,10,,20,90,,\nc,30,20,,70,5,5\nd,100,90,70,,5,5\ne,5,,5,5,,5\nf,5,,5,5,5,\n"
+	if err := os.WriteFile("rtt.csv", []byte(matrix), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	status, stdout, stderr := runPlan(t, "replicas --num-replicas 3 --json")
+	if status != 0 || !strings.Contains(stdout, `"mean_ms":13`) || strings.Count(stderr, "is left out") != 2 {
+		t.Errorf("status %d: %s%s", status, stdout, stderr)
+	}
+}
+
 func TestPlanNamesWhatIsWrong(t *testing.T) {
 	inLine(t)
 	for args, want := range map[string]string{
@@ -87,7 +102,8 @@ func TestPlanNamesWhatIsWrong(t *testing.T) {
 		"leader --voters a,b --leader c":                     "--leader c must be one of --voters",
 		"leader --voters a,d --rtt gaps.csv":                 "gaps.csv:2: the round trip from a to d is blank",
 		"leader --voters a --workload none.csv":              "--workload: open none.csv",
-		"leader --voters a --percentile 99":                  "go together",
+		"leader --voters a --rtt-samples samples.csv":        "needs --percentile",
+		"quorums --bound soon":                               "such as 150 or 150ms",
 		"leader --voters a --database z":                     `there is no "z"`,
 		"leader --from 127.0.0.1:1":                          "--from takes the optimizer's URL",
 		"roles --replicas a,b --num-voters 3":                "3 voters",

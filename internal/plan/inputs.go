@@ -21,12 +21,13 @@ import (
 
 // Inputs say where the round trips and the workload come from.
 type Inputs struct {
-	RTT       string `name:"rtt" placeholder:"FILE" help:"CSV matrix of round trips in ms, from row to column."`
-	Workload  string `placeholder:"FILE" help:"CSV of location, operation and count, and optionally database and interval."`
-	From      string `placeholder:"URL" help:"Take both, and the current set-up, from this running optimizer."`
-	Token     string `name:"optimizer-token" placeholder:"TEXT" help:"Its bearer token."`
-	TokenFile string `name:"optimizer-token-file" placeholder:"FILE" help:"File that holds it."`
-	Database  string `placeholder:"NAME" help:"Plan for this one only."`
+	RTT       string        `name:"rtt" placeholder:"FILE" help:"CSV matrix of round trips in ms, from row to column."`
+	Workload  string        `placeholder:"FILE" help:"CSV of location, operation and count, and optionally database and interval."`
+	From      string        `placeholder:"URL" help:"Take both, and the current set-up, from this running optimizer."`
+	Token     string        `name:"optimizer-token" placeholder:"TEXT" help:"Its bearer token."`
+	TokenFile string        `name:"optimizer-token-file" placeholder:"FILE" help:"File that holds it."`
+	Period    time.Duration `placeholder:"TIME" help:"How long one interval of the workload is. On etcd, frequent strong reads wait for each other."`
+	Database  string        `placeholder:"NAME" help:"Plan for this one only."`
 }
 
 // Validate reports inputs that are missing or at odds.
@@ -38,6 +39,8 @@ func (c *Command) Validate() error {
 		return errors.New("--from takes the place of --rtt and --workload; give one or the other")
 	case c.From != "" && !strings.HasPrefix(c.From, "http://") && !strings.HasPrefix(c.From, "https://"), strings.Contains(c.From, "@"):
 		return errors.New("--from takes the optimizer's URL without a login, such as http://127.0.0.1:8100")
+	case c.Period < 0:
+		return errors.New("--period cannot be negative")
 	}
 	return nil
 }
@@ -47,8 +50,6 @@ type subject struct {
 	name     string
 	workload placement.Workload
 	trips    *survey.Trips
-	// intervals is for how many of a file's the workload stands.
-	intervals float64
 	// observed and its leader are the current set-up, as far as an optimizer knows it.
 	observed placement.Group
 	leader   string
@@ -56,20 +57,20 @@ type subject struct {
 }
 
 func (in *Inputs) load(ctx context.Context, samples string, stderr io.Writer) (subjects []*subject, err error) {
-	if in.From != "" {
-		subjects, err = in.ask(ctx, samples)
-	} else {
-		subjects, err = in.read(samples)
-	}
-	if err != nil {
-		return nil, err
-	}
 	warned, names := map[string]bool{}, []string(nil)
 	warn := func(warning string) {
 		if !warned[warning] {
 			warned[warning] = true
 			fmt.Fprintln(stderr, "manx: warning:", warning)
 		}
+	}
+	if in.From != "" {
+		subjects, err = in.ask(ctx, samples)
+	} else {
+		subjects, err = in.read(samples, warn)
+	}
+	if err != nil {
+		return nil, err
 	}
 	subjects = slices.DeleteFunc(subjects, func(s *subject) bool {
 		if s.warn, names = warn, append(names, s.name); in.Database != "" && sheet.Key(s.name) != sheet.Key(in.Database) {
@@ -101,7 +102,7 @@ func parseFile(flag, path string, parse func(name string, content []byte) error)
 	return parse(path, content)
 }
 
-func (in *Inputs) read(samples string) (subjects []*subject, err error) {
+func (in *Inputs) read(samples string, warn func(string)) (subjects []*subject, err error) {
 	trips := survey.NewTrips(samples)
 	if err := parseFile("rtt", in.RTT, func(name string, content []byte) (err error) {
 		trips, err = survey.ParseMatrix(name, content)
@@ -113,9 +114,10 @@ func (in *Inputs) read(samples string) (subjects []*subject, err error) {
 		return nil, err
 	}
 	err = parseFile("workload", in.Workload, func(name string, content []byte) error {
-		databases, err := survey.ParseWorkload(name, content, trips)
+		databases, err := survey.ParseWorkload(name, content, trips, in.Period, warn)
 		for _, db := range databases {
-			subjects = append(subjects, &subject{name: db.Name, workload: db.Workload, intervals: db.Intervals, trips: trips})
+			span := placement.Group{Interval: in.Period.Seconds() * 1e3 * db.Intervals}
+			subjects = append(subjects, &subject{name: db.Name, workload: db.Workload, trips: trips, observed: span})
 		}
 		return err
 	})

@@ -2,13 +2,11 @@ package plan
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"io"
 	"math"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/manx-proxy/manx/placement"
 )
@@ -17,25 +15,16 @@ const runnersUp = 3
 
 // SetUp is the flags that the three tiers share: the store, and how it is laid out today.
 type SetUp struct {
-	Store    string        `enum:",etcd,cassandra" default:"" placeholder:"NAME" help:"Count the quorum rounds of etcd or cassandra, and not the paper's."`
-	Period   time.Duration `placeholder:"TIME" help:"How long one interval of the workload is. On etcd, frequent strong reads wait for each other."`
-	Leader   string        `placeholder:"A" help:"The current leader."`
-	Voters   []string      `placeholder:"A,B" help:"The current voters."`
-	Replicas []string      `placeholder:"A,B" help:"The current replicas. The voters need not be named again."`
-}
-
-// Validate reports a setting that cannot work.
-func (u *SetUp) Validate() error {
-	if u.Period < 0 {
-		return errors.New("--period cannot be negative")
-	}
-	return nil
+	Store    string   `enum:",etcd,cassandra" default:"" placeholder:"NAME" help:"Count the quorum rounds of etcd or cassandra, and not the paper's."`
+	Leader   string   `placeholder:"A" help:"The current leader."`
+	Voters   []string `placeholder:"A,B" help:"The current voters."`
+	Replicas []string `placeholder:"A,B" help:"The current replicas. The voters need not be named again."`
 }
 
 // resolve returns today's group and leader, as far as they are known.
 func (u *SetUp) resolve(s *subject) (g placement.Group, leader string, err error) {
 	g.Store = cmp.Or(placement.Store(u.Store), s.observed.Store)
-	g.Interval = cmp.Or(s.observed.Interval, u.Period.Seconds()*1e3*s.intervals)
+	g.Interval = s.observed.Interval
 	if g.Voters, err = s.locations("voters", u.Voters, s.observed.Voters); err != nil {
 		return g, "", err
 	}

@@ -138,14 +138,22 @@ func (c Choice) resolve(s *subject, talkToEachOther bool) ([]string, error) {
 		}
 	}
 	slices.Sort(clients)
-	for places := slices.Clone(s.trips.Targets); ; {
+	// A place that clients cannot reach goes first, so that no other is dropped for its sake.
+	places, err := s.dropWorst(slices.Clone(s.trips.Targets), func(place, _ []string) []placement.UnknownTripError { return s.gaps(clients, place) })
+	if err != nil || !talkToEachOther {
+		return places, err
+	}
+	return s.dropWorst(places, func(place, all []string) []placement.UnknownTripError {
+		return slices.Concat(s.gaps(place, all), s.gaps(all, place))
+	})
+}
+
+// dropWorst leaves out the place with the most gaps until none has any.
+func (s *subject) dropWorst(places []string, gapsOf func(place, all []string) []placement.UnknownTripError) ([]string, error) {
+	for {
 		worst, gaps := 0, []placement.UnknownTripError(nil)
-		for i, place := range places {
-			own := s.gaps(clients, places[i:i+1])
-			if talkToEachOther {
-				own = slices.Concat(own, s.gaps([]string{place}, places), s.gaps(places, []string{place}))
-			}
-			if len(own) > len(gaps) {
+		for i := range places {
+			if own := gapsOf(places[i:i+1], places); len(own) > len(gaps) {
 				worst, gaps = i, own
 			}
 		}

@@ -19,7 +19,7 @@ type quorumsCommand struct {
 	Percentile  float64         `default:"90" help:"Of the reads, and of the writes, that the latency holds for."`
 	ReadWeight  float64         `default:"1" help:"Multiplies the latency of reads before the larger of the two is taken."`
 	WriteWeight float64         `default:"1" help:"The same for writes."`
-	Bound       *float64        `placeholder:"MS" help:"With cost, the limit on latency. With another model, find the largest share of requests that can meet it."`
+	Bound       *milliseconds   `placeholder:"MS" help:"With cost, the limit on latency. With another model, find the largest share of requests that can meet it."`
 	Choice
 	TimeLimit time.Duration `default:"10s" help:"When to stop the search for one database, and give the best so far."`
 
@@ -34,10 +34,24 @@ type quorumsCommand struct {
 	ReadQuorum int      `group:"Current set-up" placeholder:"R" help:"Their read quorum. By default, that which goes with a majority for writes."`
 }
 
+// milliseconds is a number of them, or a duration with its unit.
+type milliseconds float64
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (ms *milliseconds) UnmarshalText(text []byte) error {
+	for _, unit := range []string{"", "ms"} {
+		if d, err := time.ParseDuration(string(text) + unit); err == nil {
+			*ms = milliseconds(d) / 1e6
+			return nil
+		}
+	}
+	return fmt.Errorf("%q is not a time such as 150 or 150ms", text)
+}
+
 func (c *quorumsCommand) Validate() error {
 	isUsable := func(x float64) bool { return 1e-6 <= x && x <= 1e6 }
 	switch isCost := c.Model == placement.Cost; {
-	case !isUsable(c.ReadWeight) || !isUsable(c.WriteWeight) || c.Bound != nil && !isUsable(*c.Bound) || c.TimeLimit <= 0:
+	case !isUsable(c.ReadWeight) || !isUsable(c.WriteWeight) || c.Bound != nil && !isUsable(float64(*c.Bound)) || c.TimeLimit <= 0:
 		return errors.New("--read-weight, --write-weight and --bound must be above 0 and up to a million, and --time-limit above 0")
 	case isCost != (c.Prices != "") || isCost && c.Bound == nil:
 		return errors.New("--model cost needs --prices and --bound, and no other model takes prices")
@@ -51,7 +65,7 @@ func (c *quorumsCommand) Validate() error {
 
 func (c *quorumsCommand) problem(s *subject) (p placement.QuorumProblem, err error) {
 	p = placement.QuorumProblem{
-		Model: c.Model, Workload: s.workload, RTT: s.trips.Matrix.RTT, Percentile: c.Percentile, Bound: *cmp.Or(c.Bound, new(0.0)),
+		Model: c.Model, Workload: s.workload, RTT: s.trips.Matrix.RTT, Percentile: c.Percentile, Bound: float64(*cmp.Or(c.Bound, new(milliseconds))),
 		ReadWeight: c.ReadWeight, WriteWeight: c.WriteWeight, Redirect: c.Redirect, NormalWeight: c.NormalWeight,
 	}
 	if p.Domains, err = c.Domains.resolve(s); err != nil {

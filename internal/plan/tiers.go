@@ -27,10 +27,10 @@ func checkPercentile(p float64) error {
 }
 
 func (c *leaderCommand) Validate() error {
-	if (c.Percentile == nil) != (c.RTTSamples == "") {
-		return errors.New("--percentile and --rtt-samples go together")
+	if c.Percentile == nil && c.RTTSamples != "" {
+		return errors.New("--rtt-samples needs --percentile")
 	}
-	return cmp.Or(c.SetUp.Validate(), checkPercentile(*cmp.Or(c.Percentile, new(100.0))))
+	return checkPercentile(*cmp.Or(c.Percentile, new(100.0)))
 }
 
 func (c *leaderCommand) advise(_ context.Context, s *subject) (advice, error) {

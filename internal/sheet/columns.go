@@ -38,6 +38,8 @@ func ParseColumns(name string, content []byte, required []string, optional ...st
 			places[slices.Index(wanted, meant)] = place
 		case distance <= 2 && len(meant) > 5:
 			return nil, s.Errorf(s.Header, "the column %q is unknown; did you mean %s?", cell, meant)
+		case cell != "":
+			s.Ignored = append(s.Ignored, cell)
 		}
 	}
 	if missing := slices.Index(places[:len(required)], -1); missing >= 0 {

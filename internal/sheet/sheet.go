@@ -23,9 +23,11 @@ const titleRows = 30
 
 // Sheet is a table. Its cells are trimmed, and each row has as many as the header.
 type Sheet struct {
-	Name      string
-	Header    Row
-	Rows      []Row
+	Name   string
+	Header Row
+	Rows   []Row
+	// Ignored are the names of the columns that ParseColumns was not asked for.
+	Ignored   []string
 	separator rune
 }
 
@@ -33,6 +35,9 @@ type Sheet struct {
 type Row struct {
 	Line  int
 	Cells []string
+	// Omitted is how many of the header's cells the line has no place for, not even an empty one.
+	Omitted int
+	written int
 }
 
 // Errorf returns an error that names the file and the row's line.
@@ -110,6 +115,7 @@ func split(text string, separator rune) (rows []Row, err error) {
 		} else if err != nil {
 			return rows, err
 		}
+		written := len(cells)
 		for i := range cells {
 			cells[i] = tidy(cells[i])
 		}
@@ -117,7 +123,7 @@ func split(text string, separator rune) (rows []Row, err error) {
 			cells = cells[:len(cells)-1]
 		}
 		if line, _ := reader.FieldPos(0); len(cells) > 0 {
-			rows = append(rows, Row{line, cells})
+			rows = append(rows, Row{Line: line, Cells: cells, written: written})
 		}
 	}
 }
@@ -130,11 +136,12 @@ func (s *Sheet) align() error {
 	margin := indent(s.Header)
 	for _, row := range s.Rows {
 		if margin = min(margin, indent(row)); len(row.Cells) > len(s.Header.Cells) {
-			return s.Errorf(row, "there are %d cells, and the header on line %d has %d; a cell with %q in it needs quotation marks",
+			return s.Errorf(row, "there are %d cells, and the header on line %d has %d; the header needs a cell for each column, and a cell with %q in it needs quotation marks",
 				len(row.Cells), s.Header.Line, len(s.Header.Cells), s.separator)
 		}
 	}
 	for i, row := range s.Rows {
+		s.Rows[i].Omitted = max(0, len(s.Header.Cells)-row.written)
 		s.Rows[i].Cells = append(row.Cells, make([]string, len(s.Header.Cells)-len(row.Cells))...)[margin:]
 	}
 	s.Header.Cells = s.Header.Cells[margin:]

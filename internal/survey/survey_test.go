@@ -1,9 +1,11 @@
 package survey
 
 import (
+	"math"
 	"reflect"
 	"strings"
 	"testing"
+	"time"
 	"unicode/utf16"
 
 	"github.com/manx-proxy/manx/placement"
@@ -51,7 +53,7 @@ func abc(t *testing.T) *Trips {
 
 func TestBadFileIsRefusedWithItsLineAndCause(t *testing.T) {
 	matrix := func(content []byte) error { _, err := ParseMatrix("f", content); return err }
-	workload := func(content []byte) error { _, err := ParseWorkload("f", content, abc(t)); return err }
+	workload := func(content []byte) error { _, err := ParseWorkload("f", content, abc(t), 0, nil); return err }
 	prices := func(content []byte) error { _, err := ParsePrices("f", content, abc(t)); return err }
 	samples := func(content []byte) error { return abc(t).AddSamples("f", content) }
 	const header = "location,operation,count"
@@ -69,6 +71,9 @@ func TestBadFileIsRefusedWithItsLineAndCause(t *testing.T) {
 		{matrix, ",a,b\na,,1\nb,2,3,5\n", "f:3: there are 4 cells"},
 		{matrix, ";a;b\na;;1.5\nb;2,5;\n", `f:3: the round trip from b to a is "2,5", but "1.5" on line 2`},
 		{matrix, ",a,b\na,,1\nb,\"2,\n", "f:3: a quotation mark is not closed"},
+		{matrix, ",a,b,c\na,1,2\nb,1,3\nc,2,3\n", "f:2: the row is one cell short"},
+		{matrix, "a,b\na,0,1\nb,1,0\n", "the header needs a cell for each column"},
+		{workload, jittered, "f:1: the times are from 1s to 59m59s apart; say with --period"},
 		{workload, "location,count\na,1\n", "f:1: there is no column named operation"},
 		{workload, header + ",intervall\na,write,1,1\n", `f:1: the column "intervall" is unknown; did you mean interval?`},
 		{workload, header + "\n", "f:1: nothing follows the header"},
@@ -98,9 +103,20 @@ func TestWorkloadAddsUpAndDecays(t *testing.T) {
 		strings.NewReplacer("<", "", ">", ""),
 		strings.NewReplacer("<7>", "2026-01-31 22:00", "<9>", "2026-02-01T00:00", "<10>", "2026-02-01T02:00:00+01:00"),
 	} {
-		if got, err := ParseWorkload("f", []byte(intervals.Replace(rows)), abc(t)); err != nil || !reflect.DeepEqual(got, want) {
-			t.Errorf("got %v, %v", got, err)
+		var warning string
+		got, err := ParseWorkload("f", []byte(intervals.Replace(rows)), abc(t), 0, func(w string) { warning += w })
+		if err != nil || !reflect.DeepEqual(got, want) || !strings.HasPrefix(warning, `f:1: the column "note" is ignored`) {
+			t.Errorf("got %v, %q, %v", got, warning, err)
 		}
+	}
+}
+
+const jittered = "location,operation,count,interval\na,write,8,2026-01-31 14:00:00\na,write,4,2026-01-31 14:59:59\nb,write,4,2026-01-31 15:00:00\n"
+
+func TestPeriodMakesJitterHarmless(t *testing.T) {
+	got, err := ParseWorkload("f", []byte(jittered), abc(t), time.Hour, nil)
+	if err != nil || math.Abs(got[0].Workload["a"][placement.Write]-8) > 0.01 {
+		t.Errorf("got %v, %v", got, err)
 	}
 }
 

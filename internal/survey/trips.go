@@ -105,6 +105,9 @@ func ParseMatrix(name string, content []byte) (*Trips, error) {
 				return nil, err
 			}
 		}
+		if own := t.Matrix[from][from]; row.Omitted == 1 && own > 0 {
+			return nil, s.Errorf(row, "the row is one cell short, and would put %s %v ms from itself; give it a cell for each column, even an empty one", from, own)
+		}
 	}
 	if len(t.Matrix) == 0 || len(t.Targets) == 0 {
 		return nil, s.Errorf(s.Header, "there are no round trips; write a header of locations, and a row for each")

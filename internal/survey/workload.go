@@ -32,12 +32,16 @@ const (
 var dashed = strings.NewReplacer("_", "-", " ", "-", "–", "-", "‑", "-")
 
 // ParseWorkload returns the databases of a file, sorted by name. Rows for the same thing add up.
-func ParseWorkload(name string, content []byte, trips *Trips) ([]Database, error) {
+// The period is the length of an interval, or 0 if that is not known.
+func ParseWorkload(name string, content []byte, trips *Trips, period time.Duration, warn func(string)) ([]Database, error) {
 	s, err := sheet.ParseColumns(name, content, []string{"location", "operation", "count"}, "database", "interval")
 	if err != nil {
 		return nil, err
 	}
-	intervals, err := parseIntervals(s)
+	for _, column := range s.Ignored {
+		warn(s.Errorf(s.Header, "the column %q is ignored; only database and interval can tell rows apart", column).Error())
+	}
+	intervals, err := parseIntervals(s, period)
 	if err != nil {
 		return nil, err
 	}
@@ -81,8 +85,8 @@ func decayed(age float64) float64 { return math.Pow(placement.Decay, -age) }
 
 var timeLayouts = []string{time.RFC3339, "2006-01-02T15:04:05", "2006-01-02T15:04", time.DateTime, "2006-01-02 15:04", time.DateOnly}
 
-// parseIntervals numbers the interval of each row. Between times, the smallest gap counts as one.
-func parseIntervals(s *sheet.Sheet) ([]float64, error) {
+// parseIntervals numbers the interval of each row.
+func parseIntervals(s *sheet.Sheet, period time.Duration) ([]float64, error) {
 	intervals := make([]float64, len(s.Rows))
 	if !slices.ContainsFunc(s.Rows, func(row sheet.Row) bool { return row.Cells[intervalColumn] != "" }) {
 		return intervals, nil
@@ -102,15 +106,27 @@ func parseIntervals(s *sheet.Sheet) ([]float64, error) {
 		}
 	}
 	if areTimes {
-		times, step := slices.Compact(slices.Sorted(slices.Values(intervals))), math.Inf(1)
-		for i := range times[1:] {
-			step = min(step, times[i+1]-times[i])
-		}
-		for i := range intervals {
-			intervals[i] = (intervals[i] - times[0]) / step
-		}
+		return intervals, numberTimes(s, intervals, period.Seconds())
 	}
 	return intervals, nil
+}
+
+// numberTimes takes the smallest gap for a period of 0, unless that looks like jitter: all but the last
+// few rows would then count for nothing.
+func numberTimes(s *sheet.Sheet, seconds []float64, period float64) error {
+	const mostUneven = 20
+	times, least, most := slices.Compact(slices.Sorted(slices.Values(seconds))), math.Inf(1), 0.0
+	for i := range times[1:] {
+		least, most = min(least, times[i+1]-times[i]), max(most, times[i+1]-times[i])
+	}
+	if period == 0 && most > mostUneven*least {
+		return s.Errorf(s.Header, "the times are from %v to %v apart; say with --period how long an interval is",
+			time.Duration(least)*time.Second, time.Duration(most)*time.Second)
+	}
+	for i := range seconds {
+		seconds[i] = (seconds[i] - times[0]) / cmp.Or(period, least)
+	}
+	return nil
 }
 
 func parseTime(cell string) (seconds float64, isTime bool) {

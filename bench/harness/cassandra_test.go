@@ -56,26 +56,23 @@ func BenchmarkOverload(b *testing.B) {
 	for i, name := range []string{"plugin", "stock"} {
 		b.Run(name, func(b *testing.B) {
 			s := startStage(b, cluster.Options{Threads: 4, ReadDelay: 10 * time.Millisecond, StockNodes: i * cluster.Size}, "--keys=1000")
+			reads := workload{dataset: s.rows, level: level{read: gocql.One}}
+			peak := peakOf(b.Context(), reads.on(contender{"gocql", 1}.open(b, s).clients...))
 			for _, c := range []contender{{"manx", 1}, {"manx", 8}, {"manx --no-rate-control", 1}, {"gocql", 1}} {
-				b.Run(c.String(), func(b *testing.B) { overload(b, s, c) })
+				b.Run(c.String(), func(b *testing.B) { overload(b, c.open(b, s), reads, peak) })
 			}
 		})
 	}
 }
 
-func overload(b *testing.B, s *stage, c contender) {
-	const calm, storm, recovery = 4 * time.Second, 10 * time.Second, 2 * time.Second
-	ctx, reads := b.Context(), workload{dataset: s.rows, level: level{read: gocql.One}}
-	peak := int(load.ClosedLoop(ctx, 128, calm, reads.on(contender{"gocql", 1}.open(b, s).clients...)).PerSecond())
-	f := c.open(b, s)
-	read := reads.on(f.clients...)
-	before := load.OpenLoop(ctx, peak/2, calm, read)
+const calm, storm, recovery = 4 * time.Second, 10 * time.Second, 2 * time.Second
 
+// flood offers a rate for the length of a storm, and returns the rate that was completed within it.
+func flood(ctx context.Context, unfinished *sync.WaitGroup, rate int, op load.Operation) float64 {
 	var completed atomic.Int64
-	var unfinished sync.WaitGroup
 	unfinished.Go(func() {
-		load.OpenLoop(ctx, 2*peak, storm, func(ctx context.Context, i int) error {
-			err := read(ctx, i)
+		load.OpenLoop(ctx, rate, storm, func(ctx context.Context, i int) error {
+			err := op(ctx, i)
 			if err == nil {
 				completed.Inc()
 			}
@@ -83,7 +80,22 @@ func overload(b *testing.B, s *stage, c contender) {
 		})
 	})
 	<-time.After(storm)
-	b.ReportMetric(100*float64(completed.Load())/storm.Seconds()/float64(peak), "%-of-peak")
+	return float64(completed.Load()) / storm.Seconds()
+}
+
+// peakOf floods the cluster, since a closed loop alone finds a peak that is a fifth too low.
+func peakOf(ctx context.Context, op load.Operation) int {
+	var unfinished sync.WaitGroup
+	defer unfinished.Wait()
+	least := load.ClosedLoop(ctx, 128, calm, op).PerSecond()
+	return int(max(least, flood(ctx, &unfinished, int(2*least), op)))
+}
+
+func overload(b *testing.B, f *fleet, reads workload, peak int) {
+	ctx, read := b.Context(), reads.on(f.clients...)
+	before := load.OpenLoop(ctx, peak/2, calm, read)
+	var unfinished sync.WaitGroup
+	b.ReportMetric(100*flood(ctx, &unfinished, 2*peak, read)/float64(peak), "%-of-peak")
 	unfinished.Go(func() { load.OpenLoop(ctx, peak/2, recovery, read) })
 	<-time.After(recovery)
 	after := load.OpenLoop(ctx, peak/2, calm, read)

@@ -54,5 +54,9 @@ func (m *meter) count(err error) error {
 func (m *meter) stop(result *load.Result) {
 	close(m.stopped)
 	m.showing.Wait()
-	fmt.Fprintf(m.out, "%s: %.0f/s, p99 %s ms, %d failed\n", m.label, result.PerSecond(), format(latency(result, 99)), m.failed.Load())
+	var tail string
+	if p99 := latency(result, 99); p99.isFinite() {
+		tail = ", p99 " + format(p99) + " ms"
+	}
+	fmt.Fprintf(m.out, "%s: %.0f/s%s, %d failed\n", m.label, result.PerSecond(), tail, m.failed.Load())
 }

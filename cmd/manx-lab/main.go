@@ -6,9 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/alecthomas/kong"
@@ -27,8 +25,7 @@ type commandLine struct {
 }
 
 func main() {
-	// Every way to be told to stop leads through the deferred calls that end the child processes.
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	ctx, stop := untilStopped()
 	command := kong.Parse(&commandLine{}, kong.Name("manx-lab"),
 		kong.Description("Local clusters and experiments for manx."), kong.BindTo(ctx, (*context.Context)(nil)),
 		kong.Vars{

@@ -154,13 +154,20 @@ func start(t *testing.T, manx, address string, args ...string) {
 	})
 }
 
+// storedQuorums makes a table one that has had adaptive quorums, which some metrics need.
+const storedQuorums = `{"format": 1, "epoch": 2, "n": 3, "version": 2,
+	"tail": {"r": 2, "w": 2, "least_w": 2}, "hot": {"000102030405060708090a0b0c0d0e0f": {"r": 1, "w": 3, "least_w": 2, "since": 2}}}`
+
 func checkMetrics(t *testing.T, manx string) {
-	cluster := must(standin.Start(standin.Options{Nodes: 1, Factor: 1}))
+	cluster := must(standin.Start(standin.Options{Nodes: 3, Factor: 3}))
 	t.Cleanup(cluster.Close)
 	ip, _, _ := strings.Cut(cluster.Nodes()[0].Address(), ":") // no other test has this address
 	optimizer, admin, cql := ip+":18100", ip+":18000", ip+":19042"
 	start(t, manx, optimizer, "optimizer", "--optimizer-bind", optimizer, "--interval=100ms")
-	start(t, manx, admin, "-c", cluster.Nodes()[0].Address(), "--http-bind", admin, "--bind", cql, "--optimizer", "http://"+optimizer)
+	node := cqltest.Connect(t, cluster.Nodes()[0].Address())
+	node.Must(node.Prepare("INSERT INTO standin.items (key, value) VALUES (?, ?)")(frame.All, []byte("\x00manx/quorums"), []byte(storedQuorums)))
+	start(t, manx, admin, "-c", cluster.Nodes()[0].Address(), "--http-bind", admin, "--bind", cql, "--optimizer", "http://"+optimizer,
+		"--kv-table", "standin.items", "--kv-bind", ip+":18080")
 
 	client := cqltest.Connect(t, cql)
 	read := client.Prepare("SELECT v FROM standin.t WHERE k = ?")(frame.Quorum, []byte("k"))

@@ -85,7 +85,7 @@ func (c *Cluster) confirmAnnouncedChanges() {
 		if t, conn := c.Topology(), c.controlConn.Load(); t != nil {
 			source := t.replicas[conn.address]
 			if source == nil {
-				source = shuffled(t.everyNode.Replicas())[0]
+				source = shuffled(t.LocalNodes())[0]
 			}
 			end := c.agreement.begin()
 			c.confirmSchema(source, gossipPatience)
@@ -103,7 +103,7 @@ func (c *Cluster) confirmSchema(source *proxy.Replica, patience time.Duration) {
 		version, laggards, err := c.schemaLaggards(ctx, source)
 		switch {
 		case err != nil:
-			source = shuffled(c.Topology().everyNode.Replicas())[0]
+			source = shuffled(c.Topology().LocalNodes())[0]
 		case len(laggards) == 0, time.Since(start) >= patience && c.haveSchema(ctx, laggards, version):
 			return
 		}

@@ -100,7 +100,7 @@ func (c *Cluster) followOneNode() (reached bool, err error) {
 func (c *Cluster) dialControl(onEvent func(frame.Frame)) (*conn, error) {
 	var addresses []string
 	if t := c.Topology(); t != nil {
-		for _, replica := range shuffled(t.everyNode.Replicas()) {
+		for _, replica := range shuffled(t.LocalNodes()) {
 			addresses = append(addresses, replica.Address())
 		}
 	}
@@ -174,9 +174,9 @@ func (c *Cluster) refresh(catalog *catalog, rereadSchema bool) error {
 }
 
 func (c *Cluster) logChanges(previous, next *Topology) {
-	if previous == nil || !slices.Equal(previous.everyNode.Replicas(), next.everyNode.Replicas()) {
+	if previous == nil || !slices.Equal(previous.LocalNodes(), next.LocalNodes()) {
 		c.config.Log.Info("topology", "cluster", next.ClusterName(), "data_center", next.dataCenter,
-			"local_nodes", len(next.everyNode.Replicas()), "nodes", len(next.facts.nodes))
+			"local_nodes", len(next.LocalNodes()), "nodes", len(next.facts.nodes))
 	}
 	for _, warning := range next.warnings {
 		if previous == nil || !slices.Contains(previous.warnings, warning) {

@@ -122,7 +122,7 @@ func (s *Session) open(slots chan struct{}) error {
 	}
 	options := s.dialOptions()
 	options.loginTurn = make(chan struct{}, 1)
-	_, err := firstToAnswer(c.ctx, shuffled(c.Topology().everyNode.Replicas()), func(ctx context.Context, r *proxy.Replica) (any, error) {
+	_, err := firstToAnswer(c.ctx, shuffled(c.Topology().LocalNodes()), func(ctx context.Context, r *proxy.Replica) (any, error) {
 		conn, err := c.dial(ctx, r.Address(), options)
 		if err == nil {
 			s.pool(r).adopt(conn)

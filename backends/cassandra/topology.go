@@ -155,6 +155,9 @@ func (t *Topology) Group(keyspace string, key []byte) *proxy.Group {
 	return t.everyNode
 }
 
+// LocalNodes returns every node of the local data center.
+func (t *Topology) LocalNodes() []*proxy.Replica { return t.everyNode.Replicas() }
+
 // ReplicationFactor returns how many replicas a keyspace has in all data centers, or 0 if that is not known.
 func (t *Topology) ReplicationFactor(keyspace string) (n int) {
 	for option, value := range t.facts.keyspaces[keyspace] {
@@ -198,7 +201,7 @@ func (t *Topology) MaxVersion() frame.Version {
 // Warnings say what cannot be routed by token.
 func (t *Topology) Warnings() []string { return t.warnings }
 
-func (t *Topology) isAllLocal() bool { return len(t.everyNode.Replicas()) == len(t.replicas) }
+func (t *Topology) isAllLocal() bool { return len(t.LocalNodes()) == len(t.replicas) }
 
 // HasKeyspace reports whether a keyspace exists.
 func (t *Topology) HasKeyspace(name string) bool {

@@ -45,7 +45,7 @@ func TestDoctor(t *testing.T) {
 		status int
 		want   string
 	}{
-		{healthy, "", 0, "all 2 in the data center answer"},
+		{healthy, "", 0, "all 5 in the data center answer"},
 		{healthy, "--data-center=mars", 1, `set --data-center to one of ["dc1"]`},
 		{healthy, "--password-file=absent -u manx", 1, "check --password-file"},
 		{healthy, "--tls", 1, "does not seem to speak TLS"},
@@ -64,7 +64,7 @@ func TestDoctor(t *testing.T) {
 		{secure(tls.NoClientCert), trust + " --no-tls-host-check", 0, "any certificate of a trusted authority"},
 		{secure(tls.RequireAnyClientCert), trust + " --tls-server-name=db.example", 1, "--tls-cert-file"},
 	} {
-		cluster, err := standin.Start(standin.Options{Nodes: 2, Factor: 2})
+		cluster, err := standin.Start(standin.Options{Nodes: 5, Factor: 2})
 		if err != nil {
 			t.Fatal(err)
 		}

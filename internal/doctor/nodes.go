@@ -26,7 +26,7 @@ type node struct {
 
 func visitNodes(ctx context.Context, cluster *cassandra.Cluster) []node {
 	session := cluster.Own()
-	replicas := cluster.Topology().Group("", nil).Replicas()
+	replicas := cluster.Topology().LocalNodes()
 	nodes := make([]node, len(replicas))
 	var visits errgroup.Group
 	visits.SetLimit(16)

@@ -89,13 +89,13 @@ func endpointsOf(ranges [][]string, token int64) []string {
 }
 
 func TestReplicasAreCassandrasAsNodesJoinAndLeave(t *testing.T) {
-	sidecar := startSidecar(t)
+	sidecar := startSidecar(t, "--policy=round-robin")
 	session := connect(t, sidecar)
 	exec(t, session, "CREATE KEYSPACE simple WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 2}")
 	exec(t, session, "CREATE KEYSPACE racks WITH replication = {'class': 'NetworkTopologyStrategy', 'dc1': 2}")
 	check := func(nodes int) {
 		cqltest.Eventually(t, fmt.Sprint("the sidecar knows ", nodes, " nodes"), func() bool {
-			return len(sidecar.Cluster.Topology().Group("", nil).Replicas()) == nodes
+			return len(sidecar.Cluster.Topology().LocalNodes()) == nodes
 		})
 		for _, keyspace := range []string{"simple", "racks", "app"} {
 			awaitReplicas(t, sidecar, keyspace)
@@ -117,8 +117,9 @@ func TestReplicasAreCassandrasAsNodesJoinAndLeave(t *testing.T) {
 func awaitCoordinator(t *testing.T, sidecar *cqltest.Sidecar, node *cluster.Node) {
 	t.Helper()
 	session, client := connect(t, sidecar), cqltest.Connect(t, sidecar.Address)
+	scan := client.Query("SELECT * FROM " + table(t, session, "k text PRIMARY KEY")) // which any node may get
 	cqltest.Eventually(t, node.IP+" coordinates", func() bool {
-		return coordinatorOf(t, client, session, client.Query("SELECT now() FROM system.local")) == node.IP
+		return coordinatorOf(t, client, session, scan) == node.IP
 	})
 }
 

@@ -168,7 +168,7 @@ func (c *Cluster) Add(ctx context.Context, dataCenter, rack string) (*Node, erro
 	if err != nil {
 		return nil, err
 	}
-	return n, n.awaitReady(ctx)
+	return n, n.awaitJoined(ctx)
 }
 
 func (c *Cluster) String() string {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -45,12 +46,12 @@ func (n *Node) Kill() {
 	}
 }
 
-// Restart starts a killed node again, and waits until it serves.
+// Restart starts a killed node again, and waits until it serves and the others know so.
 func (n *Node) Restart(ctx context.Context) error {
 	if err := n.run(); err != nil {
 		return err
 	}
-	return n.awaitReady(ctx)
+	return n.awaitJoined(ctx)
 }
 
 // Nodetool runs a nodetool command on the node, and returns what it prints.
@@ -82,6 +83,24 @@ func (n *Node) run() error {
 	cmd.Dir, cmd.Stdout, cmd.Stderr = n.path(), log, log
 	n.process, err = child.Start(cmd)
 	return err
+}
+
+// awaitJoined asks the others too, since gossip may reach them seconds later.
+func (n *Node) awaitJoined(ctx context.Context) error {
+	if err := n.awaitReady(ctx); err != nil {
+		return err
+	}
+	for _, peer := range n.peers() {
+		if err := peer.awaitReady(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// peers returns the other nodes that are running.
+func (n *Node) peers() []*Node {
+	return slices.DeleteFunc(slices.Clone(n.cluster.Nodes), func(peer *Node) bool { return peer == n || peer.process == nil })
 }
 
 func (n *Node) awaitReady(ctx context.Context) error {
@@ -117,10 +136,7 @@ func (n *Node) checkReady(ctx context.Context) error {
 	if err := session.Query("SELECT schema_version FROM system.local").WithContext(ctx).Scan(&own); err != nil {
 		return err
 	}
-	for _, peer := range n.cluster.Nodes {
-		if peer == n || peer.process == nil {
-			continue
-		}
+	for _, peer := range n.peers() {
 		var tokens []string
 		query := session.Query("SELECT schema_version, tokens FROM system.peers WHERE peer = ?", peer.IP)
 		if err := query.WithContext(ctx).Scan(&version, &tokens); err != nil {

@@ -125,6 +125,14 @@ func TestGeneratorThatFallsBehindSaysSo(t *testing.T) {
 	}
 }
 
+func TestStolenTimeIsNamedBeforeTheGenerator(t *testing.T) {
+	robbed := turn{Result: load.ClosedLoop(t.Context(), 1, time.Millisecond, func(context.Context, int) error { return nil })}
+	robbed.ownCPU, robbed.stolen = 2*robbed.Elapsed(), robbed.Elapsed()/2
+	if warning := robbed.bottleneck(2); !strings.Contains(warning, "host took 25%") {
+		t.Errorf("got %q", warning)
+	}
+}
+
 func TestZipfianFollowsItsLaw(t *testing.T) {
 	z, random, counts := newZipfian(1000), rand.New(rand.NewPCG(1, 1)), make([]float64, 1000)
 	for range 500_000 {

@@ -120,7 +120,7 @@ func summarize(target string, turns []turn) Outcome {
 		o.Rounds = append(o.Rounds, t.figures())
 		sum.Merge(t.Result)
 		sum.proxyCPU, sum.ownCPU, sum.resident = sum.proxyCPU+t.proxyCPU, sum.ownCPU+t.ownCPU, max(sum.resident, t.resident)
-		sum.sent, sum.arrived = sum.sent+t.sent, sum.arrived+t.arrived
+		sum.sent, sum.arrived, sum.stolen = sum.sent+t.sent, sum.arrived+t.arrived, sum.stolen+t.stolen
 	}
 	o.Figures, o.Warning, o.total = sum.figures(), sum.bottleneck(runtime.GOMAXPROCS(0)), sum.Result
 	if _, err := sum.Failures(); err != nil {
@@ -129,8 +129,11 @@ func summarize(target string, turns []turn) Outcome {
 	return o
 }
 
-// bottleneck says in what way the figures are the generator's and not the target's, if they are.
+// bottleneck says in what way the figures are the machine's or the generator's and not the target's, if they are.
 func (t turn) bottleneck(cores int) string {
+	if share := t.stolen.Seconds() / t.Elapsed().Seconds() / float64(cores); share > 0.05 {
+		return fmt.Sprintf("the host took %.0f%% of this virtual machine's CPU time away, which adds to every latency; try again later", 100*share)
+	}
 	if lag := t.Lag(99); lag > 2*time.Millisecond && lag > t.Percentile(99)/2 {
 		return fmt.Sprintf("the generator fell behind: 1%% of requests started over %v late; lower --rate, or give it more CPU", lag.Round(100*time.Microsecond))
 	}

@@ -8,6 +8,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/prometheus/procfs"
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/bench/load"
@@ -63,7 +64,9 @@ func (s *stage) runCase(ctx context.Context, name, fault string) (Case, error) {
 type turn struct {
 	*load.Result
 	proxyCPU, ownCPU time.Duration
-	resident         int
+	// stolen is CPU time that the host gave to other virtual machines.
+	stolen   time.Duration
+	resident int
 	// sent and arrived count reads at the clients and at the nodes. They are zero if that is not known.
 	sent, arrived int
 }
@@ -100,11 +103,22 @@ func (s *stage) runTurn(ctx context.Context, target target, w workload, fault, l
 
 func (s *stage) measure(ctx context.Context, f *fleet, w workload, label string) turn {
 	op, live := w.on(f.clients...), startMeter(s.progress, label)
-	proxyBefore, ownBefore := f.cpuTime(), child.CPUTime(os.Getpid())
+	proxyBefore, ownBefore, stolenBefore := f.cpuTime(), child.CPUTime(os.Getpid()), stolenTime()
 	result := s.offer(ctx, s.plan.Duration, func(ctx context.Context, i int) error { return live.count(op(ctx, i)) })
 	t := turn{Result: result, proxyCPU: f.cpuTime() - proxyBefore, ownCPU: child.CPUTime(os.Getpid()) - ownBefore, resident: f.peakResident()}
+	t.stolen = stolenTime() - stolenBefore
 	live.stop(result)
 	return t
+}
+
+// stolenTime is zero where it cannot be told.
+func stolenTime() time.Duration {
+	proc, err := procfs.NewDefaultFS()
+	if err != nil {
+		return 0
+	}
+	stat, _ := proc.Stat()
+	return time.Duration(stat.CPUTotal.Steal * float64(time.Second))
 }
 
 func (s *stage) offer(ctx context.Context, duration time.Duration, op load.Operation) *load.Result {

@@ -1,13 +1,15 @@
 package quorum
 
 import (
-	"bytes"
 	"cmp"
 	_ "embed"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 )
 
 // Workload is what an oracle goes by.
@@ -49,7 +51,8 @@ func ParseOracle(content []byte) (*Oracle, error) {
 		content = shipped
 	}
 	var o Oracle
-	switch err := json.Unmarshal(bytes.TrimPrefix(content, []byte("\ufeff")), &o); {
+	content, _, _ = transform.Bytes(unicode.BOMOverride(transform.Nop), content) // as saved on Windows
+	switch err := json.Unmarshal(content, &o); {
 	case err != nil:
 		return nil, fmt.Errorf("it is not the JSON that manx-lab train writes: %w", err)
 	case o.Format != format:

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"golang.org/x/text/encoding/unicode"
 )
 
 func TestPairsAreThoseThatLevelsCanExpress(t *testing.T) {
@@ -113,7 +115,8 @@ func TestTreeLearnsWhatTheModelCannotKnow(t *testing.T) {
 		samples, noise = append(samples, Sample{w, rates}), append(noise, Sample{w, []float64{random.Float64(), random.Float64(), random.Float64()}})
 	}
 	content, _ := json.Marshal(Train(3, samples))
-	o, err := ParseOracle(content)
+	utf16, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().Bytes(content)
+	o, err := ParseOracle(utf16)
 	if err != nil || !o.UsesTree() || o.TreeError.LossPercent > 3 || o.ModelError.LossPercent < 10 {
 		t.Fatalf("got %s, %v", content, err)
 	}

@@ -117,3 +117,23 @@ func TestStallFreesEveryReadWhateverTheBudget(t *testing.T) {
 		t.Errorf("the stall got %d reads hedged", answered)
 	}
 }
+
+func TestHedgeGoesToAReplicaThatOnlyOwesStuckWrites(t *testing.T) {
+	for _, c := range []struct {
+		stuckFor time.Duration
+		reach    Reach
+		sends    int
+	}{{100 * ms, Ready, 1}, {600 * ms, Ready, 2}, {3 * time.Second, Ready, 2}, {3 * time.Second, Stalled, 1}} {
+		b := warmBench()
+		b.group = NewGroup(b.group.replicas, b.group)
+		waiting, blocked := b.group.replicas[0], b.group.replicas[1]
+		b.reach[blocked] = Soon
+		b.submit(false)
+		b.reach[blocked], b.reach[waiting] = Ready, c.reach
+		b.pass(c.stuckFor)
+		read := b.submit(true)
+		if b.pass(100 * ms); len(read.sentTo) != c.sends || read.sentTo[0] != blocked {
+			t.Errorf("%+v: the read has gone to %v", c, read.sentTo)
+		}
+	}
+}

@@ -5,8 +5,12 @@ import (
 	"time"
 )
 
-// passOverAfter is how long a replica may be silent before a group's fallback is preferred to it.
-const passOverAfter = time.Second
+const (
+	// passOverAfter is how long a replica may be silent before a group's fallback is preferred to it.
+	passOverAfter = time.Second
+	// stallShowsWithin is how long a frozen replica may take to be seen as [Stalled].
+	stallShowsWithin = 500 * time.Millisecond
+)
 
 // purpose is why a replica is wanted.
 type purpose uint8
@@ -15,7 +19,7 @@ const (
 	inTurn purpose = iota
 	// outOfTurn is a new request while others wait. It must leave the rate limits' tokens to them.
 	outOfTurn
-	// asHedge wants only a replica of the key that is answering and has room to spare.
+	// asHedge wants only a replica of the key that seems alive and has room to spare.
 	asHedge
 )
 
@@ -41,8 +45,9 @@ func (d *Dispatcher) pick(c *Call, purpose purpose, now time.Duration) (*Replica
 
 func (d *Dispatcher) pickFrom(g *Group, c *Call, purpose purpose, now time.Duration) (*Replica, obstacle) {
 	d.candidates, d.stats = d.candidates[:0], d.stats[:0]
+	mayFallBack := g.fallback != nil && purpose != asHedge
 	for _, r := range g.replicas {
-		if !slices.Contains(c.tried, r) && (g.fallback == nil || r.stats.Silence(now) < passOverAfter) {
+		if !slices.Contains(c.tried, r) && (!mayFallBack || r.stats.Silence(now) < passOverAfter) {
 			d.candidates, d.stats = append(d.candidates, r), append(d.stats, &r.stats)
 		}
 	}
@@ -56,7 +61,7 @@ func (d *Dispatcher) pickFrom(g *Group, c *Call, purpose purpose, now time.Durat
 		d.candidates, d.stats = slices.Delete(d.candidates, i, i+1), slices.Delete(d.stats, i, i+1)
 
 		// A frozen replica has no rate limit, and would take all that the busy ones turn away.
-		if (purpose == asHedge || found == rateLimit) && d.selector.UntilSilent(&r.stats, c.Class, now) == 0 {
+		if found == rateLimit && d.isSilent(r, c, now) || purpose == asHedge && d.mayBeFrozen(r, c, now) {
 			continue
 		}
 		reach := c.request.Reach(r)
@@ -75,4 +80,14 @@ func (d *Dispatcher) pickFrom(g *Group, c *Call, purpose purpose, now time.Durat
 		}
 	}
 	return nil, found
+}
+
+func (d *Dispatcher) isSilent(r *Replica, c *Call, now time.Duration) bool {
+	return d.selector.UntilSilent(&r.stats, c.Class, now) == 0
+}
+
+// mayBeFrozen clears a replica that has long been silent without stalling. All that it owes may be
+// writes which wait for a dead peer, and then it would serve a read at once.
+func (d *Dispatcher) mayBeFrozen(r *Replica, c *Call, now time.Duration) bool {
+	return d.isSilent(r, c, now) && (r.stats.Silence(now) < stallShowsWithin || c.request.Reach(r) == Stalled)
 }

@@ -88,7 +88,16 @@ func (b Builder) ParamFlags(flags int) Builder {
 
 // Params appends query parameters that hold a consistency level and values.
 func (b Builder) Params(level Consistency, values ...[]byte) Builder {
-	b = b.Short(int(level)).ParamFlags(withValues).Short(len(values))
+	return b.params(level, withValues, values)
+}
+
+// ParamsAt is Params for a write with a timestamp, in microseconds.
+func (b Builder) ParamsAt(timestamp int64, level Consistency, values ...[]byte) Builder {
+	return binary.BigEndian.AppendUint64(b.params(level, withValues|withTimestamp, values), uint64(timestamp))
+}
+
+func (b Builder) params(level Consistency, flags int, values [][]byte) Builder {
+	b = b.Short(int(level)).ParamFlags(flags).Short(len(values))
 	for _, v := range values {
 		b = b.Value(v)
 	}

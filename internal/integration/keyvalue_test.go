@@ -5,10 +5,12 @@ import (
 	"fmt"
 	"net"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 
 	"github.com/valyala/fasthttp"
+	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/internal/cqltest"
 )
@@ -80,6 +82,42 @@ func TestKeyValueOnCassandra(t *testing.T) {
 	guarded.expect(401, "GET", "a/c", "", "Authorization: Bearer wrong")
 	guarded.expect(200, "GET", "a/c", "", "Authorization: Bearer secret")
 	guarded.expect(413, "PUT", "a/c", "eleven byte", "Authorization: Bearer secret")
+}
+
+func TestWriteThatAFrozenNodeHeldDoesNotUndoALaterOne(t *testing.T) {
+	node := realCluster(t).Nodes[2]
+	sidecar := startSidecar(t, "--kv-table=app.kv", "--kv-create", "--policy=round-robin")
+	f := front{t, sidecar.KeyValue.String()}
+	ofNode := func(metric string) float64 { return sidecar.Metrics(t)[metric+`{replica="`+node.Address()+`"}`] }
+	cqltest.Eventually(t, "the node coordinates writes", func() bool {
+		f.expect(204, "PUT", "held", "first")
+		return ofNode("manx_replica_served_total") > 5
+	})
+
+	direct := connectOnlyTo(t, shared.cluster.Nodes[0])
+	node.Freeze()
+	defer node.Thaw()
+	var writes sync.WaitGroup
+	var answered atomic.Int64
+	put := func(value string) {
+		writes.Go(func() {
+			f.expect(204, "PUT", "held", value)
+			answered.Inc()
+		})
+	}
+	for range 6 {
+		put("earlier")
+	}
+	cqltest.Eventually(t, "the node holds the writes that the others have not answered", func() bool {
+		done, held := answered.Load(), ofNode("manx_replica_outstanding_requests")
+		return held > 0 && done+int64(held) >= 6
+	})
+	exec(t, direct, "INSERT INTO app.kv (key, value) VALUES (?, ?)", "held", "later")
+	node.Thaw()
+	writes.Wait()
+	if got := f.expect(200, "GET", "held", "").Body(); string(got) != "later" {
+		t.Errorf("got %q", got)
+	}
 }
 
 func TestKeyValueOnStockEtcd(t *testing.T) {

@@ -117,6 +117,13 @@ func connectDirectly(t *testing.T) *gocql.Session {
 	return open(t, realCluster(t).Nodes[0].Driver())
 }
 
+func connectOnlyTo(t *testing.T, node *cluster.Node) *gocql.Session {
+	t.Helper()
+	config := node.Driver()
+	config.HostFilter = gocql.WhiteListHostFilter(node.IP)
+	return open(t, config)
+}
+
 func open(t *testing.T, config *gocql.ClusterConfig) *gocql.Session {
 	t.Helper()
 	session, err := config.CreateSession()

@@ -107,9 +107,7 @@ func (g *tallies) await(t *testing.T, r, w int) {
 const firstMissed, missedKeys = 100, 200
 
 func makeANodeMissWrites(t *testing.T, nodes []*cluster.Node) {
-	config := nodes[0].Driver()
-	config.HostFilter = gocql.WhiteListHostFilter(nodes[0].IP)
-	session := open(t, config)
+	session := connectOnlyTo(t, nodes[0])
 	nodetool := func(node int, command string) {
 		_, err := nodes[node].Nodetool(context.Background(), command)
 		must(t, err)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"go.uber.org/atomic"
 
@@ -30,6 +31,7 @@ type Table struct {
 	keyspace, name                  string
 	verbs                           [keyvalue.Delete + 1]tableStatement
 	swap, scanFirst, scan, settings tableStatement
+	lastStamp                       atomic.Int64
 }
 
 // tableStatement is prepared when it is first used.
@@ -88,16 +90,22 @@ func (t *Table) prepare(s *tableStatement) error {
 
 // run returns the rows, if there are any, and the address of the node that answered.
 func (t *Table) run(s *tableStatement, level frame.Consistency, values ...[]byte) (rows [][][]byte, replica string, err error) {
+	isWrite := s == &t.verbs[keyvalue.Put] || s == &t.verbs[keyvalue.Delete]
 	for tries := 0; ; tries++ {
 		var id []byte
 		if known := s.id.Load(); known != nil {
 			id = *known
 		}
-		reply, from := t.client.ask(frame.New(frame.V4, frame.OpExecute).ShortBytes(id).Params(level, values...).Frame())
+		request := frame.New(frame.V4, frame.OpExecute).ShortBytes(id)
+		if isWrite {
+			request = request.ParamsAt(t.stamp(), level, values...)
+		} else {
+			request = request.Params(level, values...)
+		}
+		reply, from := t.client.ask(request.Frame())
 		if from != nil {
 			replica = from.Address()
 		}
-		isWrite := s == &t.verbs[keyvalue.Put] || s == &t.verbs[keyvalue.Delete]
 		switch refusal := reply.Err(); {
 		case refusal == nil && isWrite:
 			return nil, replica, nil
@@ -111,6 +119,17 @@ func (t *Table) run(s *tableStatement, level frame.Consistency, values ...[]byte
 		}
 		if err := t.prepare(s); err != nil {
 			return nil, "", fmt.Errorf("%w: %w", keyvalue.ErrUnavailable, err)
+		}
+	}
+}
+
+// stamp returns a write's timestamp, which is later than all before. Left to the coordinator, a write
+// that a frozen one held would be stamped when it thaws, and undo those acknowledged in the meantime.
+func (t *Table) stamp() int64 {
+	for {
+		last := t.lastStamp.Load()
+		if next := max(time.Now().UnixMicro(), last+1); t.lastStamp.CompareAndSwap(last, next) {
+			return next
 		}
 	}
 }

@@ -10,6 +10,9 @@ import (
 // rounding is the share by which two sums of the same weights may differ.
 const rounding = 1e-9
 
+// maxLateTries is how many set-ups are still tried after a stop, so that there are runners-up.
+const maxLateTries = 300
+
 // Model is one of the quorum paper's problems.
 type Model string
 
@@ -117,9 +120,9 @@ func (p QuorumProblem) Solve(stop func() bool) (QuorumPlan, error) {
 	case s.best.set == nil:
 		return QuorumPlan{}, ErrInfeasible
 	}
-	near := g.around(s.best)
+	near := s.around(s.best)
 	for near[0].compare(s.best) < 0 {
-		s.best, near = near[0], g.around(near[0])
+		s.best, near = near[0], s.around(near[0])
 	}
 	plan := QuorumPlan{Best: []Quorums{s.best.Quorums}, Floor: min(floor, s.best.Objective)}
 	for _, other := range near {
@@ -134,16 +137,20 @@ func (p QuorumProblem) Solve(stop func() bool) (QuorumPlan, error) {
 }
 
 // around returns a set-up and those next to it, best first.
-func (g *geography) around(centre setUp) (near []setUp) {
+func (s *search) around(centre setUp) []setUp {
+	near := []setUp{centre}
 	try := func(set []int, readQuorums ...int) {
 		for _, r := range readQuorums {
-			if min(r, len(set)+1-r) >= g.leastQuorum() {
-				near = append(near, g.evaluate(set, r))
+			if s.stop() {
+				s.lateTries++
+			}
+			if s.lateTries <= maxLateTries && min(r, len(set)+1-r) >= s.leastQuorum() {
+				near = append(near, s.evaluate(set, r))
 			}
 		}
 	}
-	r, others := centre.R, slices.DeleteFunc(indexes(len(g.Places)), func(place int) bool { return slices.Contains(centre.set, place) })
-	try(centre.set, r-1, r, r+1)
+	r, others := centre.R, slices.DeleteFunc(indexes(len(s.Places)), func(place int) bool { return slices.Contains(centre.set, place) })
+	try(centre.set, r-1, r+1)
 	for _, other := range others {
 		try(append(slices.Clone(centre.set), other), r, r+1)
 	}

@@ -171,6 +171,19 @@ func TestStoppedSearchGivesATrueFloor(t *testing.T) {
 }
 
 // BenchmarkQuorums proves the optimum for a new matrix of 27 locations each time.
+func TestStopAlsoEndsTheLookForRunnersUp(t *testing.T) {
+	w := newWorld("noise", 60, 1)
+	g, err := newGeography(QuorumProblem{Model: Latency, Places: w.places, Workload: w.load, RTT: w.rtt.RTT, Percentile: 90})
+	if err != nil {
+		t.Fatal(err)
+	}
+	centre := g.evaluate(indexes(30), 15)
+	whole, cut := &search{geography: g, stop: never}, &search{geography: g, stop: func() bool { return true }}
+	if all, few := len(whole.around(centre)), len(cut.around(centre)); all < 900 || few != 1+maxLateTries {
+		t.Errorf("got %d set-ups, and %d after a stop", all, few)
+	}
+}
+
 func BenchmarkQuorums(b *testing.B) {
 	for _, kind := range []string{"globe", "noise"} {
 		for _, model := range []Model{Latency, Contingency} {

@@ -14,6 +14,7 @@ type search struct {
 	effort, steps int
 	stop          func() bool
 	isStopped     bool
+	lateTries     int
 }
 
 // limits are what a set-up must keep to. Latencies are weighted, and the limit itself is allowed.

@@ -170,7 +170,6 @@ func TestStoppedSearchGivesATrueFloor(t *testing.T) {
 	}
 }
 
-// BenchmarkQuorums proves the optimum for a new matrix of 27 locations each time.
 func TestStopAlsoEndsTheLookForRunnersUp(t *testing.T) {
 	w := newWorld("noise", 60, 1)
 	g, err := newGeography(QuorumProblem{Model: Latency, Places: w.places, Workload: w.load, RTT: w.rtt.RTT, Percentile: 90})
@@ -184,6 +183,7 @@ func TestStopAlsoEndsTheLookForRunnersUp(t *testing.T) {
 	}
 }
 
+// BenchmarkQuorums proves the optimum for a new matrix of 27 locations each time.
 func BenchmarkQuorums(b *testing.B) {
 	for _, kind := range []string{"globe", "noise"} {
 		for _, model := range []Model{Latency, Contingency} {

@@ -17,6 +17,8 @@ const (
 	// within these bounds.
 	minRecheck = time.Millisecond
 	maxRecheck = 50 * time.Millisecond
+	// maxCatchUpWait is how long a request waits for a replica that is not [Behind].
+	maxCatchUpWait = time.Second
 	// maxInFlightBytes bounds what all unanswered requests hold. One always fits.
 	maxInFlightBytes = 128 << 20
 )
@@ -120,12 +122,17 @@ func (d *Dispatcher) place(c *Call, purpose purpose, now time.Duration) (step, b
 	if waited >= c.Timeout || len(c.tried) >= maxAttempts || c.request.Abandoned() {
 		return d.giveUp(c, Unreachable, now), true
 	}
-	switch replica, obstacle := d.pick(c, purpose, now); obstacle {
+	replica, obstacle := d.pick(c, purpose, now)
+	if obstacle == allBehind && waited >= min(maxCatchUpWait, c.Timeout/2) {
+		c.takesBehind = true
+		replica, obstacle = d.pick(c, purpose, now)
+	}
+	switch obstacle {
 	case none:
 		return d.start(c, replica, now), true
 	case rateLimit:
 		return step{}, false
-	case connecting:
+	case connecting, allBehind:
 		if !d.park(c, now+min(max(waited/4, minRecheck), maxRecheck)) {
 			return d.giveUp(c, Overloaded, now), true
 		}

@@ -28,6 +28,7 @@ type obstacle uint8
 
 const (
 	allDown obstacle = iota
+	allBehind
 	connecting
 	rateLimit
 	none
@@ -35,51 +36,93 @@ const (
 
 // pick returns the best untried replica that can take the call now, having charged its rate limit.
 func (d *Dispatcher) pick(c *Call, purpose purpose, now time.Duration) (*Replica, obstacle) {
+	found := allDown
 	for g := c.Group; ; g = g.fallback {
-		r, obstacle := d.pickFrom(g, c, purpose, now)
-		if obstacle != allDown || g.fallback == nil || purpose == asHedge {
-			return r, obstacle
+		mayFallBack := g.fallback != nil && purpose != asHedge
+		d.gather(g, c, mayFallBack, now)
+		r, obstacle := d.pickCandidate(c, purpose, now)
+		found = max(found, obstacle)
+		if obstacle > allBehind || !mayFallBack {
+			return r, found
 		}
 	}
 }
 
-func (d *Dispatcher) pickFrom(g *Group, c *Call, purpose purpose, now time.Duration) (*Replica, obstacle) {
-	d.candidates, d.stats = d.candidates[:0], d.stats[:0]
-	mayFallBack := g.fallback != nil && purpose != asHedge
+// gather makes candidates of the group's untried replicas, and passes over the long silent ones if asked to.
+func (d *Dispatcher) gather(g *Group, c *Call, passOverSilent bool, now time.Duration) {
+	d.candidates = d.candidates[:0]
+	d.stats = d.stats[:0]
 	for _, r := range g.replicas {
-		if !slices.Contains(c.tried, r) && (!mayFallBack || r.stats.Silence(now) < passOverAfter) {
-			d.candidates, d.stats = append(d.candidates, r), append(d.stats, &r.stats)
+		isPassedOver := passOverSilent && r.stats.Silence(now) >= passOverAfter
+		if !isPassedOver && !slices.Contains(c.tried, r) {
+			d.candidates = append(d.candidates, r)
+			d.stats = append(d.stats, &r.stats)
 		}
 	}
+}
+
+// takeBest removes the candidate that is next in line, and returns it.
+func (d *Dispatcher) takeBest(c *Call, now time.Duration) *Replica {
+	i := 0
+	if !c.Pinned {
+		i = d.selector.Best(d.stats, c.Class, now)
+	}
+	r := d.candidates[i]
+	d.candidates = slices.Delete(d.candidates, i, i+1)
+	d.stats = slices.Delete(d.stats, i, i+1)
+	return r
+}
+
+func (d *Dispatcher) pickCandidate(c *Call, purpose purpose, now time.Duration) (*Replica, obstacle) {
 	found := allDown
 	for len(d.candidates) > 0 {
-		i := 0
-		if !c.Pinned {
-			i = d.selector.Best(d.stats, c.Class, now)
-		}
-		r := d.candidates[i]
-		d.candidates, d.stats = slices.Delete(d.candidates, i, i+1), slices.Delete(d.stats, i, i+1)
-
+		r := d.takeBest(c, now)
 		// A frozen replica has no rate limit, and would take all that the busy ones turn away.
-		if found == rateLimit && d.isSilent(r, c, now) || purpose == asHedge && d.mayBeFrozen(r, c, now) {
+		if found == rateLimit && d.isSilent(r, c, now) {
 			continue
 		}
-		reach := c.request.Reach(r)
-		switch r.isDown = reach == Down; reach {
-		case Down:
-			d.selector.Unreachable(&r.stats)
-		case Soon:
-			found = max(found, connecting)
-		case Ready, Stalled:
-			if _, limited := r.limit.Limit(now); (!limited || purpose == inTurn) && r.limit.Allow(now) {
-				return r, none
-			}
-			if found = rateLimit; c.Pinned {
-				return nil, found
-			}
+		if purpose == asHedge && d.mayBeFrozen(r, c, now) {
+			continue
+		}
+		obstacle := d.admit(r, c, purpose, now)
+		if obstacle == none {
+			return r, none
+		}
+		found = max(found, obstacle)
+		if c.waitsAt(obstacle) {
+			break
 		}
 	}
 	return nil, found
+}
+
+// admit charges the replica's rate limit for the call, or says what is in the way.
+func (d *Dispatcher) admit(r *Replica, c *Call, purpose purpose, now time.Duration) obstacle {
+	reach := c.request.Reach(r)
+	r.isDown = reach == Down
+	switch {
+	case reach == Down:
+		d.selector.Unreachable(&r.stats)
+		return allDown
+	case reach == Soon:
+		return connecting
+	case reach == Behind && !c.takesBehind:
+		return allBehind
+	}
+	_, isLimited := r.limit.Limit(now)
+	mayTakeToken := !isLimited || purpose == inTurn
+	if mayTakeToken && r.limit.Allow(now) {
+		return none
+	}
+	return rateLimit
+}
+
+// waitsAt reports whether the call would rather wait at this obstacle than go to the next replica.
+func (c *Call) waitsAt(o obstacle) bool {
+	if o == connecting {
+		return c.Pinned && c.Insistent
+	}
+	return c.Pinned && o == rateLimit
 }
 
 func (d *Dispatcher) isSilent(r *Replica, c *Call, now time.Duration) bool {

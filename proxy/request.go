@@ -42,6 +42,9 @@ const (
 	Down
 	// Stalled is like Ready, but the replica does not even answer heartbeats just now.
 	Stalled
+	// Behind is like Ready, but the replica may lack something that clients have been told of,
+	// such as a change of the schema. It is used only if no other can be for a while.
+	Behind
 )
 
 // Failure is why a request has no reply from a replica.
@@ -69,6 +72,8 @@ type Call struct {
 	Hedgeable bool
 	// Pinned sends it to the group's first live replica, the same from every sidecar, and not to the best.
 	Pinned bool
+	// Insistent makes a pinned call wait while that replica is being connected to, rather than go to the next.
+	Insistent bool
 	// Partition, unless zero, makes it wait for earlier calls with the same number.
 	Partition uint64
 	// Size is how many bytes the request holds while it waits.
@@ -97,6 +102,8 @@ type progress struct {
 	lastErrorFrom *Replica
 	parked        bool
 	awaitsTurn    bool
+	// takesBehind is set once the call has waited long enough for a replica that is not [Behind].
+	takesBehind bool
 
 	wakeAt time.Duration
 	// alarmSlot is one more than the call's index among the alarms, or zero.

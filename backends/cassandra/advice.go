@@ -11,8 +11,6 @@ import (
 	"github.com/manx-proxy/manx/internal/frame"
 )
 
-var errLoginRequired = errors.New("the cluster requires a login")
-
 // adviceError is a fault together with what an operator can do about it.
 type adviceError struct {
 	cause error

@@ -1,11 +1,7 @@
 package cassandra
 
 import (
-	"bytes"
 	"context"
-	"maps"
-	"net"
-	"slices"
 	"sync"
 	"time"
 
@@ -15,146 +11,165 @@ import (
 	"github.com/manx-proxy/manx/proxy"
 )
 
-const (
-	agreementPoll = 100 * time.Millisecond
-	// agreementLimit is the longest that any driver waits.
-	agreementLimit = time.Minute
-	// gossipPatience is how long a change by someone else is left to gossip. Every sidecar hears of
-	// it, and they must not all connect to every node.
-	gossipPatience = 5 * time.Second
-)
+// agreementLimit is how long a node that answers may disagree before it is used all the same.
+// No driver waits longer.
+const agreementLimit = time.Minute
 
-// agreement tracks schema changes that may not have reached every node. A driver that sees one
-// node finds it agreeing with itself at once, so the sidecar waits for the real nodes instead.
-type agreement struct {
-	// announced is signalled by schema events.
-	announced chan struct{}
+// schemaWatch knows which nodes have the newest schema that the sidecar has seen. Clients see one node,
+// which cannot forget a change. So once any node is seen with one, every other is behind and gets no
+// requests until it is seen with it too. polling.go does the asking.
+type schemaWatch struct {
+	cluster  *Cluster
+	wake     chan struct{}
+	onSpread atomic.Pointer[func(frame.SchemaChanged)]
 
-	mu      sync.Mutex
-	pending map[chan struct{}]bool
-}
-
-// begin notes a change. Calling the result says that it has spread.
-func (a *agreement) begin() (end func()) {
-	spread := make(chan struct{})
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.pending == nil {
-		a.pending = map[chan struct{}]bool{}
-	}
-	a.pending[spread] = true
-	return func() {
-		a.mu.Lock()
-		defer a.mu.Unlock()
-		delete(a.pending, spread)
-		close(spread)
-	}
+	mu sync.Mutex
+	// source has the newest schema. Its version is "" until the source has been asked for it.
+	source    *node
+	version   string
+	changedAt time.Time
+	// isOwn is set if the change came through this sidecar, and a client waits for it to spread.
+	isOwn bool
+	// agreed is closed once no live node is behind. It is nil while none is.
+	agreed chan struct{}
+	events announcements
 }
 
 // SchemaChanged notes that a node has changed the schema for one of the sidecar's clients.
+// From now on, requests go only to nodes that have the change.
 func (c *Cluster) SchemaChanged(coordinator *proxy.Replica) {
-	end := c.agreement.begin()
-	c.tasks.start(func() {
-		defer end()
-		c.confirmSchema(coordinator, 0)
-	})
+	n := c.Topology().nodes[coordinator]
+	if n == nil {
+		return
+	}
+	w := &c.watch
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.begin(n, "")
+	w.isOwn = w.agreed != nil
+}
+
+// CheckSchema asks a node for its schema version, before a client is told what the node has said of the
+// schema. If that is news, requests go only to nodes that have it. It reports false if the node is behind.
+func (c *Cluster) CheckSchema(ctx context.Context, replica *proxy.Replica) bool {
+	n := c.Topology().nodes[replica]
+	if n == nil {
+		return false
+	}
+	c.watch.ask(ctx, n)
+	return !n.isBehind.Load()
 }
 
 // AwaitSchemaAgreement waits until the schema changes seen so far have reached every live node.
 func (c *Cluster) AwaitSchemaAgreement(ctx context.Context) error {
-	c.agreement.mu.Lock()
-	changes := slices.Collect(maps.Keys(c.agreement.pending))
-	c.agreement.mu.Unlock()
-	for _, spread := range changes {
-		select {
-		case <-spread:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+	c.watch.mu.Lock()
+	agreed := c.watch.agreed
+	c.watch.mu.Unlock()
+	if agreed == nil {
+		return nil
 	}
-	return nil
-}
-
-func (c *Cluster) confirmAnnouncedChanges() {
-	for {
-		select {
-		case <-c.ctx.Done():
-			return
-		case <-c.agreement.announced:
-		}
-		if t, conn := c.Topology(), c.controlConn.Load(); t != nil {
-			source := t.replicas[conn.address]
-			if source == nil {
-				source = shuffled(t.LocalNodes())[0]
-			}
-			end := c.agreement.begin()
-			c.confirmSchema(source, gossipPatience)
-			end()
-		}
+	select {
+	case <-agreed:
+		return nil
+	case <-c.ctx.Done():
+		return c.ctx.Err()
+	case <-ctx.Done():
+		return ctx.Err()
 	}
 }
 
-// confirmSchema waits until every node has the schema of source. Once its patience with gossip
-// is over it asks the laggards themselves, which also shows which of them are down.
-func (c *Cluster) confirmSchema(source *proxy.Replica, patience time.Duration) {
-	ctx, cancel := context.WithTimeout(c.ctx, agreementLimit)
-	defer cancel()
-	for start := time.Now(); ctx.Err() == nil; c.pause(agreementPoll) {
-		version, laggards, err := c.schemaLaggards(ctx, source)
-		switch {
-		case err != nil:
-			source = shuffled(c.Topology().LocalNodes())[0]
-		case len(laggards) == 0, time.Since(start) >= patience && c.haveSchema(ctx, laggards, version):
-			return
+// OnSchemaSpread sets the function that gets each schema event once the change has reached every live node,
+// or has had three quarters of the request timeout to. It must not block.
+func (c *Cluster) OnSchemaSpread(handle func(frame.SchemaChanged)) { c.watch.onSpread.Store(&handle) }
+
+// observe takes a node's answer to a question that was put at the given time.
+func (w *schemaWatch) observe(n *node, version string, askedAt time.Time) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if askedAt.Before(w.changedAt) {
+		return
+	}
+	hasChanged := n.schemaVersion != "" && version != n.schemaVersion
+	n.schemaVersion = version
+	switch {
+	case version == w.version:
+		n.isBehind.Store(false)
+	case n == w.source && w.version == "":
+		w.version = version
+	case n.isBehind.Load():
+		w.noteDisagreement(n)
+	case n == w.source, hasChanged:
+		w.begin(n, version)
+	}
+	w.review()
+}
+
+// meet takes the version that a node gave on a new connection. That may be out of date by now,
+// so it never counts as a change: if it differs, the node is behind until it has been asked.
+func (w *schemaWatch) meet(n *node, version string) {
+	n.isDown.Store(false)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.source == nil {
+		w.source = n
+		w.version = version
+	}
+	if version == w.version {
+		n.schemaVersion = version
+	}
+	isAccepted := !n.isBehind.Load() && version == n.schemaVersion
+	if isAccepted {
+		return
+	}
+	w.setBehind(n, version != w.version)
+	w.review()
+	signal(w.wake)
+}
+
+// begin makes a node the source, and leaves all others behind. Like all that follows, it needs the lock.
+func (w *schemaWatch) begin(source *node, version string) {
+	w.source = source
+	w.version = version
+	w.changedAt = time.Now()
+	for _, n := range w.cluster.Topology().nodes {
+		n.disagreesSince = time.Time{}
+		w.setBehind(n, true)
+	}
+	w.review()
+	signal(w.wake)
+}
+
+// setBehind spares the source, and the nodes of another release, whose versions never equal its own.
+func (w *schemaWatch) setBehind(n *node, isBehind bool) {
+	n.isBehind.Store(isBehind && n != w.source && n.release == w.source.release)
+}
+
+func (w *schemaWatch) noteDisagreement(n *node) {
+	if n.disagreesSince.IsZero() {
+		n.disagreesSince = time.Now()
+	}
+	if time.Since(n.disagreesSince) < agreementLimit {
+		return
+	}
+	n.isBehind.Store(false)
+	w.cluster.config.Log.Warn("a node still disagrees on the schema, and is used all the same; "+
+		"see nodetool describecluster", "node", n.replica.Address(), "after", agreementLimit)
+}
+
+// review opens or ends the wait for agreement. Nobody waits for a node that is down.
+func (w *schemaWatch) review() {
+	isAwaited := false
+	for _, n := range w.cluster.Topology().nodes {
+		if n.isBehind.Load() && !n.isDown.Load() {
+			isAwaited = true
 		}
 	}
-	if c.ctx.Err() == nil {
-		c.config.Log.Warn("the nodes still disagree on the schema; see nodetool describecluster", "after", agreementLimit)
+	switch {
+	case isAwaited && w.agreed == nil:
+		w.agreed = make(chan struct{})
+	case !isAwaited && w.agreed != nil:
+		close(w.agreed)
+		w.agreed = nil
+		w.isOwn = false
 	}
-}
-
-// schemaLaggards returns a node's schema version, and the peers that it believes to have another.
-func (c *Cluster) schemaLaggards(ctx context.Context, source *proxy.Replica) (version []byte, laggards []*proxy.Replica, err error) {
-	if version, err = c.schemaVersion(ctx, source); err != nil {
-		return nil, nil, err
-	}
-	reply, err := c.own.Ask(ctx, source, frame.Query(frame.V4, "SELECT peer, schema_version FROM system.peers"))
-	if err != nil {
-		return nil, nil, err
-	}
-	peers, err := frame.ParseRows(reply)
-	t := c.Topology()
-	for _, peer := range peers {
-		address, isMember := t.facts.addresses[net.IP(peer[0]).String()]
-		if !isMember || len(peer) < 2 || bytes.Equal(peer[1], version) {
-			continue
-		}
-		laggards = append(laggards, t.replicas[address])
-	}
-	return version, laggards, err
-}
-
-// haveSchema reports whether each of the nodes has the version, or is down.
-func (c *Cluster) haveSchema(ctx context.Context, nodes []*proxy.Replica, version []byte) bool {
-	var asking sync.WaitGroup
-	var differs atomic.Bool
-	for _, node := range nodes {
-		asking.Go(func() {
-			if own, err := c.schemaVersion(ctx, node); err == nil && !bytes.Equal(own, version) {
-				differs.Store(true)
-			}
-		})
-	}
-	asking.Wait()
-	return !differs.Load()
-}
-
-func (c *Cluster) schemaVersion(ctx context.Context, node *proxy.Replica) ([]byte, error) {
-	ctx, cancel := context.WithTimeout(ctx, c.config.ConnectTimeout)
-	defer cancel()
-	reply, err := c.own.Ask(ctx, node, frame.Query(frame.V4, "SELECT schema_version FROM system.local WHERE key = 'local'"))
-	if err != nil {
-		return nil, err
-	}
-	return onlyCell(reply)
 }

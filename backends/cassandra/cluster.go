@@ -24,6 +24,9 @@ type Config struct {
 	ContactPoints []string
 	// Port serves the contact points that have none.
 	Port int
+	// AddressMap says where to dial nodes that are behind NAT. A key is what a node announces, as an IP address
+	// with or without a port. A value is a host; without a port, it gets the announced one.
+	AddressMap map[string]string
 	// DataCenter is the local one. By default it is that of the first contact point to answer.
 	DataCenter string
 	// Login, if set, returns the sidecar's own login. It is asked for each new connection.
@@ -57,17 +60,19 @@ type Cluster struct {
 	tasks  taskGroup
 	ask    []byte
 
-	topology    atomic.Pointer[Topology]
-	connected   chan struct{} // closed once there is a topology
-	outage      atomic.Pointer[outage]
-	controlConn atomic.Pointer[conn]
-	onSchema    atomic.Pointer[func(frame.SchemaChanged)]
-	agreement   agreement
+	topology      atomic.Pointer[Topology]
+	connected     chan struct{}
+	markConnected func() // closes it
+	outage        atomic.Pointer[outage]
+	controlConn   atomic.Pointer[conn]
+	tunnel        atomic.String
+	onSchema      atomic.Pointer[func(frame.SchemaChanged)]
+	watch         schemaWatch
 	// changed is signalled by any sign that the topology should be read again.
 	changed chan struct{}
 
 	// own is the session for the sidecar's own queries.
-	own *Session
+	own atomic.Pointer[Session]
 	// These have a slot for each check under way. They are apart so that a storm of logins
 	// does not hold up the USE of a client that is already in.
 	verifying, proving chan struct{}
@@ -90,15 +95,17 @@ func Connect(config Config) *Cluster {
 	c.verifying, c.proving = make(chan struct{}, maxOpening), make(chan struct{}, maxOpening)
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.outage.Store(&outage{cause: ErrConnecting})
-	c.agreement.announced, c.changed = make(chan struct{}, 1), make(chan struct{}, 1)
-	c.own, _ = c.Session(Profile{Framing: frame.Framing{Version: frame.V4}, OwnLogin: true}) // the first always has room
+	c.markConnected = sync.OnceFunc(func() { close(c.connected) })
+	c.changed = make(chan struct{}, 1)
+	c.watch = schemaWatch{cluster: c, wake: make(chan struct{}, 1)}
+	c.speakAs(frame.V4)
 	c.tasks.start(c.control)
 	c.tasks.start(c.watchdog)
-	c.tasks.start(c.confirmAnnouncedChanges)
+	c.tasks.start(c.watch.run)
 	return c
 }
 
-// Connected is closed once the cluster has been reached for the first time.
+// Connected is closed once requests can be served for the first time.
 func (c *Cluster) Connected() <-chan struct{} { return c.connected }
 
 // Ready returns nil if requests can be served, or else why not.
@@ -135,7 +142,7 @@ func (c *Cluster) Sessions() int {
 // Authenticator returns the name under which the cluster asks for a login, or "" if it does not.
 func (c *Cluster) Authenticator() string { return c.controlConn.Load().authenticator }
 
-// OnSchemaEvent sets the function that gets each schema event. It must not block.
+// OnSchemaEvent sets the function that gets each schema event as it arrives. It must not block.
 func (c *Cluster) OnSchemaEvent(handle func(frame.SchemaChanged)) { c.onSchema.Store(&handle) }
 
 // Close drops every connection and waits for the background tasks.

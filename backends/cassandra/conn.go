@@ -1,9 +1,11 @@
 package cassandra
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"sync"
 	"time"
 
@@ -24,6 +26,8 @@ const (
 	// stalled if that too goes unanswered for so long.
 	stallAfter = 150 * time.Millisecond
 )
+
+var errNoAnswer = errors.New("the node did not answer")
 
 // errRetired is the cause when the sidecar closes a connection that nothing is wrong with.
 var errRetired = errors.New("the connection is no longer needed")
@@ -60,7 +64,9 @@ var reservedStream = stream{inUse: true}
 
 // conn is one connection to a node, shared by many clients.
 type conn struct {
-	address       string
+	address string
+	// hostID says which node is at the other end, whatever the address.
+	hostID        string
 	config        *Config
 	version       frame.Version
 	wire          *wire.Conn
@@ -110,6 +116,28 @@ func (c *conn) send(e Exchange, b *wire.Batch) bool {
 	c.lastUnchecked = e.Unchecked
 	return c.queue(e, b)
 }
+
+// request sends a frame and waits for the answer, which may be an ERROR.
+func (c *conn) request(ctx context.Context, f frame.Frame) (frame.Frame, error) {
+	answer := make(mailbox, 1)
+	deadline := time.Now().Add(c.config.RequestTimeout)
+	if !c.send(Exchange{Request: f, Receiver: answer, Deadline: deadline}, nil) {
+		return nil, errNoAnswer
+	}
+	select {
+	case reply := <-answer:
+		if reply == nil {
+			return nil, errNoAnswer
+		}
+		return reply, nil
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+type mailbox chan frame.Frame
+
+func (m mailbox) Receive(_ proxy.Attempt, reply frame.Frame, _ *wire.Batch) { m <- slices.Clone(reply) }
 
 func (c *conn) heartbeat() Exchange {
 	return Exchange{Request: frame.New(c.version, frame.OpOptions).Frame()}
@@ -199,6 +227,8 @@ func (c *conn) close(cause error) {
 	defer c.mu.Unlock()
 	c.end(cause)
 }
+
+func (c *conn) retire() { c.close(errRetired) }
 
 // retireIfIdle takes one lock for the look and the closing, so that no write slips in between.
 func (c *conn) retireIfIdle() {

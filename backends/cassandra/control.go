@@ -6,8 +6,6 @@ import (
 	"net"
 	"reflect"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/manx-proxy/manx/internal/frame"
@@ -24,11 +22,11 @@ const (
 func (c *Cluster) control() {
 	var retry backoff
 	for {
-		reached, err := c.followOneNode()
+		served, err := c.followOneNode()
 		if c.ctx.Err() != nil {
 			return
 		}
-		if reached {
+		if served {
 			retry = backoff{}
 			c.outage.Store(&outage{err, time.Now()})
 			c.config.Log.Debug("lost the node that reports topology", "cause", err)
@@ -50,105 +48,157 @@ func (c *Cluster) reportOutage(cause error) {
 	}
 }
 
-// followOneNode finds a node and follows it until it fails. It reports whether it got a topology.
-func (c *Cluster) followOneNode() (reached bool, err error) {
-	conn, err := c.dialControl(func(event frame.Frame) {
-		if change, ok := frame.ParseSchemaEvent(event); ok {
-			c.announce(change)
-		}
-		signal(c.changed)
-	})
+// followOneNode finds a node and follows it until it fails. It reports whether requests could be served meanwhile.
+func (c *Cluster) followOneNode() (served bool, err error) {
+	conn, err := c.dialControl()
 	if err != nil {
 		return false, c.Advise(err)
 	}
-	defer conn.close(errRetired)
-	c.controlConn.Store(conn)
-
-	catalog, err := c.openCatalog(conn.address)
-	if err != nil {
+	defer func() { conn.retire() }()
+	if err := c.adoptControl(conn); err != nil {
 		return false, c.Advise(err)
 	}
-	defer catalog.session.Close()
-
-	before := c.Topology()
-	if err := c.refresh(catalog, true); err != nil {
-		return false, c.Advise(err)
-	}
-	if now := c.Topology().facts.schema; before != nil && now.version != before.facts.version {
-		for _, change := range now.eventsSince(before.facts.schema) {
-			c.announce(change)
+	for wait := refreshEvery; ; served = true {
+		if conn, err = c.findWayIn(conn); err != nil {
+			return served, c.Advise(err)
 		}
-	}
-	for wait := refreshEvery; ; {
+		c.outage.Store(nil)
+		c.markConnected()
+		if c.tunnel.Load() != "" {
+			wait = recheckAfter
+		}
+		hasChanged := false
 		select {
 		case <-conn.done:
 			return true, fmt.Errorf("%s: %w", conn.address, conn.cause)
 		case <-c.changed:
+			hasChanged = true
 			wait = recheckAfter
 		case <-time.After(wait):
 			wait = refreshEvery
 		}
 		// An event can come before the new schema version does.
-		if err := c.refresh(catalog, wait == recheckAfter); err != nil {
+		if err := c.refresh(conn, hasChanged); err != nil {
 			return true, c.Advise(err)
 		}
 	}
 }
 
-// dialControl connects to a known node, or else to a contact point. Their names are resolved
-// anew each time, since every node may have moved.
-func (c *Cluster) dialControl(onEvent func(frame.Frame)) (*conn, error) {
-	var addresses []string
-	if t := c.Topology(); t != nil {
-		for _, replica := range shuffled(t.LocalNodes()) {
-			addresses = append(addresses, replica.Address())
+// adoptControl makes conn the control connection, and makes up for the events that were missed without one.
+func (c *Cluster) adoptControl(conn *conn) error {
+	c.controlConn.Store(conn)
+	c.speakAs(conn.version)
+	before := c.Topology()
+	if err := c.refresh(conn, true); err != nil {
+		return err
+	}
+	now := c.Topology().facts.schema
+	if before != nil && now.version != before.facts.version {
+		for _, change := range now.eventsSince(before.facts.schema) {
+			c.announce(change)
 		}
 	}
-	contactPoints, resolveErr := c.resolveContactPoints()
-	// Among many dead nodes, the contact points must not wait for their turn too long.
-	addresses = slices.Insert(addresses, min(len(addresses), 3), contactPoints...)
-	if len(addresses) == 0 {
-		return nil, resolveErr
-	}
-	options := dialOptions{Profile: c.own.profile, loginTurn: make(chan struct{}, 1), onEvent: onEvent}
-	return firstToAnswer(c.ctx, addresses, func(ctx context.Context, address string) (*conn, error) {
-		return c.dial(ctx, address, options)
-	}, func(spare *conn) { spare.close(errRetired) })
+	return nil
 }
 
-func (c *Cluster) resolveContactPoints() (addresses []string, err error) {
+// controlTarget is a known node, or else an address behind which any node may be.
+type controlTarget struct {
+	node    *node
+	address string
+}
+
+// dialControl connects to a known node, or else to a contact point. Their names are resolved
+// anew each time, since every node may have moved.
+func (c *Cluster) dialControl() (*conn, error) {
+	targets := c.localTargets()
+	contactPoints, resolveErr := c.resolveContactPoints()
+	// Among many dead nodes, the contact points must not wait for their turn too long.
+	targets = slices.Insert(targets, min(len(targets), 3), contactPoints...)
+	if len(targets) == 0 {
+		return nil, resolveErr
+	}
+	return c.dialFirst(c.ctx, targets)
+}
+
+func (c *Cluster) localTargets() (targets []controlTarget) {
+	if t := c.Topology(); t != nil {
+		for _, replica := range shuffled(t.LocalNodes()) {
+			targets = append(targets, controlTarget{node: t.nodes[replica]})
+		}
+	}
+	return targets
+}
+
+func (c *Cluster) resolveContactPoints() (targets []controlTarget, err error) {
 	ctx, cancel := context.WithTimeout(c.ctx, c.config.ConnectTimeout)
 	defer cancel()
 	for _, point := range c.config.ContactPoints {
-		host, port, noPort := net.SplitHostPort(point)
-		if noPort != nil {
-			host, port = strings.Trim(point, "[]"), strconv.Itoa(c.config.Port)
-		}
+		host, port, _ := net.SplitHostPort(withPort(point, c.config.Port))
 		ips, lookupErr := net.DefaultResolver.LookupHost(ctx, host)
 		if lookupErr != nil {
 			err = lookupErr
 		}
 		for _, ip := range ips {
-			addresses = append(addresses, net.JoinHostPort(ip, port))
+			targets = append(targets, controlTarget{address: net.JoinHostPort(ip, port)})
 		}
 	}
-	return addresses, err
+	return targets, err
+}
+
+// dialFirst opens a connection that gets events, to the first target that answers.
+func (c *Cluster) dialFirst(ctx context.Context, targets []controlTarget) (*conn, error) {
+	shared := dialOptions{Profile: c.Own().profile, loginTurn: make(chan struct{}, 1), onEvent: c.handleEvent}
+	dial := func(ctx context.Context, target controlTarget, version frame.Version) (*conn, error) {
+		options := shared
+		options.Version = version
+		if target.node != nil {
+			return c.dialNode(ctx, target.node, options)
+		}
+		return c.dial(ctx, target.address, options)
+	}
+	return firstToAnswer(ctx, targets, func(ctx context.Context, target controlTarget) (*conn, error) {
+		conn, err := dial(ctx, target, frame.V4)
+		if hasCode(err, frame.ProtocolError) { // native_transport_allow_older_protocols is off
+			return dial(ctx, target, frame.V5)
+		}
+		return conn, err
+	}, (*conn).retire)
+}
+
+func (c *Cluster) handleEvent(event frame.Frame) {
+	if change, ok := frame.ParseSchemaEvent(event); ok {
+		c.announce(change)
+	}
+	if status, ok := frame.ParseStatusEvent(event); ok {
+		c.noteStatus(status)
+	}
+	signal(c.changed)
 }
 
 func (c *Cluster) announce(change frame.SchemaChanged) {
-	signal(c.agreement.announced)
 	if handle := c.onSchema.Load(); handle != nil {
 		(*handle)(change)
 	}
+	c.watch.announce(change)
+}
+
+// controlNode returns the node that reports the topology, or nil before that is known.
+func (c *Cluster) controlNode() *node {
+	conn := c.controlConn.Load()
+	if conn == nil {
+		return nil
+	}
+	return c.Topology().nodeByID(conn.hostID)
 }
 
 // refresh reads the system tables, and publishes a snapshot if they have changed.
-func (c *Cluster) refresh(catalog *catalog, rereadSchema bool) error {
-	previous, known := c.Topology(), schema{}
+func (c *Cluster) refresh(conn *conn, rereadSchema bool) error {
+	previous := c.Topology()
+	var known schema
 	if previous != nil && !rereadSchema {
 		known = previous.facts.schema
 	}
-	f, dataCenter, err := catalog.read(c.ctx, known)
+	f, dataCenter, err := c.readFacts(conn, known)
 	if err != nil {
 		return err
 	}
@@ -166,9 +216,12 @@ func (c *Cluster) refresh(catalog *catalog, rereadSchema bool) error {
 		c.logChanges(previous, next)
 		c.topology.Store(next)
 	}
-	c.outage.Store(nil)
-	if previous == nil {
-		close(c.connected)
+	switch n := c.controlNode(); {
+	case n == nil:
+	case previous == nil:
+		c.watch.meet(n, f.version)
+	default:
+		c.watch.ask(c.ctx, n) // in case an event was missed
 	}
 	return nil
 }

@@ -1,9 +1,9 @@
 package cassandra
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"net"
 
@@ -15,6 +15,8 @@ import (
 // dialOptions say what a connection is for.
 type dialOptions struct {
 	Profile
+	// node, if set, must be the one that answers.
+	node *node
 	// outliveKeyspace lets the connection open although its keyspace has been dropped.
 	outliveKeyspace bool
 	// loginTurn, if set, has room for one. Dials that race each other share it, so that a slow check
@@ -24,33 +26,30 @@ type dialOptions struct {
 	onEvent func(frame.Frame)
 }
 
-// token returns the profile's answer to a node that asks for a login, or nil if it has none.
-func (c *Cluster) token(p Profile) []byte {
-	switch {
-	case !p.OwnLogin:
-		return []byte(p.Token)
-	case c.config.Login == nil:
-		return nil
+// tlsFor returns the settings for an address. Behind NAT, a certificate may name the announced one instead.
+func (c *Cluster) tlsFor(address string, n *node) *tls.Config {
+	host, _, _ := net.SplitHostPort(address)
+	config := c.config.TLS(host)
+	if n == nil || n.announced.IP.String() == host || config.VerifyConnection == nil {
+		return config
 	}
-	username, password := c.config.Login()
-	return []byte("\x00" + username + "\x00" + password) // SASL PLAIN
-}
-
-func (c *Cluster) dialSocket(ctx context.Context, address string) (net.Conn, error) {
-	dialer := net.Dialer{Timeout: c.config.ConnectTimeout}
-	return dialer.DialContext(ctx, "tcp", address)
-}
-
-func (c *Cluster) tlsFor(address string) *tls.Config {
-	ip, _, _ := net.SplitHostPort(address)
-	return c.config.TLS(ip)
+	asDialled := config.VerifyConnection
+	asAnnounced := c.config.TLS(n.announced.IP.String()).VerifyConnection
+	config = config.Clone()
+	config.VerifyConnection = func(state tls.ConnectionState) error {
+		if asAnnounced != nil && asAnnounced(state) == nil {
+			return nil
+		}
+		return asDialled(state)
+	}
+	return config
 }
 
 // dial returns a connection that is ready for requests. The context bounds only the dialling.
 func (c *Cluster) dial(ctx context.Context, address string, options dialOptions) (*conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, c.config.ConnectTimeout)
 	defer cancel()
-	socket, err := c.dialSocket(ctx, address)
+	socket, err := new(net.Dialer).DialContext(ctx, "tcp", address)
 	if err != nil {
 		return nil, err
 	}
@@ -74,31 +73,32 @@ func (c *Cluster) dial(ctx context.Context, address string, options dialOptions)
 		if conn.hadLoginTurn && !isRefusal(err) { // a refusal ends the race, as a success does
 			<-options.loginTurn
 		}
-		conn.wire.Close()
+		conn.retire()
 		return nil, fmt.Errorf("%s: %w", address, err)
 	}
 	c.tasks.start(func() {
-		defer context.AfterFunc(c.ctx, func() { conn.close(errRetired) })()
+		defer context.AfterFunc(c.ctx, conn.retire)()
 		conn.read()
 	})
 	return conn, nil
 }
 
 func (c *Cluster) handshake(ctx context.Context, conn *conn, options dialOptions) error {
+	showsCertificate := false
 	if c.config.TLS != nil {
-		if err := conn.wire.StartTLS(tls.Client, c.tlsFor(conn.address)); err != nil {
+		config := c.tlsFor(conn.address, options.node)
+		showsCertificate = len(config.Certificates) > 0 || config.GetClientCertificate != nil
+		if err := conn.wire.StartTLS(tls.Client, config); err != nil {
 			return err
 		}
 	}
 	if err := conn.start(options.Framing); err != nil {
 		return err
 	}
-	if conn.authenticator != "" {
-		if err := conn.logIn(ctx, c.token(options.Profile), options.loginTurn); err != nil {
-			return err
-		}
+	if err := c.logIn(ctx, conn, options, showsCertificate); err != nil {
+		return err
 	}
-	if err := c.checkClusterName(conn); err != nil {
+	if err := c.identify(conn, options.node); err != nil {
 		return err
 	}
 	if options.Keyspace != "" {
@@ -139,51 +139,30 @@ func (c *conn) start(framing frame.Framing) error {
 	return err
 }
 
-func (c *conn) logIn(ctx context.Context, token []byte, turn chan struct{}) error {
-	if token == nil {
-		return errLoginRequired
-	}
-	if turn != nil {
-		select {
-		case turn <- struct{}{}:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-		c.hadLoginTurn = true
-	}
-	reply, err := c.ask(frame.New(c.version, frame.OpAuthResponse).Value(token).Frame())
-	if err == nil && reply.Op() != frame.OpAuthSuccess {
-		return errors.New("the node's authenticator wants more than a name and a password")
-	}
-	return err
-}
-
-// checkClusterName keeps writes away from a stranger that has taken over a node's address.
-func (c *Cluster) checkClusterName(conn *conn) error {
-	t := c.Topology()
-	if t == nil {
-		return nil
-	}
-	reply, err := conn.ask(frame.Query(conn.version, "SELECT cluster_name FROM system.local WHERE key = 'local'"))
+// identify finds out which node has answered, and keeps writes away from one that has taken over another's address.
+func (c *Cluster) identify(conn *conn, wanted *node) error {
+	const who = "SELECT cluster_name, host_id, schema_version FROM system.local WHERE key = 'local'"
+	reply, err := conn.ask(frame.Query(conn.version, who))
 	if err != nil {
 		return err
 	}
-	name, err := onlyCell(reply)
-	if err == nil && string(name) != t.ClusterName() {
-		return fmt.Errorf("the node belongs to cluster %q, not to %q", name, t.ClusterName())
+	rows, _, err := parseRows(reply)
+	if err != nil || len(rows) != 1 {
+		return cmp.Or(err, errNoLocalRow)
 	}
-	return err
-}
-
-func onlyCell(reply frame.Frame) ([]byte, error) {
-	rows, err := frame.ParseRows(reply)
-	if err != nil {
-		return nil, err
+	local := rows[0]
+	conn.hostID = local.text("host_id")
+	t := c.Topology()
+	switch {
+	case t != nil && local.text("cluster_name") != t.ClusterName():
+		return fmt.Errorf("the node belongs to cluster %q, not to %q", local.text("cluster_name"), t.ClusterName())
+	case wanted != nil && conn.hostID != wanted.hostID:
+		return fmt.Errorf("the node has host id %x, not %x", conn.hostID, wanted.hostID)
 	}
-	if len(rows) != 1 {
-		return nil, fmt.Errorf("got %d rows in place of one", len(rows))
+	if n := t.nodeByID(conn.hostID); n != nil {
+		c.watch.meet(n, local.text("schema_version"))
 	}
-	return rows[0][0], nil
+	return nil
 }
 
 // ask makes one exchange of the handshake, before the connection has a reader.

@@ -150,7 +150,8 @@ func (l *Leaders) ping(ctx context.Context, node *proxy.Replica) (time.Duration,
 	var trips [2]time.Duration
 	for i := range trips {
 		began := time.Now()
-		if _, err := l.cluster.own.Ask(ctx, node, frame.New(frame.V4, frame.OpOptions).Frame()); err != nil {
+		own := l.cluster.Own()
+		if _, err := own.Ask(ctx, node, frame.New(own.profile.Version, frame.OpOptions).Frame()); err != nil {
 			return 0, err
 		}
 		trips[i] = time.Since(began)

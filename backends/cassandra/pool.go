@@ -14,14 +14,11 @@ import (
 	"github.com/manx-proxy/manx/proxy"
 )
 
-// refusedPause spaces out logins that a node has turned down, each of which costs it a hash.
-const refusedPause = 5 * time.Second
-
 // pool is a session's connections to one node. They are opened when first wanted, and closed when
 // they have long not been.
 type pool struct {
 	session *Session
-	address string
+	node    *node
 	// conns is replaced whole, so requests read it without a lock.
 	conns atomic.Pointer[[]*conn]
 	// wanted is set by each request, and cleared by the watchdog, which keeps wantedAt.
@@ -60,20 +57,43 @@ func (p *pool) reach() proxy.Reach {
 	if !p.wanted.Load() {
 		p.wanted.Store(true)
 	}
-	if c := p.pick(); c != nil && c.stalled.Load() {
+	c := p.pick()
+	switch {
+	case c == nil:
+		return p.connect()
+	case p.node.isBehind.Load():
+		return proxy.Behind
+	case c.stalled.Load():
 		return proxy.Stalled
-	} else if c != nil {
+	default:
 		return proxy.Ready
 	}
+}
+
+// connect is the reach of a pool without a connection that has room.
+func (p *pool) connect() proxy.Reach {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.closed || p.failure != nil && len(p.list()) == 0 {
-		return proxy.Down // the watchdog keeps trying
-	}
-	if p.failure == nil {
+	p.dropClosed()
+	// A failure to connect is over once any session has found the node alive.
+	isRefused := is[*frame.Error](p.failure)
+	isDown := p.node.isDown.Load()
+	if p.failure == nil || (!isRefused && !isDown) {
 		p.grow()
 	}
-	return proxy.Soon
+	tunnel := p.session.cluster.tunnel.Load()
+	switch {
+	case p.closed:
+		return proxy.Down
+	case len(p.list()) > 0:
+		return proxy.Soon
+	case tunnel != "":
+		return p.session.reachThroughTunnel(tunnel)
+	case isRefused, isDown:
+		return proxy.Down // the watchdog keeps trying
+	default:
+		return proxy.Soon
+	}
 }
 
 // await returns a connection, dialling at once if there is none.
@@ -82,21 +102,32 @@ func (p *pool) await(ctx context.Context) (*conn, error) {
 	if c := p.pick(); c != nil {
 		return c, nil
 	}
-	p.mu.Lock()
-	p.grow()
-	dialing := p.dialing
-	p.mu.Unlock()
-	if dialing != nil {
-		select {
-		case <-dialing:
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
+	if err := p.awaitDial(ctx); err != nil {
+		return nil, err
 	}
 	if c := p.pick(); c != nil {
 		return c, nil
 	}
-	return nil, cmp.Or(p.lastFailure(), errors.New(p.address+" has no connection with room"))
+	return nil, cmp.Or(p.lastFailure(), errors.New(p.node.replica.Address()+" has no connection with room"))
+}
+
+func (p *pool) awaitDial(ctx context.Context) error {
+	if tunnel := p.session.cluster.tunnel.Load(); tunnel != "" {
+		return p.session.dialTunnel(ctx, tunnel, p.node)
+	}
+	p.mu.Lock()
+	p.grow()
+	dialing := p.dialing
+	p.mu.Unlock()
+	if dialing == nil {
+		return nil
+	}
+	select {
+	case <-dialing:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 func (p *pool) lastFailure() error {
@@ -109,11 +140,11 @@ func (p *pool) lastFailure() error {
 func (p *pool) grow() {
 	p.dropClosed()
 	cluster := p.session.cluster
-	if p.closed || p.dialing != nil || len(p.list()) >= cluster.config.Conns {
+	if p.closed || p.dialing != nil || len(p.list()) >= cluster.config.Conns || cluster.tunnel.Load() != "" {
 		return
 	}
 	p.dialing = make(chan struct{})
-	cluster.tasks.start(func() { p.dialed(cluster.dial(cluster.ctx, p.address, p.session.dialOptions())) })
+	cluster.tasks.start(func() { p.dialed(cluster.dialNode(cluster.ctx, p.node, p.session.dialOptions())) })
 }
 
 func (p *pool) dialed(c *conn, err error) {
@@ -130,15 +161,13 @@ func (p *pool) dialed(c *conn, err error) {
 	switch cluster := p.session.cluster; {
 	case p.failure != nil || cluster.ctx.Err() != nil:
 	case isRefusal(err):
-		cluster.config.Log.Warn("a node refuses a login or keyspace that was accepted before", "node", p.address, "cause", err)
+		cluster.config.Log.Warn("a node refuses a login or keyspace that was accepted before", "node", p.node.replica.Address(), "cause", err)
 	default:
 		signal(cluster.changed) // it may have moved, or be the one that should tell of that
-		cluster.config.Log.Warn("node is down", "node", p.address, "cause", cluster.Advise(err))
+		cluster.config.Log.Warn("node is down", "node", p.node.replica.Address(), "cause", cluster.Advise(err))
 	}
-	p.failure, p.retryAt = err, time.Now().Add(p.retry.next())
-	if hasCode(err, frame.BadCredentials) {
-		p.retryAt = p.retryAt.Add(refusedPause)
-	}
+	p.failure = err
+	p.retryAt = p.retry.after(err)
 }
 
 // adopt adds a new connection, or closes it if there are enough.
@@ -147,11 +176,11 @@ func (p *pool) adopt(c *conn) {
 	defer p.mu.Unlock()
 	config := &p.session.cluster.config
 	if p.failure != nil && !isRefusal(p.failure) {
-		config.Log.Info("node is back", "node", p.address)
+		config.Log.Info("node is back", "node", p.node.replica.Address())
 	}
 	p.failure, p.retry, p.retryAt = nil, backoff{}, time.Time{}
 	if p.dropClosed(); p.closed || len(p.list()) >= config.Conns {
-		c.close(errRetired)
+		c.retire()
 		return
 	}
 	p.conns.Store(new(append(slices.Clone(p.list()), c)))
@@ -171,7 +200,7 @@ func (p *pool) check(now time.Time, redial bool) {
 	}
 	for _, c := range p.list() {
 		c.check(now)
-		if c.lacksKeyspace && p.session.cluster.Topology().HasKeyspace(p.session.profile.Keyspace) {
+		if p.isOutdated(c) {
 			c.retireIfIdle()
 		}
 	}
@@ -180,6 +209,14 @@ func (p *pool) check(now time.Time, redial bool) {
 	if redial && now.After(p.retryAt) {
 		p.grow()
 	}
+}
+
+// isOutdated reports whether a new connection would be better than c.
+func (p *pool) isOutdated(c *conn) bool {
+	cluster := p.session.cluster
+	keyspaceIsBack := c.lacksKeyspace && cluster.Topology().HasKeyspace(p.session.profile.Keyspace)
+	isDetour := !slices.Contains(p.node.ways, c.address) && cluster.tunnel.Load() == ""
+	return keyspaceIsBack || isDetour
 }
 
 func (p *pool) isIdle() bool {
@@ -205,7 +242,7 @@ func (p *pool) close() {
 	defer p.mu.Unlock()
 	p.closed = true
 	for _, c := range p.list() {
-		c.close(errRetired)
+		c.retire()
 	}
 	p.conns.Store(nil)
 }

@@ -1,10 +1,15 @@
 package cassandra
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"math/rand/v2"
+	"net"
 	"slices"
 	"time"
+
+	"github.com/manx-proxy/manx/internal/frame"
 )
 
 func shuffled[T any](list []T) []T {
@@ -38,24 +43,40 @@ func firstToAnswer[Target, Result any](ctx context.Context, targets []Target,
 			}
 		}
 	}
-	var last outcome
+	var none Result
+	var failure error
 	for started, ended := 0, 0; ended < len(targets); {
 		if started < len(targets) {
 			go run(targets[started])
 			started++
 		}
 		select {
-		case last = <-outcomes:
-			if ended++; last.err == nil || isRefusal(last.err) {
-				return last.result, last.err
+		case o := <-outcomes:
+			if o.err == nil || isRefusal(o.err) {
+				return o.result, o.err
 			}
+			ended++
+			failure = moreTelling(failure, o.err)
 		case <-time.After(stagger):
 		case <-ctx.Done():
-			return last.result, ctx.Err()
+			return none, cmp.Or(failure, ctx.Err())
 		}
 	}
-	return last.result, last.err
+	return none, failure
 }
+
+// moreTelling returns the first failure, unless it is nil or only says that nobody listens.
+func moreTelling(first, second error) error {
+	op, isOp := errors.AsType[*net.OpError](first)
+	nobodyListens := isOp && op.Op == "dial"
+	if first == nil || nobodyListens {
+		return cmp.Or(second, first)
+	}
+	return first
+}
+
+// refusedPause spaces out logins that a node has turned down, each of which costs it a hash.
+const refusedPause = 5 * time.Second
 
 // backoff spaces out retries, with jitter so that a fleet does not return all at once.
 type backoff struct{ last time.Duration }
@@ -63,4 +84,13 @@ type backoff struct{ last time.Duration }
 func (b *backoff) next() time.Duration {
 	b.last = min(max(2*b.last, 100*time.Millisecond), 2*time.Second)
 	return b.last/2 + rand.N(b.last/2)
+}
+
+// after returns when to dial again, after a dial that ended with err.
+func (b *backoff) after(err error) time.Time {
+	wait := b.next()
+	if hasCode(err, frame.BadCredentials) {
+		wait += refusedPause
+	}
+	return time.Now().Add(wait)
 }

@@ -14,28 +14,47 @@ type Column struct{ Name, Type string }
 
 type tableName struct{ keyspace, table string }
 
-// schema is what routing needs of the keyspaces and tables.
-type schema struct {
-	version   any
-	keyspaces map[string]map[string]string
-	keys      map[tableName][]Column
+// table is what routing needs of a table or a view.
+type table struct {
+	key        []Column
+	hasCounter bool
 }
 
-func (c *catalog) readSchema(ctx context.Context, version any) (schema, error) {
-	s := schema{version: version, keyspaces: map[string]map[string]string{}, keys: map[tableName][]Column{}}
-	keyspaces, _, err := c.query(ctx, "SELECT keyspace_name, replication FROM system_schema.keyspaces")
+// schema is what routing needs of the keyspaces and tables.
+type schema struct {
+	version   string
+	keyspaces map[string]map[string]string
+	tables    map[tableName]table
+}
+
+func (r row) tableName() tableName { return tableName{r.text("keyspace_name"), r.text("table_name")} }
+
+func readSchema(ctx context.Context, conn *conn, version string) (schema, error) {
+	s := schema{version: version, keyspaces: map[string]map[string]string{}, tables: map[tableName]table{}}
+	keyspaces, _, err := conn.query(ctx, "SELECT keyspace_name, replication FROM system_schema.keyspaces")
+	if hasCode(err, frame.Invalid) {
+		return s, &adviceError{err, "this server is not supported: manx needs the schema tables of Cassandra 3.0 or later"}
+	}
 	if err != nil {
 		return s, err
 	}
 	for _, k := range keyspaces {
-		s.keyspaces[k.text("keyspace_name")], _ = k["replication"].(map[string]string)
+		s.keyspaces[k.text("keyspace_name")] = frame.TextMap(k["replication"])
 	}
-	columns, _, err := c.query(ctx, "SELECT keyspace_name, table_name, column_name, position, type "+
+	tables, _, err := conn.query(ctx, "SELECT keyspace_name, table_name, flags FROM system_schema.tables")
+	if err != nil {
+		return s, err
+	}
+	for _, t := range tables {
+		s.tables[t.tableName()] = table{hasCounter: slices.Contains(frame.TextSet(t["flags"]), "counter")}
+	}
+	columns, _, err := conn.query(ctx, "SELECT keyspace_name, table_name, column_name, position, type "+
 		"FROM system_schema.columns WHERE kind = 'partition_key' ALLOW FILTERING")
 	slices.SortStableFunc(columns, func(a, b row) int { return cmp.Compare(a.number("position"), b.number("position")) })
 	for _, column := range columns {
-		name := tableName{column.text("keyspace_name"), column.text("table_name")}
-		s.keys[name] = append(s.keys[name], Column{column.text("column_name"), column.text("type")})
+		t := s.tables[column.tableName()]
+		t.key = append(t.key, Column{column.text("column_name"), column.text("type")})
+		s.tables[column.tableName()] = t
 	}
 	return s, err
 }
@@ -46,7 +65,7 @@ func (s schema) eventsSince(old schema) (events []frame.SchemaChanged) {
 	for name, change := range changes(old.keyspaces, s.keyspaces) {
 		events = append(events, frame.SchemaChanged{Change: change, Target: "KEYSPACE", Keyspace: name})
 	}
-	for name, change := range changes(old.keys, s.keys) {
+	for name, change := range changes(old.tables, s.tables) {
 		events = append(events, frame.SchemaChanged{Change: change, Target: "TABLE", Keyspace: name.keyspace, Name: name.table})
 	}
 	return slices.DeleteFunc(events, func(e frame.SchemaChanged) bool { return slices.Contains(systemKeyspaces, e.Keyspace) })

@@ -25,8 +25,6 @@ const (
 	maxOpening = 4
 )
 
-var errNoAnswer = errors.New("the node did not answer")
-
 // ErrTooManySessions is why a new profile is refused.
 var ErrTooManySessions = errors.New("too many combinations of role and keyspace are in use; raise --max-sessions")
 
@@ -48,6 +46,7 @@ type Session struct {
 	proven       atomic.Bool
 	opens        singleflight.Group
 	awaitingOpen atomic.Int32
+	tunnelDial   tunnelDial
 	// pools is replaced whole, so requests read it without a lock.
 	pools atomic.Pointer[map[*proxy.Replica]*pool]
 
@@ -61,11 +60,16 @@ type Session struct {
 func (c *Cluster) Session(profile Profile) (*Session, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.sessions[profile] == nil && len(c.sessions) > c.config.MaxSessions {
+		return nil, ErrTooManySessions
+	}
+	return c.useSession(profile), nil
+}
+
+// useSession needs the cluster's lock.
+func (c *Cluster) useSession(profile Profile) *Session {
 	s := c.sessions[profile]
 	if s == nil {
-		if len(c.sessions) > c.config.MaxSessions {
-			return nil, ErrTooManySessions
-		}
 		s = &Session{cluster: c, profile: profile}
 		s.pools.Store(&map[*proxy.Replica]*pool{})
 		c.sessions[profile] = s
@@ -73,11 +77,22 @@ func (c *Cluster) Session(profile Profile) (*Session, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.users++
-	return s, nil
+	return s
 }
 
-// Own returns the session of the sidecar's own queries, which needs no release.
-func (c *Cluster) Own() *Session { return c.own }
+// Own returns the session of the sidecar's own queries, which needs no release. It speaks protocol v4,
+// and is replaced by one that speaks v5 if the nodes refuse that.
+func (c *Cluster) Own() *Session { return c.own.Load() }
+
+// speakAs sets the protocol version of the sidecar's own queries.
+func (c *Cluster) speakAs(version frame.Version) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	old := c.own.Swap(c.useSession(Profile{Framing: frame.Framing{Version: version}, OwnLogin: true}))
+	if old != nil {
+		old.Release()
+	}
+}
 
 // Profile returns the session's profile.
 func (s *Session) Profile() Profile { return s.profile }
@@ -114,37 +129,71 @@ func (s *Session) awaitOpen(ctx context.Context, slots chan struct{}) error {
 }
 
 func (s *Session) open(slots chan struct{}) error {
-	c := s.cluster
 	slots <- struct{}{}
 	defer func() { <-slots }()
 	if s.awaitingOpen.Load() == 0 {
 		return context.Canceled
 	}
-	options := s.dialOptions()
-	options.loginTurn = make(chan struct{}, 1)
-	_, err := firstToAnswer(c.ctx, shuffled(c.Topology().LocalNodes()), func(ctx context.Context, r *proxy.Replica) (any, error) {
-		conn, err := c.dial(ctx, r.Address(), options)
-		if err == nil {
-			s.pool(r).adopt(conn)
-		}
-		return nil, err
-	}, func(any) {})
+	err := s.dialAnyNode()
 	if err == nil {
 		s.proven.Store(true)
 	}
 	return err
 }
 
+func (s *Session) dialAnyNode() error {
+	c := s.cluster
+	if tunnel := c.tunnel.Load(); tunnel != "" {
+		return s.dialTunnel(c.ctx, tunnel, nil)
+	}
+	options := s.dialOptions()
+	options.loginTurn = make(chan struct{}, 1)
+	_, err := firstToAnswer(c.ctx, c.Topology().nodesToTry(), func(ctx context.Context, n *node) (any, error) {
+		conn, err := c.dialNode(ctx, n, options)
+		if err == nil {
+			s.pool(n.replica).adopt(conn)
+		}
+		return nil, err
+	}, func(any) {})
+	return err
+}
+
 // IsLockedOut reports whether the session has no connection left, and its login is no longer accepted.
 func (s *Session) IsLockedOut() bool {
-	refused := false
-	for _, p := range *s.pools.Load() {
-		if p.pick() != nil {
-			return false
-		}
-		refused = refused || hasCode(p.lastFailure(), frame.BadCredentials)
+	return !s.hasOpenConn() && hasCode(s.Failure(), frame.BadCredentials)
+}
+
+// Failure returns the most telling reason why the session has lately failed to connect, or nil.
+func (s *Session) Failure() error {
+	if s.cluster.tunnel.Load() != "" {
+		return s.tunnelDial.lastFailure()
 	}
-	return refused
+	var telling error
+	for _, p := range *s.pools.Load() {
+		failure := p.lastFailure()
+		if isRefusal(failure) {
+			return failure
+		}
+		telling = moreTelling(telling, failure)
+	}
+	return telling
+}
+
+func (s *Session) hasOpenConn() bool {
+	for _, p := range *s.pools.Load() {
+		if slices.ContainsFunc(p.list(), func(c *conn) bool { return !c.isClosed() }) {
+			return true
+		}
+	}
+	return false
+}
+
+// openConnTo returns nil rather than connect.
+func (s *Session) openConnTo(r *proxy.Replica) *conn {
+	if p := (*s.pools.Load())[r]; p != nil {
+		return p.pick()
+	}
+	return nil
 }
 
 // Reach says whether a frame for the replica would leave now, and starts to connect if not.
@@ -163,25 +212,8 @@ func (s *Session) Ask(ctx context.Context, r *proxy.Replica, request frame.Frame
 	if err != nil {
 		return nil, err
 	}
-	answer := make(mailbox, 1)
-	deadline := time.Now().Add(s.cluster.config.RequestTimeout)
-	if !c.send(Exchange{Request: request, Receiver: answer, Deadline: deadline}, nil) {
-		return nil, errNoAnswer
-	}
-	select {
-	case reply := <-answer:
-		if reply == nil {
-			return nil, errNoAnswer
-		}
-		return reply, nil
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
+	return c.request(ctx, request)
 }
-
-type mailbox chan frame.Frame
-
-func (m mailbox) Receive(_ proxy.Attempt, reply frame.Frame, _ *wire.Batch) { m <- slices.Clone(reply) }
 
 func (s *Session) dialOptions() dialOptions {
 	return dialOptions{Profile: s.profile, outliveKeyspace: s.proven.Load()}
@@ -195,7 +227,12 @@ func (s *Session) pool(r *proxy.Replica) *pool {
 	defer s.mu.Unlock()
 	pools := maps.Clone(*s.pools.Load())
 	if pools[r] == nil {
-		pools[r] = &pool{session: s, address: r.Address(), closed: s.closed}
+		p := &pool{session: s, node: s.cluster.Topology().nodes[r], closed: s.closed}
+		if p.node == nil { // it has left since the request was routed
+			p.node = &node{replica: r}
+			p.closed = true
+		}
+		pools[r] = p
 		s.pools.Store(&pools)
 	}
 	return pools[r]

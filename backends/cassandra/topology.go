@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"hash/maphash"
 	"maps"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -24,6 +25,9 @@ type Topology struct {
 	// replicas holds the nodes of every data center, and everyNode the local ones.
 	replicas  map[string]*proxy.Replica
 	everyNode *proxy.Group
+	nodes     map[*proxy.Replica]*node
+	// byHostID holds the local nodes in an order on which all sidecars agree, whatever addresses they use.
+	byHostID *proxy.Group
 	// fewNodes serves what drivers ask about the cluster, which must not make a sidecar connect to every node.
 	fewNodes *proxy.Group
 	// groups holds the group of each token range, for each keyspace that can be routed by token.
@@ -39,6 +43,7 @@ func newTopology(f facts, dataCenter string, previous *Topology) (*Topology, err
 		dataCenter: dataCenter,
 		ring:       ring.New(f.nodes),
 		replicas:   map[string]*proxy.Replica{},
+		nodes:      map[*proxy.Replica]*node{},
 		groups:     map[string][]*proxy.Group{},
 	}
 	if previous != nil {
@@ -46,14 +51,13 @@ func newTopology(f facts, dataCenter string, previous *Topology) (*Topology, err
 	}
 	var local []*proxy.Replica
 	known := map[string]bool{}
-	for _, node := range f.nodes {
-		replica := proxy.NewReplica(node.Address)
-		if previous != nil && previous.replicas[node.Address] != nil {
-			replica = previous.replicas[node.Address]
-		}
-		t.replicas[node.Address] = replica
-		if known[node.DataCenter] = true; node.DataCenter == dataCenter {
-			local = append(local, replica)
+	for _, place := range f.nodes {
+		n := previous.carryOver(place.Address, f.members[place.Address])
+		t.replicas[place.Address] = n.replica
+		t.nodes[n.replica] = n
+		known[place.DataCenter] = true
+		if place.DataCenter == dataCenter {
+			local = append(local, n.replica)
 		}
 	}
 	if len(local) == 0 {
@@ -64,8 +68,56 @@ func newTopology(f facts, dataCenter string, previous *Topology) (*Topology, err
 	}
 	t.everyNode = proxy.NewGroup(local, nil)
 	t.fewNodes = fewOf(t.everyNode)
+	t.byHostID = proxy.NewGroup(slices.SortedFunc(slices.Values(local), func(a, b *proxy.Replica) int {
+		return cmp.Compare(t.nodes[a].hostID, t.nodes[b].hostID)
+	}), nil)
 	t.placeKeyspaces()
 	return t, nil
+}
+
+// carryOver returns the node for the next topology: this one's, unless it has moved or been replaced.
+func (t *Topology) carryOver(address string, m member) *node {
+	old := t.nodeByID(m.hostID)
+	if old != nil && old.replica.Address() == address && reflect.DeepEqual(old.member, m) {
+		return old
+	}
+	n := newNode(address, m)
+	if old != nil {
+		n.working.Store(old.working.Load())
+	}
+	return n
+}
+
+// allNodes returns those of every data center. The topology may be nil.
+func (t *Topology) allNodes() map[*proxy.Replica]*node {
+	if t == nil {
+		return nil
+	}
+	return t.nodes
+}
+
+// nodeByID returns nil for a stranger. The topology may be nil.
+func (t *Topology) nodeByID(hostID string) *node {
+	for _, n := range t.allNodes() {
+		if n.hostID == hostID {
+			return n
+		}
+	}
+	return nil
+}
+
+func (t *Topology) isLocal(n *node) bool {
+	return n != nil && slices.Contains(t.LocalNodes(), n.replica)
+}
+
+// nodesToTry returns the local nodes in random order, but the few that serve drivers' questions first.
+func (t *Topology) nodesToTry() (nodes []*node) {
+	for _, r := range slices.Concat(shuffled(t.fewNodes.Replicas()), shuffled(t.LocalNodes())) {
+		if !slices.Contains(nodes, t.nodes[r]) {
+			nodes = append(nodes, t.nodes[r])
+		}
+	}
+	return nodes
 }
 
 // taste makes each sidecar prefer other nodes, and always the same ones.
@@ -155,6 +207,10 @@ func (t *Topology) Group(keyspace string, key []byte) *proxy.Group {
 	return t.everyNode
 }
 
+// OneNode returns the local nodes in the order in which every sidecar prefers them for what must not
+// move between nodes, such as DDL.
+func (t *Topology) OneNode() *proxy.Group { return t.byHostID }
+
 // LocalNodes returns every node of the local data center.
 func (t *Topology) LocalNodes() []*proxy.Replica { return t.everyNode.Replicas() }
 
@@ -176,15 +232,35 @@ func (t *Topology) ClusterName() string { return t.facts.clusterName }
 // DataCenter returns the local data center.
 func (t *Topology) DataCenter() string { return t.dataCenter }
 
-// LocalColumns returns the columns of system.local, in the order of "SELECT *".
-func (t *Topology) LocalColumns() []string { return t.facts.localColumns }
+// Partitioner returns the name of the partitioner's class.
+func (t *Topology) Partitioner() string { return t.facts.partitioner }
+
+// commonColumns are those of system.local that every release since 3.0 has.
+var commonColumns = strings.Fields(`key bootstrapped broadcast_address cluster_name cql_version data_center
+	gossip_generation host_id listen_address native_protocol_version partitioner rack release_version rpc_address
+	schema_version tokens truncated_at`)
+
+// LocalColumns returns the columns of system.local that every node has, in the order of "SELECT *".
+func (t *Topology) LocalColumns() []string {
+	if len(t.facts.releases()) == 1 {
+		return t.facts.localColumns
+	}
+	return slices.DeleteFunc(slices.Clone(t.facts.localColumns), func(column string) bool {
+		return !slices.Contains(commonColumns, column)
+	})
+}
 
 // Generation differs between any two snapshots of a cluster.
 func (t *Topology) Generation() int { return t.generation }
 
 // PartitionKey returns the columns of a table's partition key, in order, or nil if it is unknown.
 func (t *Topology) PartitionKey(keyspace, table string) []Column {
-	return t.facts.keys[tableName{keyspace, table}]
+	return t.facts.tables[tableName{keyspace, table}].key
+}
+
+// HasCounter reports whether a table is known to hold counters.
+func (t *Topology) HasCounter(keyspace, table string) bool {
+	return t.facts.tables[tableName{keyspace, table}].hasCounter
 }
 
 // CQLVersion returns the version of the query language.
@@ -192,8 +268,10 @@ func (t *Topology) CQLVersion() string { return t.facts.cqlVersion }
 
 // MaxVersion returns the highest protocol version that every node speaks.
 func (t *Topology) MaxVersion() frame.Version {
-	if t.facts.lacksV5 {
-		return frame.V4
+	for _, m := range t.facts.members {
+		if strings.HasPrefix(m.release, "3.") {
+			return frame.V4
+		}
 	}
 	return frame.V5
 }

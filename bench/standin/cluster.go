@@ -112,8 +112,20 @@ func (c *Cluster) SetKeyspace(name string, replication map[string]string) {
 	c.announce(frame.SchemaEvent, frame.Builder(nil).Text("UPDATED").Text("KEYSPACE").Text(name))
 }
 
+// AnnounceTableChange sends the event for an ALTER of a table in the stand-ins' keyspace.
+func (c *Cluster) AnnounceTableChange(table string) {
+	c.announce(frame.SchemaEvent, frame.Builder(nil).Text("UPDATED").Text("TABLE").Text(Keyspace).Text(table))
+}
+
+// AnnounceDown sends the event by which a cluster says that it has lost a node.
+func (c *Cluster) AnnounceDown(n *Node) { c.announce(frame.StatusEvent, nodeEvent("DOWN", n)) }
+
 func (c *Cluster) announceNode(change string, n *Node) {
-	c.announce(frame.TopologyEvent, frame.Builder(nil).Text(change).Byte(4).Raw(n.address.IP).Int(n.address.Port))
+	c.announce(frame.TopologyEvent, nodeEvent(change, n))
+}
+
+func nodeEvent(change string, n *Node) []byte {
+	return frame.Builder(nil).Text(change).Byte(4).Raw(n.address.IP).Int(n.address.Port)
 }
 
 func (c *Cluster) announce(kind string, content []byte) {

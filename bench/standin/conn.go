@@ -2,6 +2,7 @@ package standin
 
 import (
 	"crypto/sha256"
+	"slices"
 	"strings"
 
 	"go.uber.org/atomic"
@@ -70,9 +71,12 @@ func (c *conn) invalid(format string, args ...any) frame.Frame {
 }
 
 func (c *conn) answer(request frame.Frame) frame.Frame {
+	if c.version < frame.V5 && c.node.RefusesOlderProtocols.Load() {
+		return frame.Errorf(frame.ProtocolError, "Rejecting Protocol Version %d/v%[1]d < 5/v5.", c.version).Frame(c.version)
+	}
 	switch request.Op() {
 	case frame.OpOptions:
-		return c.reply(frame.OpSupported).Short(1).Text("CQL_VERSION").Strings("3.4.7").Frame()
+		return c.supported()
 	case frame.OpRegister:
 		c.registeredAs.Store(uint32(c.version))
 		return c.reply(frame.OpReady).Frame()
@@ -120,8 +124,15 @@ func (c *conn) resolve(s frame.Statement) *statement {
 
 var echoColumns = []column{{"v", blobType}}
 
+func (n *Node) resultColumns() []column {
+	if added := int(n.AddedColumns.Load()); added > 0 {
+		return slices.Concat(echoColumns, slices.Repeat([]column{{"added", blobType}}, added))
+	}
+	return echoColumns
+}
+
 func (c *conn) prepare(s *statement) frame.Frame {
-	columns := echoColumns
+	columns := c.node.resultColumns()
 	if s.Verb != cqltext.Select {
 		columns = nil
 	} else if s.isSystem() {
@@ -139,7 +150,7 @@ func (c *conn) prepare(s *statement) frame.Frame {
 
 	var markers []column
 	for range strings.Count(s.text, "?") {
-		markers = append(markers, column{"marker", blobType})
+		markers = append(markers, column{"marker" + c.node.MarkerSuffix.Load(), blobType})
 	}
 	b := c.result(frame.Prepared).ShortBytes(id[:16])
 	if c.version >= frame.V5 {
@@ -159,6 +170,8 @@ func (c *conn) run(request frame.Frame, s *statement, values frame.Values) frame
 	switch {
 	case s.Verb == cqltext.Use:
 		return c.use(s.Keyspace)
+	case s.text == "LIST ROLES" && c.role == "":
+		return frame.Errorf(frame.Unauthorized, "You have to be logged in").Frame(c.version)
 	case s.Verb == cqltext.Select && s.isSystem():
 		t, err := c.node.querySystem(s, values.At(0))
 		if err != nil {
@@ -185,7 +198,8 @@ func (c *conn) run(request frame.Frame, s *statement, values frame.Values) frame
 func (c *conn) apply(s *statement, values frame.Values) frame.Builder {
 	switch s.Verb {
 	case cqltext.Select:
-		rows, value := withMetadata(c.result(frame.Rows), s, echoColumns), values.At(0)
+		columns := c.node.resultColumns()
+		rows, value := withMetadata(c.result(frame.Rows), s, columns), values.At(0)
 		if s.isStored() {
 			if value = c.node.cluster.store.read(s.Table, value); value == nil {
 				return rows.Int(0)
@@ -193,7 +207,11 @@ func (c *conn) apply(s *statement, values frame.Values) frame.Builder {
 		} else if value == nil {
 			value = []byte(c.role)
 		}
-		return rows.Int(1).Value(value)
+		rows = rows.Int(1).Value(value)
+		for range columns[1:] {
+			rows = rows.Value(nil)
+		}
+		return rows
 	case cqltext.Other:
 		c.node.SchemaVersion.Inc() // the other nodes follow only when a test says so
 		return c.result(frame.SchemaChange).Text("UPDATED").Text("KEYSPACE").Text(Keyspace)

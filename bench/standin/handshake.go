@@ -13,11 +13,23 @@ func (c *conn) startTLS() bool {
 	return config == nil || c.wire.StartTLS(tls.Server, config) == nil
 }
 
+func (c *conn) supported() frame.Frame {
+	b := c.reply(frame.OpSupported)
+	if c.node.IsScylla.Load() {
+		b = b.Short(2).Text("SCYLLA_SHARD").Strings("0")
+	} else {
+		b = b.Short(1)
+	}
+	return b.Text("CQL_VERSION").Strings("3.4.7").Frame()
+}
+
 func (c *conn) startup(request frame.Frame) {
 	d := request.Message()
 	framing := frame.Framing{Version: c.version, Compression: frame.Compression(d.StringMap()["COMPRESSION"])}
 	reply := c.reply(frame.OpReady)
-	if c.node.cluster.hasRoles() {
+	if c.node.SkipsLogin.Load() {
+		c.role = c.node.CertificateRole.Load()
+	} else if c.node.cluster.hasRoles() {
 		reply = c.reply(frame.OpAuthenticate).Text("org.apache.cassandra.auth.PasswordAuthenticator")
 	}
 	c.wire.Send(reply.Frame(), request.Stream(), nil)
@@ -31,7 +43,9 @@ func (c *conn) logIn(request frame.Frame) frame.Frame {
 	}
 	d := request.Message()
 	role, password, _ := strings.Cut(strings.TrimPrefix(string(d.Value()), "\x00"), "\x00")
-	if known, _ := c.node.cluster.roles.Load(role); known != password {
+	if granted := c.node.CertificateRole.Load(); granted != "" {
+		role = granted
+	} else if known, _ := c.node.cluster.roles.Load(role); known != password {
 		return frame.Errorf(frame.BadCredentials, "Provided username %s and/or password are incorrect", role).Frame(c.version)
 	}
 	c.role = role

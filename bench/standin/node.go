@@ -34,6 +34,17 @@ type Node struct {
 	// These are what the node says of itself. Only one byte of a version varies.
 	ClusterName, Release atomic.String
 	SchemaVersion        atomic.Uint32
+	// Announced, if set, is where the node says that it takes CQL.
+	Announced atomic.Pointer[net.TCPAddr]
+	// These make it a node with native_transport_allow_older_protocols off, and one that passes for ScyllaDB.
+	RefusesOlderProtocols, IsScylla atomic.Bool
+	// CertificateRole, if set, is the role that any login gets. With SkipsLogin it is not even asked for one.
+	CertificateRole atomic.String
+	SkipsLogin      atomic.Bool
+	// These alter the statements outside the system keyspaces: how many result columns follow the first,
+	// and what is added to the name of each marker.
+	AddedColumns atomic.Int32
+	MarkerSuffix atomic.String
 
 	script atomic.Pointer[Script]
 	// thawed is closed at the end of a freeze, and nil outside one.
@@ -66,6 +77,9 @@ func (n *Node) Address() string { return n.address.String() }
 
 // SetScript installs a script; nil removes it.
 func (n *Node) SetScript(s Script) { n.script.Store(&s) }
+
+// ForgetStatements evicts the prepared statements, as a change of their table would.
+func (n *Node) ForgetStatements() { n.prepared.Clear() }
 
 // Freeze makes the node stop reading and answering, while its port still accepts.
 func (n *Node) Freeze() {
@@ -120,7 +134,7 @@ func (n *Node) Kill() {
 	n.mu.Unlock()
 	n.Thaw()
 	n.running.Wait()
-	n.prepared.Clear()
+	n.ForgetStatements()
 	clear(n.service.freeAt)
 }
 

@@ -2,7 +2,9 @@ package standin
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"net"
 	"slices"
@@ -44,11 +46,13 @@ var (
 			{"broadcast_address", inetType}, {"cluster_name", textType}, {"cql_version", textType}, {"partitioner", textType},
 			{"rpc_address", inetType}, {"rpc_port", intType},
 		}),
-		"peers":     slices.Concat(nodeColumns, []column{{"peer", inetType}, {"rpc_address", inetType}}),
-		"peers_v2":  slices.Concat(nodeColumns, []column{{"peer", inetType}, {"native_address", inetType}, {"native_port", intType}}),
-		"keyspaces": {{"keyspace_name", textType}, {"durable_writes", boolType}, {"replication", textMapType}},
-		"columns":   {{"keyspace_name", textType}, {"table_name", textType}, {"column_name", textType}, {"position", intType}, {"type", textType}},
-		"settings":  {{"name", textType}, {"value", textType}},
+		"peers":            slices.Concat(nodeColumns, []column{{"peer", inetType}, {"rpc_address", inetType}}),
+		"peers_v2":         slices.Concat(nodeColumns, []column{{"peer", inetType}, {"native_address", inetType}, {"native_port", intType}}),
+		"keyspaces":        {{"keyspace_name", textType}, {"durable_writes", boolType}, {"replication", textMapType}},
+		"columns":          {{"keyspace_name", textType}, {"table_name", textType}, {"column_name", textType}, {"position", intType}, {"type", textType}},
+		"tables":           {{"keyspace_name", textType}, {"table_name", textType}, {"flags", textSetType}},
+		"scylla_keyspaces": {{"keyspace_name", textType}, {"initial_tablets", intType}},
+		"settings":         {{"name", textType}, {"value", textType}},
 	}
 )
 
@@ -60,6 +64,9 @@ func (n *Node) querySystem(s *statement, keyspace []byte) (table, error) {
 	all, isSchema := systemColumns[s.Table], s.Keyspace == "system_schema"
 	if !ok || all == nil && !isSchema {
 		return table{}, fmt.Errorf("table %s does not exist", s.Table)
+	}
+	if s.Table == "local" && strings.HasPrefix(n.Release.Load(), "5.1") {
+		all = slices.Concat(all, []column{{"added_in_5_1", textType}})
 	}
 	t := table{rows: n.systemRows(s.Table)}
 	t.rows = slices.DeleteFunc(t.rows, func(r row) bool {
@@ -80,6 +87,9 @@ func (n *Node) querySystem(s *statement, keyspace []byte) (table, error) {
 		}
 		t.columns = append(t.columns, all[i])
 		if literal := slices.IndexFunc(selector, isLiteral); literal >= 0 {
+			if n.IsScylla.Load() {
+				return table{}, errors.New("no viable alternative at input '('")
+			}
 			for _, r := range t.rows {
 				r[name] = encodeLiteral(selector[literal], all[i].kind)
 			}
@@ -124,7 +134,12 @@ func (n *Node) systemRows(table string) (rows []row) {
 		return []row{n.describe()}
 	case "columns":
 		return []row{{"keyspace_name": []byte(Keyspace), "table_name": []byte("t"), "column_name": []byte("k"), "type": []byte("text")}}
+	case "tables":
+		return []row{{"keyspace_name": []byte(Keyspace), "table_name": []byte("counters"), "flags": collection(1, "counter")}}
+	case "scylla_keyspaces":
+		return []row{{"keyspace_name": []byte(Keyspace), "initial_tablets": frame.Builder(nil).Int(0)}}
 	case "settings":
+		rows = append(rows, row{"name": []byte("rpc_address"), "value": []byte(n.Address())})
 		for name, value := range n.Settings.Range {
 			rows = append(rows, row{"name": fmt.Append(nil, name), "value": fmt.Append(nil, value)})
 		}
@@ -147,9 +162,11 @@ func (n *Node) systemRows(table string) (rows []row) {
 }
 
 func (n *Node) describe() row {
-	ip, port := n.address.IP, frame.Builder(nil).Int(n.address.Port)
+	ip := n.address.IP
+	announced := cmp.Or(n.Announced.Load(), n.address)
+	port := frame.Builder(nil).Int(announced.Port)
 	return row{
-		"peer": ip, "broadcast_address": ip, "rpc_address": ip, "native_address": ip,
+		"peer": ip, "broadcast_address": ip, "rpc_address": announced.IP, "native_address": announced.IP,
 		"rpc_port": port, "native_port": port,
 		"cluster_name":    []byte(n.ClusterName.Load()),
 		"data_center":     []byte(n.dataCenter),

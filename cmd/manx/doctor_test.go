@@ -37,7 +37,14 @@ func TestDoctor(t *testing.T) {
 			n.Settings.Store("dynamic_snitch", dynamic)
 		}
 	}
+	scylla := func(_ *standin.Cluster, n *standin.Node) { n.IsScylla.Store(true) }
+	certificateLogin := func(c *standin.Cluster, n *standin.Node) {
+		login(c, n)
+		secure(tls.RequireAnyClientCert)(c, n)
+		n.CertificateRole.Store("manx")
+	}
 	trust := "--tls-ca-file=" + authority.File
+	shows := " --tls-cert-file=" + identity + " --tls-key-file=" + identity
 
 	for _, c := range []struct {
 		setUp  setUp
@@ -51,6 +58,11 @@ func TestDoctor(t *testing.T) {
 		{healthy, "--tls", 1, "does not seem to speak TLS"},
 		{func(_ *standin.Cluster, n *standin.Node) { n.Kill() }, "", 1, "connection refused; check that Cassandra is up"},
 		{func(_ *standin.Cluster, n *standin.Node) { n.Release.Store("3.11.4\x1b[2J") }, "", 0, "3.11.4 [2J has no protocol v5"},
+		{healthy, "", 0, "drivers see the sidecar as the only node"},
+		{scylla, "", 1, "ScyllaDB is not supported"},
+		{scylla, "", 1, `the keyspaces ["standin"] use tablets`},
+		{certificateLogin, trust + " --tls-server-name=db.example -u manx -p secret" + shows, 1, "FAIL  login     the node takes the role"},
+		{certificateLogin, trust + " --tls-server-name=db.example -u manx -p secret --client-auth=none" + shows, 0, "lent to every client"},
 		{snitch(true), "", 0, "often reads from another"},
 		{snitch(false), "", 1, "choosing a replica changes nothing; change endpoint_snitch"},
 		{login, "", 1, "set --username and --password"},

@@ -11,6 +11,7 @@ type Cassandra struct {
 	ContactPoints []string `short:"c" group:"Cluster" placeholder:"HOST[:PORT]" help:"Cassandra nodes to discover the cluster from."`
 	Port          int      `short:"r" group:"Cluster" default:"9042" help:"CQL port of contact points that name none."`
 	DataCenter    string   `group:"Cluster" placeholder:"NAME" help:"Local data center. By default, that of the first contact point to answer."`
+	AddressMap    []string `group:"Cluster" placeholder:"IP[:PORT]=HOST[:PORT]" help:"Where to dial nodes behind NAT, by the address that each announces."`
 
 	Username     string `short:"u" group:"Login" placeholder:"ROLE" help:"The sidecar's own login, for reading the topology."`
 	UsernameFile string `group:"Login" placeholder:"FILE" help:"File that holds it."`
@@ -32,6 +33,9 @@ func (c *Cassandra) Check() error {
 			return fmt.Errorf("--contact-points has %q; write HOST or HOST:PORT, with commas between them", point)
 		}
 	}
+	if _, err := c.MappedAddresses(); err != nil {
+		return err
+	}
 	return firstBroken([]rule{
 		{0 < c.Port && c.Port < 1<<16, "--port must be from 1 to 65535"},
 		{c.Username == "" || c.UsernameFile == "", "give --username or --username-file, not both"},
@@ -39,6 +43,33 @@ func (c *Cassandra) Check() error {
 		{c.Password+c.PasswordFile == "" || c.Username+c.UsernameFile != "", "a password needs --username"},
 		{(c.TLSCertFile == "") == (c.TLSKeyFile == ""), "--tls-cert-file and --tls-key-file go together; they may name the same file"},
 	})
+}
+
+// MappedAddresses returns the address map, with each announced address in its usual spelling.
+func (c *Cassandra) MappedAddresses() (map[string]string, error) {
+	mapped := map[string]string{}
+	for _, entry := range c.AddressMap {
+		from, to, _ := strings.Cut(entry, "=")
+		announced, isAddress := usualSpelling(strings.TrimSpace(from))
+		to = strings.TrimSpace(to)
+		if !isAddress || !isHost(to) || strings.Contains(to, "=") {
+			return nil, fmt.Errorf("--address-map has %q; write the IP address that a node announces, =, and the host "+
+				"to dial, each with or without a port, such as 10.0.0.1=db1.example:19042", entry)
+		}
+		if _, isTwice := mapped[announced]; isTwice {
+			return nil, fmt.Errorf("--address-map has %s twice; remove one", announced)
+		}
+		mapped[announced] = to
+	}
+	return mapped, nil
+}
+
+func usualSpelling(address string) (string, bool) {
+	if withPort, err := netip.ParseAddrPort(address); err == nil {
+		return netip.AddrPortFrom(withPort.Addr().Unmap(), withPort.Port()).String(), true
+	}
+	ip, err := netip.ParseAddr(strings.Trim(address, "[]"))
+	return ip.Unmap().String(), err == nil
 }
 
 // UsesTLS reports whether connections to the nodes use TLS.
@@ -53,6 +84,7 @@ func (c *Cassandra) Environ() (variables []string) {
 		"USERNAME": c.Username, "USERNAME_FILE": c.UsernameFile, "PASSWORD": c.Password, "PASSWORD_FILE": c.PasswordFile,
 		"TLS": c.TLS, "TLS_CA_FILE": c.TLSCAFile, "TLS_CERT_FILE": c.TLSCertFile, "TLS_KEY_FILE": c.TLSKeyFile,
 		"TLS_SERVER_NAME": c.TLSServerName, "TLS_HOST_CHECK": c.TLSHostCheck,
+		"ADDRESS_MAP": strings.Join(c.AddressMap, ","),
 	} {
 		variables = append(variables, fmt.Sprintf("%s_%s=%v", envPrefix, name, value))
 	}

@@ -147,11 +147,7 @@ func (c *Client) Prepare(text string) Prepared {
 	c.tb.Helper()
 	prepared := c.prepare(text)
 	return func(level frame.Consistency, values ...[]byte) frame.Frame {
-		b := frame.New(c.Version, frame.OpExecute).ShortBytes(prepared.ID)
-		if c.Version >= frame.V5 {
-			b = b.ShortBytes(prepared.ResultID)
-		}
-		return b.Params(level, values...).Frame()
+		return frame.Execute(c.Version, prepared).Params(level, values...).Frame()
 	}
 }
 

@@ -80,9 +80,33 @@ func splitList(tokens []Token) [][]Token {
 // Selectors returns the tokens of each item of the select list.
 func (s Selection) Selectors() [][]Token { return s.selectors }
 
-// SelectsOnly reports whether the select list is this one column.
-func (s Selection) SelectsOnly(column string) bool {
-	return len(s.selectors) == 1 && len(s.selectors[0]) == 1 && s.selectors[0][0].Name() == column
+// Mentions reports whether the select list names this column anywhere.
+func (s Selection) Mentions(column string) bool {
+	return slices.ContainsFunc(slices.Concat(s.selectors...), func(t Token) bool { return t.Name() == column })
+}
+
+// SelectsAll reports whether the select list is "*".
+func (s Selection) SelectsAll() bool {
+	return len(s.selectors) == 1 && len(s.selectors[0]) == 1 && s.selectors[0][0].Is("*")
+}
+
+// PlainColumns returns the column behind each cell of a row, or nil for "*". It reports false
+// if a cell is anything but a column's value, as with JSON or a function.
+func (s Selection) PlainColumns() (columns []string, arePlain bool) {
+	if s.tokens[1].Is("json") {
+		return nil, false
+	}
+	if s.SelectsAll() {
+		return nil, true
+	}
+	for _, selector := range s.selectors {
+		hasAlias := len(selector) == 3 && selector[1].Is("as")
+		if len(selector) != 1 && !hasAlias {
+			return nil, false
+		}
+		columns = append(columns, selector[0].Name())
+	}
+	return columns, true
 }
 
 // Restricts reports whether a relation of the WHERE clause starts with this column or function.

@@ -14,7 +14,9 @@ import (
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/internal/sidecar"
+	"github.com/manx-proxy/manx/proxy"
 )
 
 type severity string
@@ -81,7 +83,7 @@ func examine(ctx context.Context, s *config.Settings) []finding {
 	t := cluster.Topology()
 	findings := []finding{
 		{fine, "cluster", fmt.Sprintf("%q, data center %q", t.ClusterName(), t.DataCenter())},
-		checkLogin(s, cluster.Authenticator()),
+		checkLogin(ctx, s, cluster),
 		checkTLS(s),
 	}
 	for _, problem := range t.Warnings() {
@@ -89,7 +91,8 @@ func examine(ctx context.Context, s *config.Settings) []finding {
 			"only Murmur3Partitioner with SimpleStrategy or NetworkTopologyStrategy is routed by key"})
 	}
 	nodes := visitNodes(ctx, cluster)
-	return slices.Concat(findings, checkReach(nodes), compare(nodes, checkVersion), compare(nodes, checkPlugin), compare(nodes, checkSnitch))
+	return slices.Concat(findings, checkReach(nodes, cluster.Tunnel()), compare(nodes, checkVersion), compare(nodes, checkTablets),
+		compare(nodes, checkDiscovery), compare(nodes, checkPlugin), compare(nodes, checkSnitch))
 }
 
 func firstAttempt(ctx context.Context, cluster *cassandra.Cluster) error {
@@ -107,15 +110,31 @@ func firstAttempt(ctx context.Context, cluster *cassandra.Cluster) error {
 	}
 }
 
-func checkLogin(s *config.Settings, authenticator string) finding {
+func checkLogin(ctx context.Context, s *config.Settings, cluster *cassandra.Cluster) finding {
 	switch {
-	case authenticator == "":
+	case !s.LendsLogin() && s.TLSCertFile != "" && ignoresPasswords(ctx, cluster):
+		return finding{fault, "login", strings.TrimPrefix(cassandra.ErrCertificateLogin.Error(), "manx: ")}
+	case cluster.Authenticator() == "":
 		return finding{fine, "login", "the cluster asks for none"}
 	case s.LendsLogin():
 		return finding{fine, "login", "accepted, and lent to every client"}
 	default:
 		return finding{fine, "login", "accepted; each client logs in with its own role"}
 	}
+}
+
+// ignoresPasswords connects to each node as a client without credentials would.
+func ignoresPasswords(ctx context.Context, cluster *cassandra.Cluster) bool {
+	framing := cluster.Own().Profile().Framing
+	session, err := cluster.Session(cassandra.Profile{Framing: framing})
+	if err != nil {
+		return false
+	}
+	defer session.Release()
+	return slices.Contains(onEachNode(cluster, func(replica *proxy.Replica) bool {
+		_, err := session.Ask(ctx, replica, frame.New(framing.Version, frame.OpOptions).Frame())
+		return errors.Is(err, cassandra.ErrCertificateLogin)
+	}), true)
 }
 
 func checkTLS(s *config.Settings) finding {

@@ -1,75 +1,16 @@
 package doctor
 
 import (
-	"context"
 	"fmt"
 	"slices"
 	"strings"
-
-	"golang.org/x/sync/errgroup"
-
-	"github.com/manx-proxy/manx/backends/cassandra"
-	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/proxy"
 )
 
-// node is what one node says of itself.
-type node struct {
-	address   string
-	err       error
-	version   string
-	hasPlugin bool
-	// settings is nil if settingsErr says why they cannot be read.
-	settings    map[string]string
-	settingsErr error
-}
-
-func visitNodes(ctx context.Context, cluster *cassandra.Cluster) []node {
-	session := cluster.Own()
-	replicas := cluster.Topology().LocalNodes()
-	nodes := make([]node, len(replicas))
-	var visits errgroup.Group
-	visits.SetLimit(16)
-	for i, replica := range replicas {
-		visits.Go(func() error {
-			nodes[i] = visit(ctx, cluster, session, replica)
-			return nil
-		})
+func checkReach(nodes []node, tunnel string) (findings []finding) {
+	if tunnel != "" {
+		return []finding{{warning, "nodes", "none can be reached at its own address, so all requests go through " + tunnel +
+			", unranked; open the way to the nodes, or set --address-map"}}
 	}
-	_ = visits.Wait()
-	return nodes
-}
-
-func visit(ctx context.Context, cluster *cassandra.Cluster, session *cassandra.Session, replica *proxy.Replica) node {
-	n := node{address: replica.Address()}
-	query := func(text string) ([][][]byte, error) {
-		request, _ := cluster.AskForFeedback(nil, frame.Query(frame.V4, text))
-		reply, err := session.Ask(ctx, replica, request)
-		if err != nil {
-			return nil, err
-		}
-		reply, feedback := cassandra.TakeFeedback(reply)
-		n.hasPlugin = n.hasPlugin || feedback.Service > 0
-		return frame.ParseRows(reply)
-	}
-	local, err := query("SELECT release_version FROM system.local")
-	if err != nil {
-		n.err = cluster.Advise(err)
-		return n
-	}
-	for _, row := range local {
-		n.version = string(row[0])
-	}
-	var settings [][][]byte
-	settings, n.settingsErr = query("SELECT name, value FROM system_views.settings WHERE name IN ('endpoint_snitch', 'dynamic_snitch')")
-	n.settings = map[string]string{}
-	for _, row := range settings {
-		n.settings[string(row[0])] = string(row[len(row)-1])
-	}
-	return n
-}
-
-func checkReach(nodes []node) (findings []finding) {
 	for _, n := range nodes {
 		if n.err != nil {
 			findings = append(findings, finding{fault, "nodes", n.err.Error()})
@@ -82,6 +23,7 @@ func checkReach(nodes []node) (findings []finding) {
 }
 
 // compare checks each node that answered, and names the nodes only where their findings differ.
+// A check that does not apply returns the zero finding.
 func compare(nodes []node, check func(node) finding) (findings []finding) {
 	addresses := map[finding][]string{}
 	for _, n := range nodes {
@@ -89,6 +31,9 @@ func compare(nodes []node, check func(node) finding) (findings []finding) {
 			continue
 		}
 		f := check(n)
+		if f == (finding{}) {
+			continue
+		}
 		if addresses[f] = append(addresses[f], n.address); !slices.Contains(findings, f) {
 			findings = append(findings, f)
 		}
@@ -108,10 +53,34 @@ func (n node) isAtLeast(release ...int) bool {
 }
 
 func checkVersion(n node) finding {
-	if !n.isAtLeast(4) {
+	const see = "; see docs/compatibility.md"
+	switch {
+	case n.product == keyspaces:
+		return finding{fault, "version", n.product + " is not supported: it hides its replicas, so there is nothing to choose" + see}
+	case n.product != apache:
+		return finding{warning, "version", n.product + " is not supported: manx has never been run against it" + see}
+	case !n.isAtLeast(4):
 		return finding{warning, "version", "Cassandra " + n.version + " has no protocol v5, and manx is not tested on it; upgrade to 4.1 or 5.0"}
+	case n.isAtLeast(5, 1):
+		return finding{warning, "version", "Cassandra " + n.version + " is newer than any that manx is tested on" + see}
+	default:
+		return finding{fine, "version", "Cassandra " + n.version}
 	}
-	return finding{fine, "version", "Cassandra " + n.version}
+}
+
+func checkTablets(n node) finding {
+	if len(n.tabletKeyspaces) == 0 {
+		return finding{}
+	}
+	return finding{fault, "tablets", fmt.Sprintf("the keyspaces %q use tablets, which manx cannot follow: it would send "+
+		"their requests to the wrong nodes, at the cost of a hop; connect to them with a driver that knows tablets", n.tabletKeyspaces)}
+}
+
+func checkDiscovery(n node) finding {
+	if n.discoveryErr != nil {
+		return finding{fault, "discovery", fmt.Sprintf("this server is not supported: drivers could not connect (%v)", n.discoveryErr)}
+	}
+	return finding{fine, "discovery", "drivers see the sidecar as the only node"}
 }
 
 func checkPlugin(n node) finding {

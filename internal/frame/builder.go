@@ -109,11 +109,26 @@ func Query(v Version, text string) Frame {
 	return New(v, OpQuery).LongText(text).Params(One).Frame()
 }
 
-// Prepare returns a PREPARE.
+// Prepare returns a PREPARE in the connection's keyspace.
 func Prepare(v Version, text string) Frame {
 	b := New(v, OpPrepare).LongText(text)
 	if v >= V5 {
 		b = b.Int(0) // no keyspace
 	}
 	return b.Frame()
+}
+
+// PrepareIn returns a PREPARE that names its keyspace, as only version 5 can.
+func PrepareIn(keyspace, text string) Frame {
+	const namesKeyspace = 1
+	return New(V5, OpPrepare).LongText(text).Int(namesKeyspace).Text(keyspace).Frame()
+}
+
+// Execute starts an EXECUTE. Its parameters must follow.
+func Execute(v Version, p PreparedResult) Builder {
+	b := New(v, OpExecute).ShortBytes(p.ID)
+	if v >= V5 {
+		b = b.ShortBytes(p.ResultID)
+	}
+	return b
 }

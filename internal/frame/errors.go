@@ -50,10 +50,25 @@ func NewReadTimeout(message string, level Consistency) *Error {
 	return &Error{ReadTimeout, message, Builder(nil).Short(int(level)).Int(0).Int(1).Byte(0)}
 }
 
-// NewWriteTimeout says that a write may or may not have been applied. Its write type is SIMPLE,
-// which no driver's default policy retries.
-func NewWriteTimeout(message string, level Consistency) *Error {
-	return &Error{WriteTimeout, message, Builder(nil).Short(int(level)).Int(0).Int(1).Text("SIMPLE")}
+// WriteType says what kind of write timed out. Callers and retry policies draw conclusions from it.
+type WriteType string
+
+// The write types that promise nothing, and that no driver's default policy retries. BATCH would
+// promise that the batch log has the write, and BATCH_LOG is retried.
+const (
+	SimpleWrite      WriteType = "SIMPLE" // for a conditional write it would mean that Paxos accepted it
+	ConditionalWrite WriteType = "CAS"
+	CounterWrite     WriteType = "COUNTER"
+	UnloggedBatch    WriteType = "UNLOGGED_BATCH"
+)
+
+// NewWriteTimeout says that a write may or may not have been applied.
+func NewWriteTimeout(message string, level Consistency, kind WriteType, v Version) *Error {
+	detail := Builder(nil).Short(int(level)).Int(0).Int(1).Text(string(kind))
+	if kind == ConditionalWrite && v >= V5 {
+		detail = detail.Short(0) // how often it met contention
+	}
+	return &Error{WriteTimeout, message, detail}
 }
 
 // NewUnprepared asks the driver to prepare a statement again.

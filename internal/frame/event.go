@@ -1,5 +1,7 @@
 package frame
 
+import "net"
+
 // SchemaChanged is the content of a schema event.
 type SchemaChanged struct {
 	// Change is CREATED, UPDATED or DROPPED.
@@ -15,12 +17,27 @@ type SchemaChanged struct {
 func (e *SchemaChanged) isFunction() bool { return e.Target == "FUNCTION" || e.Target == "AGGREGATE" }
 
 // ParseSchemaEvent reads an EVENT, and reports false if it is of another kind.
-func ParseSchemaEvent(f Frame) (e SchemaChanged, ok bool) {
+func ParseSchemaEvent(f Frame) (SchemaChanged, bool) {
 	d := f.Message()
 	if string(d.ShortBytes()) != SchemaEvent {
-		return e, false
+		return SchemaChanged{}, false
 	}
-	e.Change, e.Target, e.Keyspace = string(d.ShortBytes()), string(d.ShortBytes()), string(d.ShortBytes())
+	return d.schemaChanged()
+}
+
+// ParseSchemaChange reads the reply to DDL, and reports false if that has changed nothing.
+func ParseSchemaChange(f Frame) (SchemaChanged, bool) {
+	kind, d := f.Result()
+	if kind != SchemaChange {
+		return SchemaChanged{}, false
+	}
+	return d.schemaChanged()
+}
+
+func (d *Decoder) schemaChanged() (e SchemaChanged, ok bool) {
+	e.Change = string(d.ShortBytes())
+	e.Target = string(d.ShortBytes())
+	e.Keyspace = string(d.ShortBytes())
 	if e.Target != "KEYSPACE" {
 		e.Name = string(d.ShortBytes())
 	}
@@ -43,4 +60,23 @@ func (e *SchemaChanged) Frame(v Version) Frame {
 		b = b.Strings(e.Arguments...)
 	}
 	return b.Frame()
+}
+
+// StatusChanged is the content of a status event.
+type StatusChanged struct {
+	IsUp bool
+	// Node is where the node takes CQL, by its own account.
+	Node net.TCPAddr
+}
+
+// ParseStatusEvent reads an EVENT, and reports false if it is of another kind. It borrows nothing.
+func ParseStatusEvent(f Frame) (e StatusChanged, ok bool) {
+	d := f.Message()
+	if string(d.ShortBytes()) != StatusEvent {
+		return e, false
+	}
+	e.IsUp = string(d.ShortBytes()) == "UP"
+	e.Node.IP = append(e.Node.IP, d.take(int(d.Byte()))...)
+	e.Node.Port = d.Int()
+	return e, d.OK()
 }

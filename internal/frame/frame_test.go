@@ -146,7 +146,7 @@ func TestErrorBehindTracingAndWarnings(t *testing.T) {
 }
 
 func TestOverlongMessageStaysWellFormed(t *testing.T) {
-	err := NewWriteTimeout(strings.Repeat("é", 40_000), One).Frame(V4).Err()
+	err := NewWriteTimeout(strings.Repeat("é", 40_000), One, SimpleWrite, V4).Frame(V4).Err()
 	if len(err.Message) != 65534 || !bytes.HasSuffix(err.Detail, []byte("SIMPLE")) {
 		t.Errorf("got a message of %d bytes and detail %q", len(err.Message), err.Detail)
 	}

@@ -132,7 +132,7 @@ func decodeEveryWay(t *testing.T, f Frame) {
 	_, _ = ParsePrepared(f)
 	_, _ = ParseRows(f)
 	ParseSchemaEvent(f)
-	f.UndescribedColumns()
+	f.Width()
 	slices.Clone(f).TakePayload("k", nil)
 	request, err := ParseRequest(f)
 	if err != nil || f.IsResponse() || f.Version() < V4 {

@@ -81,8 +81,13 @@ func (r *Reader) Next() (Frame, error) {
 		return nil, err
 	}
 	var f Frame
-	if f, err = r.input.take(HeaderSize + size); err != nil || !f.Has(Compressed) {
+	f, err = r.input.take(HeaderSize + size)
+	if err != nil || !f.Has(Compressed) {
 		return f, err
+	}
+	if f.Version() >= V5 { // where only segments are compressed, but the Java driver still sets the flag
+		f[1] &^= byte(Compressed)
+		return f, nil
 	}
 	return r.inflate(f)
 }

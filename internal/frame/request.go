@@ -182,6 +182,9 @@ func readBatched(d *Decoder) (s Statement, known bool) {
 	return s, true
 }
 
+// SkipsColumns reports whether a QUERY or EXECUTE asks for rows without their description.
+func (r *Request) SkipsColumns() bool { return r.lowFlags[0]&skipMetadata != 0 }
+
 // AskForColumns changes the frame of a QUERY or EXECUTE so that its rows come with their description.
 func (r *Request) AskForColumns() { r.lowFlags[0] &^= skipMetadata }
 

@@ -20,6 +20,7 @@ const (
 	GlobalTableSpec = 1 << iota
 	hasMorePages
 	noMetadata
+	metadataChanged
 )
 
 var errResult = errors.New("the node's result is malformed")
@@ -43,8 +44,8 @@ type PreparedResult struct {
 	// KeyMarkers are the markers that make up the partition key, in its order, if markers do.
 	// Version 3 does not tell.
 	KeyMarkers []int
-	// Metadata describes markers and result columns, still encoded.
-	Metadata []byte
+	// MarkerSpecs describes the markers and ColumnSpecs the result columns, still encoded.
+	MarkerSpecs, ColumnSpecs []byte
 	// Columns is the number of result columns.
 	Columns int
 }
@@ -59,14 +60,16 @@ func ParsePrepared(f Frame) (PreparedResult, error) {
 	if f.Version() >= V5 {
 		p.ResultID = d.ShortBytes()
 	}
-	p.Metadata = d.rest
+	mark := d.rest
 	flags, markers := d.Int(), d.Int()
 	if f.Version() >= V4 {
 		for n := d.Int(); n > 0 && d.OK(); n-- {
 			p.KeyMarkers = append(p.KeyMarkers, d.Short())
 		}
 	}
-	p.Keyspace = d.columnSpecs(flags, markers)
+	p.Keyspace, _ = d.columnSpecs(flags, markers)
+	p.MarkerSpecs = d.since(mark)
+	p.ColumnSpecs = d.rest
 	d.Int() // the flags of the result columns
 	p.Columns = d.Int()
 	if kind != Prepared || !d.OK() {
@@ -75,8 +78,8 @@ func ParsePrepared(f Frame) (PreparedResult, error) {
 	return p, nil
 }
 
-// columnSpecs reads past the descriptions of columns, and returns the keyspace of the first.
-func (d *Decoder) columnSpecs(flags, columns int) (keyspace []byte) {
+// columnSpecs reads the descriptions of columns, and returns the keyspace of the first and the names of all.
+func (d *Decoder) columnSpecs(flags, columns int) (keyspace []byte, names []string) {
 	table := func() {
 		if name := d.ShortBytes(); keyspace == nil {
 			keyspace = name
@@ -90,10 +93,10 @@ func (d *Decoder) columnSpecs(flags, columns int) (keyspace []byte) {
 		if flags&GlobalTableSpec == 0 {
 			table()
 		}
-		d.ShortBytes()
+		names = append(names, string(d.ShortBytes()))
 		d.columnType(0)
 	}
-	return keyspace
+	return keyspace, names
 }
 
 func (d *Decoder) columnType(depth int) {
@@ -122,38 +125,4 @@ func (d *Decoder) columnType(depth int) {
 		}
 		d.columnType(depth + 1)
 	}
-}
-
-// UndescribedColumns returns the number of columns in rows that come without their description,
-// which the client then takes from when it prepared the statement.
-func (f Frame) UndescribedColumns() (int, bool) {
-	kind, d := f.Result()
-	flags := d.Int()
-	return d.Int(), kind == Rows && flags&noMetadata != 0
-}
-
-// ParseRows reads the cells of an unpaged result. It serves the sidecar's own small queries;
-// an application's rows are never decoded.
-func ParseRows(f Frame) ([][][]byte, error) {
-	if err := f.Err(); err != nil {
-		return nil, err
-	}
-	kind, d := f.Result()
-	flags, columns := d.Int(), d.Int()
-	if kind != Rows || columns <= 0 || flags&(hasMorePages|noMetadata) != 0 {
-		return nil, errResult
-	}
-	d.columnSpecs(flags, columns)
-	var rows [][][]byte
-	for n := d.Int(); n > 0 && d.OK(); n-- {
-		var row [][]byte
-		for i := 0; i < columns && d.OK(); i++ {
-			row = append(row, d.Value())
-		}
-		rows = append(rows, row)
-	}
-	if !d.OK() {
-		return nil, errResult
-	}
-	return rows, nil
 }

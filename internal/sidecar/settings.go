@@ -24,6 +24,10 @@ func ClusterConfig(s *config.Settings, log *slog.Logger) (cassandra.Config, erro
 // Access returns the part of that which any client needs: addresses, login and TLS.
 func Access(s *config.Cassandra, log *slog.Logger) (cassandra.Config, error) {
 	c := cassandra.Config{ContactPoints: s.ContactPoints, Port: s.Port, DataCenter: s.DataCenter, Log: log}
+	var err error
+	if c.AddressMap, err = s.MappedAddresses(); err != nil {
+		return c, err
+	}
 	username, err := secrets.Text(log, s.Username, s.UsernameFile)
 	if err != nil {
 		return c, fmt.Errorf("%w; check --username-file", err)

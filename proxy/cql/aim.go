@@ -14,23 +14,45 @@ import (
 const slowFactor = 6
 
 // aim fills in the dispatcher's view of a request. The key is nil if it is not known.
-func (r *request) aim(s cqltext.Summary, key []byte) {
+func (r *request) aim(p *plan, key []byte) {
 	config := &r.client.server.config
-	r.Class = classify(s, key != nil, r.consistency)
-	if r.Group = r.advisedGroup(s.Keyspace, key); r.Group == nil {
-		r.Group = config.Cluster.Topology().Group(s.Keyspace, key)
+	r.plan = *p
+	r.tellsOfSchema = p.tellsOfSchema()
+	r.Class = classify(p.Summary, key != nil, r.consistency)
+	if r.Group = r.advisedGroup(p.Keyspace, key); r.Group == nil {
+		r.Group = config.Cluster.Topology().Group(p.Keyspace, key)
 	}
-	r.Pinned, r.Partition = r.Class == selector.Conditional && key != nil, 0
+	r.Pinned = r.Class == selector.Conditional && key != nil
+	r.Insistent = false
+	r.Partition = 0
 	if r.Pinned {
-		r.Partition = maphash.Comparable(seed, [...]uint64{maphash.String(seed, s.Keyspace), maphash.String(seed, s.Table), maphash.Bytes(seed, key)})
+		r.Partition = partitionOf(p.Summary, key)
 	}
-	r.Repeatable = s.Verb == cqltext.Select || s.Verb == cqltext.Use
+	r.Repeatable = p.Verb == cqltext.Select || p.Verb == cqltext.Use
 	r.Hedgeable = r.Repeatable && r.Class != selector.Conditional
-	r.atomic = s.Verb == cqltext.Modify && !s.Spread && !s.Conditional
 	r.Timeout = config.RequestTimeout
-	if s.Verb == cqltext.Other {
+	if p.Verb == cqltext.Other {
 		r.Timeout *= slowFactor
 	}
+	if p.checksAgreement() {
+		r.hold = r.client.server.holdCheck
+	}
+	if p.staysOnOneNode(len(r.statements) > 0) {
+		r.keepToOneNode()
+	}
+}
+
+// keepToOneNode sends the request where every sidecar of the data center would.
+func (r *request) keepToOneNode() {
+	r.Group = r.client.topology().OneNode()
+	r.Pinned = true
+	r.Insistent = true
+	r.Hedgeable = false
+}
+
+func partitionOf(s cqltext.Summary, key []byte) uint64 {
+	parts := [...]uint64{maphash.String(seed, s.Keyspace), maphash.String(seed, s.Table), maphash.Bytes(seed, key)}
+	return maphash.Comparable(seed, parts)
 }
 
 func classify(s cqltext.Summary, hasKey bool, level frame.Consistency) selector.Class {

@@ -37,10 +37,9 @@ type client struct {
 
 	// These belong to the reading goroutine. STARTUP fixes all but the session,
 	// which is nil until the client is logged in.
-	started         bool
-	checksAgreement bool
-	framing         frame.Framing
-	session         *cassandra.Session
+	started bool
+	framing frame.Framing
+	session *cassandra.Session
 }
 
 func (s *Server) newClient(conn net.Conn) *client {

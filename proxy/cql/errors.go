@@ -1,9 +1,11 @@
 package cql
 
 import (
+	"cmp"
 	"errors"
 	"strings"
 
+	"github.com/manx-proxy/manx/internal/cqltext"
 	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/proxy"
 )
@@ -16,7 +18,8 @@ func (r *request) judge(err *frame.Error, reply frame.Frame) proxy.Result {
 		result.Outcome = proxy.Declined
 	case frame.Unavailable:
 		// A batch can meet a dead partition after writing another, and Paxos after proposing.
-		if result.Outcome = proxy.Failed; r.Repeatable || r.atomic {
+		result.Outcome = proxy.Failed
+		if r.Repeatable || r.isAtomic() {
 			result.Outcome = proxy.Unavailable
 		}
 	case frame.Overloaded, frame.ServerError:
@@ -25,7 +28,7 @@ func (r *request) judge(err *frame.Error, reply frame.Frame) proxy.Result {
 		} else if !r.Repeatable {
 			// Some drivers retry these codes blindly.
 			message := "manx: the write may or may not have been applied; the node said: " + err.Message
-			result.Reply = frame.NewWriteTimeout(message, r.consistency).Frame(reply.Version())
+			result.Reply = r.writeTimeout(message).Frame(reply.Version())
 		}
 	case frame.ReadTimeout, frame.WriteTimeout, frame.ReadFailure, frame.WriteFailure,
 		frame.TruncateError, frame.CDCWriteFailure, frame.CASWriteUnknown:
@@ -38,6 +41,25 @@ func (r *request) judge(err *frame.Error, reply frame.Frame) proxy.Result {
 		result.Outcome = proxy.Rejected
 	}
 	return result
+}
+
+// isAtomic reports whether the request is a plain write to one partition, which Cassandra starts whole or not at all.
+func (r *request) isAtomic() bool {
+	return r.plan.Verb == cqltext.Modify && !r.plan.Spread && !r.plan.Conditional
+}
+
+// writeTimeout says that a write may or may not have been applied, with a type that promises no more.
+func (r *request) writeTimeout(message string) *frame.Error {
+	kind, level := frame.SimpleWrite, r.consistency
+	switch {
+	case r.plan.Conditional:
+		kind, level = frame.ConditionalWrite, cmp.Or(r.serialConsistency, frame.Serial)
+	case r.client.topology().HasCounter(r.plan.Keyspace, r.plan.Table):
+		kind = frame.CounterWrite
+	case r.plan.Spread:
+		kind = frame.UnloggedBatch
+	}
+	return frame.NewWriteTimeout(message, level, kind, r.frame.Version())
 }
 
 // wasShed recognises the Overloaded errors that Cassandra's transport gives before a request starts.
@@ -60,12 +82,16 @@ func asRefusal(err error, level frame.Consistency) *frame.Error {
 func (r *request) explain(failure proxy.Failure) *frame.Error {
 	switch {
 	case failure == proxy.Unreachable:
-		return frame.NewUnavailable("manx: no node can be reached", r.consistency)
+		message := "manx: no node can be reached"
+		if cause := r.session.Failure(); cause != nil {
+			message += ": " + cause.Error()
+		}
+		return frame.NewUnavailable(message, r.consistency)
 	case failure == proxy.Overloaded:
 		return frame.Errorf(frame.Overloaded, "manx: the replicas cannot keep up, or too many requests are in flight, so the request was not sent")
 	case r.Repeatable:
 		return frame.NewReadTimeout("manx: no node answered", r.consistency)
 	default:
-		return frame.NewWriteTimeout("manx: the node did not answer; the write may or may not have been applied", r.consistency)
+		return r.writeTimeout("manx: the node did not answer; the write may or may not have been applied")
 	}
 }

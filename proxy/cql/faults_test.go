@@ -37,7 +37,7 @@ func TestNodeErrors(t *testing.T) {
 		"an overloaded write may have been applied":  {write, hints, frame.WriteTimeout, 1},
 		"unless it was shed before it began":         {write, frame.Errorf(frame.Overloaded, "Query timed out before it could start"), frame.Overloaded, 3},
 		"a write that broke the node may be applied": {write, frame.Errorf(frame.ServerError, "oops"), frame.WriteTimeout, 1},
-		"a write timeout is final":                   {write, frame.NewWriteTimeout("slow", frame.Quorum), frame.WriteTimeout, 1},
+		"a write timeout is final":                   {write, frame.NewWriteTimeout("slow", frame.Quorum, frame.SimpleWrite, frame.V4), frame.WriteTimeout, 1},
 		"bad syntax is final":                        {read, frame.Errorf(frame.SyntaxError, "no"), frame.SyntaxError, 1},
 		"a protocol error spares the connection":     {read, frame.Errorf(frame.ProtocolError, "The page size cannot be 0"), frame.Invalid, 1},
 	} {
@@ -49,6 +49,32 @@ func TestNodeErrors(t *testing.T) {
 		}
 		if len(arrivals) != c.attempts || len(slices.Compact(arrivals)) != c.attempts {
 			t.Errorf("%s: arrived %d times, want once at each of %d nodes", name, len(arrivals), c.attempts)
+		}
+	}
+}
+
+func TestLostWriteGetsATypeThatPromisesNothing(t *testing.T) {
+	r := newRig(t, 1)
+	const conditionalText = "UPDATE standin.t SET v = 1 WHERE k = ? IF EXISTS"
+	const counterText = "UPDATE standin.counters SET n = n + 1 WHERE k = ?"
+	v5 := cqltest.Connect(t, r.sidecar.Address, cqltest.Options{Framing: frame.Framing{Version: frame.V5}})
+	r.script(always(frame.Errorf(frame.ServerError, "oops")))
+	for name, c := range map[string]struct {
+		client  *cqltest.Client
+		request frame.Frame
+		want    string
+	}{
+		"a plain write":       {r.Client, r.write(frame.One, key), "\x06SIMPLE"},
+		"a conditional write": {r.Client, r.Query(conditionalText), "\x03CAS"},
+		"the same on v5":      {v5, v5.Query(conditionalText), "\x03CAS\x00\x00"},
+		"a conditional batch": {r.Client, batchOf("k", r.PrepareID(insertText), r.PrepareID(conditionalText)), "\x03CAS"},
+		"a counter":           {r.Client, r.Query(counterText), "\x07COUNTER"},
+		"a batch of counters": {r.Client, batchOf("k", r.PrepareID(counterText)), "\x07COUNTER"},
+		"a logged batch":      {r.Client, r.Query("BEGIN BATCH " + insertText + " APPLY BATCH"), "\x0eUNLOGGED_BATCH"},
+	} {
+		err := c.client.Ask(c.request).Err()
+		if err == nil || err.Code != frame.WriteTimeout || !strings.HasSuffix(string(err.Detail), c.want) {
+			t.Errorf("%s: got %#v, want the type %q", name, err, c.want)
 		}
 	}
 }

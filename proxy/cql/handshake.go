@@ -88,7 +88,7 @@ func (c *client) supported() frame.Frame {
 func (c *client) handshake(ctx context.Context, f frame.Frame) error {
 	switch {
 	case !c.started && f.Op() == frame.OpStartup:
-		return c.startup(f)
+		return c.startup(ctx, f)
 	case !c.started:
 		return &protocolError{f.Stream(), fmt.Sprintf("manx: got opcode 0x%02x before STARTUP", f.Op())}
 	case f.Op() == frame.OpAuthResponse:
@@ -98,10 +98,14 @@ func (c *client) handshake(ctx context.Context, f frame.Frame) error {
 	}
 }
 
-func (c *client) startup(f frame.Frame) error {
+func (c *client) startup(ctx context.Context, f frame.Frame) error {
 	d := f.Message()
-	options := d.StringMap()
-	compression := frame.Compression(strings.ToLower(options["COMPRESSION"]))
+	var compression frame.Compression
+	for option, value := range d.StringMap() {
+		if strings.EqualFold(option, "COMPRESSION") {
+			compression = frame.Compression(strings.ToLower(value))
+		}
+	}
 	switch {
 	case !d.OK():
 		return &protocolError{f.Stream(), "manx: STARTUP is malformed"}
@@ -111,22 +115,45 @@ func (c *client) startup(f frame.Frame) error {
 		return &protocolError{f.Stream(), fmt.Sprintf("manx: compression %q is unknown; use lz4 or snappy", compression)}
 	}
 	c.framing.Compression = compression
-	c.checksAgreement = driversThatCheck.MatchString(options["DRIVER_NAME"])
 	config := &c.server.config
+	reply := c.reply(frame.OpReady)
 	if authenticator := config.Cluster.Authenticator(); authenticator != "" && !config.LendLogin {
-		c.send(f.Stream(), c.reply(frame.OpAuthenticate).Text(authenticator).Frame())
-	} else {
-		session, err := config.Cluster.Session(cassandra.Profile{Framing: c.framing, OwnLogin: config.LendLogin})
-		if err != nil {
-			c.refuse(f.Stream(), c.server.refusal(tooManySessions, err.Error()))
-			return nil
-		}
-		c.admit(session)
-		c.send(f.Stream(), c.reply(frame.OpReady).Frame())
+		reply = c.reply(frame.OpAuthenticate).Text(authenticator)
+	} else if refusal := c.admitWithoutLogin(ctx); refusal != nil {
+		c.refuse(f.Stream(), refusal)
+		return nil
 	}
+	c.send(f.Stream(), reply.Frame())
 	c.started = true
 	c.wire.SetFraming(c.framing)
 	return nil
+}
+
+// admitWithoutLogin passes on a node's objection to this kind of connection, such as to its protocol version.
+// If no node answers soon, the client gets in all the same, and its requests tell.
+func (c *client) admitWithoutLogin(ctx context.Context) *frame.Error {
+	config := &c.server.config
+	session, err := config.Cluster.Session(cassandra.Profile{Framing: c.framing, OwnLogin: config.LendLogin})
+	if err != nil {
+		return c.server.refusal(tooManySessions, err.Error())
+	}
+	c.wire.Batch().Flush()
+	ctx, cancel := context.WithTimeout(ctx, c.server.briefWait())
+	defer cancel()
+	if objection, ok := errors.AsType[*frame.Error](session.Prove(ctx)); ok {
+		session.Release()
+		c.server.logCertificateLogin(objection)
+		return objection
+	}
+	c.admit(session)
+	return nil
+}
+
+// logCertificateLogin tells the operator of the one refusal that no client can mend.
+func (s *Server) logCertificateLogin(err error) {
+	if errors.Is(err, cassandra.ErrCertificateLogin) {
+		s.config.Log.Error("refusing clients: " + strings.TrimPrefix(cassandra.ErrCertificateLogin.Error(), "manx: "))
+	}
 }
 
 // logIn has Cassandra check the client's credentials, each time: they may have been revoked since
@@ -147,6 +174,7 @@ func (c *client) logIn(ctx context.Context, f frame.Frame) error {
 	defer cancel()
 	if err := session.Verify(ctx); err != nil {
 		session.Release()
+		c.server.logCertificateLogin(err)
 		c.refuse(f.Stream(), asRefusal(err, frame.One))
 		return nil
 	}

@@ -1,32 +1,116 @@
 package cql
 
 import (
+	"hash/maphash"
 	"sync"
 
 	"go.uber.org/atomic"
 
+	"github.com/manx-proxy/manx/internal/cqltext"
 	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/proxy"
 )
 
-// Before protocol v5, a driver decodes rows by the columns that it was told when it prepared the
-// statement. After an ALTER, only an Unprepared error makes it ask again; a sidecar that quietly
-// prepared the statement for it would have it read values from the wrong columns.
+// A driver encodes values by the markers that it was told when it prepared a statement. Before protocol v5
+// it may also decode rows by the columns that it was told then. Only an Unprepared error makes it ask again,
+// so a sidecar that quietly prepared the statement for it would have it write or read the wrong fields.
+// But a needless Unprepared does harm too: some drivers take only one, and some have left the keyspace.
 //
-// So a statement has a revision, which rises whenever its columns may have changed, and a client
-// runs a revised statement only after preparing that revision itself. Three things raise it:
-// a schema event, a PREPARE that is answered differently, and rows with another number of columns.
+// So a schema change only casts doubt on a statement, and the sidecar prepares it to see what has become of it.
+// A client is sent back only if something that it relies on has changed since it last prepared it.
+
+// shape is what a node says of a statement.
+type shape struct {
+	// markers and columns are hashes of their descriptions, and width is the number of columns.
+	markers, columns uint64
+	width            int
+	// key says which markers hold the partition key. It is nil if the node does not tell.
+	key keyRecipe
+	// These are the revisions at which the markers and the columns last changed, or zero.
+	markersRevision, columnsRevision int64
+}
+
+// lastRevision makes each revision later than all before, also for statements that are evicted and come back.
+var lastRevision atomic.Int64
+
+func (s *statement) shapeOf(p frame.PreparedResult) *shape {
+	described := &shape{
+		markers: maphash.Bytes(seed, p.MarkerSpecs),
+		columns: maphash.Bytes(seed, p.ColumnSpecs),
+		width:   p.Columns,
+	}
+	if !s.Spread { // otherwise the markers may belong to different partitions, or tables
+		described.key = recipeFromMarkers(p.KeyMarkers)
+	}
+	return described
+}
+
+func (s *shape) equals(other *shape) bool {
+	return s.markers == other.markers && s.columns == other.columns
+}
+
+func (s *shape) revision() int64 { return max(s.markersRevision, s.columnsRevision) }
+
+// reshape takes a node's latest word, and returns the statement's revision.
+func (s *statement) reshape(described shape) int64 {
+	for {
+		old := s.shape.Load()
+		if old.equals(&described) {
+			return old.revision()
+		}
+		next := described
+		next.markersRevision = old.markersRevision
+		next.columnsRevision = old.columnsRevision
+		if next.markers != old.markers {
+			next.markersRevision = lastRevision.Inc()
+		}
+		if next.columns != old.columns {
+			next.columnsRevision = lastRevision.Inc()
+		}
+		if s.shape.CompareAndSwap(old, &next) {
+			return next.revision()
+		}
+	}
+}
+
+func (s *statement) isInDoubt() bool { return s.doubts.Load() != s.doubtsCleared.Load() }
+
+// doubt marks the statements that a schema change may affect.
+func (c *statementCache) doubt(change frame.SchemaChanged) {
+	if change.Target == "KEYSPACE" && change.Change != "DROPPED" {
+		return
+	}
+	c.hasSeenChange.Store(true)
+	for _, value := range c.byID.Range {
+		if s := value.(*statement); s.mayDependOn(change) {
+			s.doubts.Inc()
+		}
+	}
+}
+
+func (s *statement) mayDependOn(change frame.SchemaChanged) bool {
+	mayBeBatch := s.Verb == cqltext.Modify && s.Spread // of which only the first table is known
+	switch {
+	case s.discovery != nil:
+		return false
+	case mayBeBatch, change.Target == "FUNCTION", change.Target == "AGGREGATE":
+		return true
+	case change.Target == "TABLE":
+		return s.Keyspace == change.Keyspace && s.Table == change.Name
+	default:
+		return s.Keyspace == change.Keyspace
+	}
+}
 
 // maxRevisionsKnown bounds what is kept for one client. Forgetting only costs it a PREPARE.
 const maxRevisionsKnown = 10_000
 
-// revisionsKnown holds the revised statements that a client has prepared.
+// revisionsKnown holds the revision at which a client last prepared each statement that has ever changed.
 type revisionsKnown struct {
 	mu   sync.Mutex
 	byID map[string]int64
 }
 
-func (k *revisionsKnown) learn(s *statement, revision int64) {
+func (k *revisionsKnown) learn(id string, revision int64) {
 	if revision == 0 {
 		return
 	}
@@ -35,52 +119,22 @@ func (k *revisionsKnown) learn(s *statement, revision int64) {
 	if k.byID == nil || len(k.byID) >= maxRevisionsKnown {
 		k.byID = map[string]int64{}
 	}
-	k.byID[s.id] = revision
+	k.byID[id] = revision
 }
 
-func (k *revisionsKnown) isCurrent(s *statement) bool {
-	revision := s.revision.Load()
-	if revision == 0 {
-		return true
+// isOutdated reports whether the client has to prepare the statement again before it runs it.
+func (k *revisionsKnown) isOutdated(s *statement, reliesOnColumns bool) bool {
+	current := s.shape.Load()
+	needed := current.markersRevision
+	if reliesOnColumns {
+		needed = current.revision()
+	}
+	if needed == 0 {
+		return false
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return k.byID[s.id] == revision
+	return k.byID[s.id] < needed
 }
 
-// lastRevision makes each revision unique, also among statements that are evicted and come back.
-var lastRevision atomic.Int64
-
-// revise reports false on v5, where each reply itself tells the client of changed columns.
-func (s *statement) revise() bool {
-	if s.version >= frame.V5 {
-		return false
-	}
-	s.revision.Store(lastRevision.Inc())
-	return true
-}
-
-// reviseFor revises the statements that a schema change may affect.
-func (c *statementCache) reviseFor(change frame.SchemaChanged) {
-	isTable := change.Target == "TABLE"
-	if change.Change == "CREATED" || change.Target == "KEYSPACE" && change.Change == "UPDATED" {
-		return
-	}
-	c.hasSeenChange.Store(true)
-	for _, value := range c.byID.Range {
-		if s := value.(*statement); s.Keyspace == change.Keyspace && (!isTable || s.Table == change.Name) {
-			s.revise()
-		}
-	}
-}
-
-// askToPrepare ends an attempt by sending the client back to prepare the statement.
-func (s *statement) askToPrepare() proxy.Result {
-	return proxy.Result{Outcome: proxy.Rejected, Reply: frame.NewUnprepared([]byte(s.id[1:])).Frame(s.version)}
-}
-
-// misfits reports whether a client would decode the reply by the wrong columns.
-func (s *statement) misfits(reply frame.Frame) bool {
-	columns, undescribed := reply.UndescribedColumns()
-	return undescribed && columns != s.columns && s.revise()
-}
+func (s *statement) unprepared() *frame.Error { return frame.NewUnprepared([]byte(s.id[1:])) }

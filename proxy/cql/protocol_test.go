@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -179,87 +178,6 @@ func TestClientOutlivesItsKeyspace(t *testing.T) {
 	cqltest.Eventually(t, "qualified statements work", func() bool { return r.Ask(r.read(frame.One, key)).Err() == nil })
 	r.cluster.SetKeyspace("brief", replication)
 	cqltest.Eventually(t, "bare names work again", func() bool { return r.Ask(r.Query("SELECT v FROM t")).Err() == nil })
-}
-
-func TestOnlySchemaEventsReachClients(t *testing.T) {
-	r := newRig(t, 1)
-	r.Must(frame.New(frame.V4, frame.OpRegister).Strings(frame.TopologyEvent, frame.StatusEvent, frame.SchemaEvent).Frame())
-	r.Must(frame.New(frame.V4, frame.OpOptions).Frame())
-	if _, err := r.cluster.Add(standin.DataCenter); err != nil {
-		t.Fatal(err)
-	}
-	r.cluster.SetKeyspace("fresh", map[string]string{"class": "LocalStrategy"})
-	if event := r.Receive(); event.Stream() != frame.EventStream || !bytes.Contains(event, []byte("fresh")) {
-		t.Errorf("the first event is %q, want the schema change", event)
-	}
-}
-
-func TestSchemaChangeDuringAGapStillReachesClients(t *testing.T) {
-	r := newRig(t, 1)
-	r.Must(frame.New(frame.V4, frame.OpRegister).Strings(frame.SchemaEvent).Frame())
-	r.nodes[0].Kill()
-	r.cluster.SetKeyspace("missed", map[string]string{"class": "LocalStrategy"})
-	r.nodes[0].SchemaVersion.Inc()
-	if err := r.nodes[0].Restart(); err != nil {
-		t.Fatal(err)
-	}
-	for {
-		if event, _ := frame.ParseSchemaEvent(r.Receive()); event.Keyspace == "missed" && event.Change == "CREATED" {
-			return
-		}
-	}
-}
-
-func TestDriverThatNeverChecksGetsItsReplyOnceTheNodesAgree(t *testing.T) {
-	r := newRig(t, 2, "--request-timeout=10m")
-	r.Send(1, r.Query("ALTER TABLE t ADD c int"))
-	cqltest.Eventually(t, "a node has the change", func() bool { return slices.Contains(r.requests(), 1) })
-	for range 20 {
-		r.mustRead("the reply does not come before this one")
-	}
-	for _, n := range r.nodes {
-		n.SchemaVersion.Store(1)
-	}
-	if kind, _ := r.Receive().Result(); kind != frame.SchemaChange {
-		t.Errorf("got a result of kind %d", kind)
-	}
-}
-
-func TestAgreementWaitsForASlowNodeInAnotherDataCenter(t *testing.T) {
-	r := newRig(t, 1, "--request-timeout=1s", "--connect-timeout=1m")
-	remote, err := r.cluster.Add("dc2")
-	if err != nil {
-		t.Fatal(err)
-	}
-	cqltest.Eventually(t, "it is known", func() bool { return r.sidecar.Cluster.Topology().Generation() > 0 })
-	remote.Freeze()
-	r.Must(r.Query("ALTER TABLE t ADD c int"))
-	check := r.Query("SELECT schema_version FROM system.local")
-	cqltest.WantError(t, r.Ask(check), frame.ReadTimeout)
-	remote.Thaw()
-	cqltest.WantError(t, r.Ask(check), frame.ReadTimeout)
-	remote.SchemaVersion.Store(1)
-	cqltest.Eventually(t, "the check is answered", func() bool { return r.Ask(check).Err() == nil })
-}
-
-func TestDriverSeesAgreementOnlyOnceTheNodesAgree(t *testing.T) {
-	r := newRig(t, 3, "--request-timeout=1s")
-	check := r.Query("SELECT schema_version FROM system.local WHERE key='local'")
-	r.Must(check)
-	r.Must(r.Query("ALTER TABLE t ADD c int"))
-	cqltest.WantError(t, r.Ask(check), frame.ReadTimeout)
-	r.Must(r.Query("SELECT * FROM system.local")) // a driver can still connect
-
-	// A node that is down cannot agree, and is not waited for.
-	var laggards []*standin.Node
-	for _, n := range r.nodes {
-		if n.SchemaVersion.Load() == 0 {
-			laggards = append(laggards, n)
-		}
-	}
-	laggards[0].Kill()
-	laggards[1].SchemaVersion.Store(1)
-	cqltest.Eventually(t, "the check is answered", func() bool { return r.Ask(check).Err() == nil })
 }
 
 // hostRecorder notes every node that a driver learns of.

@@ -3,9 +3,8 @@ package cql
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
-
-	"golang.org/x/sync/singleflight"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/frame"
@@ -17,12 +16,9 @@ import (
 const maxReprepares = 100
 
 var (
-	errRevised = errors.New("the statement's columns have changed")
 	errOtherID = errors.New("the node gives the statement another id")
+	errBehind  = errors.New("the node has an older schema")
 )
-
-// reprepares lets all requests that miss a statement on a node share one PREPARE.
-type reprepares struct{ singleflight.Group }
 
 // lesson is a statement's latest PREPARE by the sidecar itself.
 type lesson struct {
@@ -30,38 +26,114 @@ type lesson struct {
 	at      time.Time
 }
 
-// reprepare teaches the attempt's own node the statement that it lacks, and sends the request to it
-// again. It reports false if only the client can help.
-func (r *request) reprepare(a proxy.Attempt, unprepared *frame.Error) bool {
-	server := r.client.server
-	s := server.statements.get(r.frame.Version(), unprepared.UnpreparedID())
-	round := r.reprepares.Inc()
-	if s == nil || round > maxReprepares {
-		return false
-	}
-	go func() {
-		_, err, _ := server.reprepares.Do(a.Replica().Address()+s.id, func() (any, error) {
-			if last := s.lastTaught.Load(); round == 1 && last != nil && last.replica == a.Replica() && time.Since(last.at) < r.Timeout {
-				return nil, nil // the request may have been under way when the node was taught
-			}
-			return nil, server.prepareOn(a.Replica(), s, r.session.Profile())
-		})
-		switch {
-		case errors.Is(err, errRevised), !r.client.known.isCurrent(s):
-			a.End(s.askToPrepare(), nil)
-		case err == nil:
-			r.Send(a, nil)
-		default:
-			// Another node may know it. If none does, the client prepares again and sees why.
-			a.End(proxy.Result{Outcome: proxy.Declined, Reply: s.askToPrepare().Reply}, nil)
+// doubtful returns one of the request's statements whose shape has to be checked, or nil.
+func (r *request) doubtful() *statement {
+	for _, s := range r.statements {
+		if s.isInDoubt() {
+			return s
 		}
-	}()
-	return true
+	}
+	return nil
 }
 
+// outdated returns one of the request's statements that its client has to prepare again, or nil.
+func (r *request) outdated() *statement {
+	for _, s := range r.statements {
+		if r.client.known.isOutdated(s, r.reliesOnColumns) {
+			return s
+		}
+	}
+	return nil
+}
+
+// misfits reports whether the client would decode the reply by the wrong columns.
+func (r *request) misfits(reply frame.Frame) bool {
+	width, hasRows := reply.Width()
+	return hasRows && width != r.width
+}
+
+// reprepare prepares a statement on the attempt's own node, and then goes on with the attempt.
+// That is because the node lacks it, or else because its shape is in doubt.
+func (r *request) reprepare(a proxy.Attempt, s *statement, isMissing bool) {
+	round := r.reprepares.Inc()
+	if round > maxReprepares {
+		a.End(r.decline(frame.NewUnavailable("manx: the node does not keep the prepared statement", r.consistency)), nil)
+		return
+	}
+	server := r.client.server
+	doubts := s.doubts.Load()
+	// All requests that miss a statement on a node share one PREPARE.
+	_, err, _ := server.reprepares.Do(fmt.Sprint(a.Replica().Address(), s.id, doubts), func() (any, error) {
+		if isMissing && round == 1 && s.wasJustTaught(a.Replica(), r.Timeout) {
+			return nil, nil // the request may have been under way at the time
+		}
+		return nil, server.prepareOn(a.Replica(), s, r.session.Profile())
+	})
+	isSettled := err == nil || isLasting(err)
+	if isSettled && !isMissing {
+		// If the statement cannot be prepared but the node still has it, it has not changed.
+		s.doubtsCleared.Store(doubts)
+		err = nil
+	}
+	if err != nil {
+		a.End(r.explainUntaught(s, err), nil)
+		return
+	}
+	r.Send(a, nil)
+}
+
+func (s *statement) wasJustTaught(replica *proxy.Replica, within time.Duration) bool {
+	last := s.lastTaught.Load()
+	return last != nil && last.replica == replica && time.Since(last.at) < within
+}
+
+// isLasting reports whether another try at a PREPARE would fail in the same way.
+func isLasting(err error) bool {
+	refusal, isRefusal := errors.AsType[*frame.Error](err)
+	if isRefusal {
+		return refusal.Code >= frame.SyntaxError
+	}
+	return errors.Is(err, errOtherID) || errors.Is(err, cassandra.ErrTooManySessions)
+}
+
+// explainUntaught ends an attempt on a node that lacks a statement and cannot be given it. Unprepared would
+// have the client prepare it on some other node and come back for ever, so the cause takes its place.
+func (r *request) explainUntaught(s *statement, err error) proxy.Result {
+	refusal, isRefusal := errors.AsType[*frame.Error](err)
+	switch {
+	case isRefusal && isLasting(err):
+		return r.decline(refusal) // as the client's own PREPARE would get
+	case errors.Is(err, errOtherID) && s.preparedIn != r.session.Profile().Keyspace:
+		return r.decline(s.unprepared()) // the client's PREPARE gives another id, which ends it
+	case errors.Is(err, cassandra.ErrTooManySessions):
+		return r.decline(r.client.server.refusal(tooManySessions, "cannot prepare the statement in its keyspace: "+err.Error()))
+	default:
+		return r.decline(frame.NewUnavailable("manx: cannot prepare the statement on the node: "+err.Error(), r.consistency))
+	}
+}
+
+// decline lets another node try, and gives the client the error if none does better.
+func (r *request) decline(err *frame.Error) proxy.Result {
+	return proxy.Result{Outcome: proxy.Declined, Reply: err.Frame(r.frame.Version())}
+}
+
+func (r *request) reject(err *frame.Error) proxy.Result {
+	return proxy.Result{Outcome: proxy.Rejected, Reply: err.Frame(r.frame.Version())}
+}
+
+// prepareOn prepares a statement as its client first did, and takes in the shape that it has now.
 func (s *Server) prepareOn(replica *proxy.Replica, st *statement, profile cassandra.Profile) error {
-	if st.preparedIn == "" || s.config.Cluster.Topology().HasKeyspace(st.preparedIn) {
-		profile.Keyspace = st.preparedIn // once that is dropped, only a statement that names its own can work
+	request := frame.Prepare(st.version, st.text)
+	switch {
+	case st.preparedIn == profile.Keyspace:
+	case st.preparedIn == "":
+		profile.Keyspace = ""
+	case !s.config.Cluster.Topology().HasKeyspace(st.preparedIn):
+		// It has been dropped, so only a statement that names its own can work.
+	case st.version >= frame.V5:
+		request = frame.PrepareIn(st.preparedIn, st.text)
+	default:
+		profile.Keyspace = st.preparedIn
 	}
 	session, err := s.config.Cluster.Session(profile)
 	if err != nil {
@@ -70,7 +142,7 @@ func (s *Server) prepareOn(replica *proxy.Replica, st *statement, profile cassan
 	defer session.Release()
 	ctx, cancel := context.WithTimeout(context.Background(), s.config.RequestTimeout/2)
 	defer cancel()
-	reply, err := session.Ask(ctx, replica, frame.Prepare(st.version, st.text))
+	reply, err := session.Ask(ctx, replica, request)
 	if err != nil {
 		return err
 	}
@@ -81,9 +153,11 @@ func (s *Server) prepareOn(replica *proxy.Replica, st *statement, profile cassan
 	if string(prepared.ID) != st.id[1:] {
 		return errOtherID
 	}
-	if shapeOf(prepared) != st.shape && st.revise() {
-		return errRevised
+	described := st.shapeOf(prepared)
+	if !described.equals(st.shape.Load()) && !s.checkSchema(replica) {
+		return errBehind
 	}
+	st.reshape(*described)
 	st.lastTaught.Store(&lesson{replica, time.Now()})
 	return nil
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/internal/wire"
 	"github.com/manx-proxy/manx/proxy"
+	"github.com/manx-proxy/manx/selector"
 )
 
 const (
@@ -31,16 +32,24 @@ type request struct {
 	frame        frame.Frame
 	consistency  frame.Consistency
 	asksFeedback bool
-	holdReply    bool
 	isLocal      bool
 	unchecked    bool
-	// selects is the prepared SELECT that the request runs, if it does.
-	selects *statement
-	// atomic is set for a plain write to one partition, which Cassandra starts whole or not at all.
-	atomic   bool
-	deadline time.Time
+	// serialConsistency is Any if the request names none.
+	serialConsistency frame.Consistency
+	// plan is a copy, since a batch and a PREPARE make up their own.
+	plan plan
+	// tellsOfSchema is set if the reply shows the client what the node's schema is.
+	tellsOfSchema bool
+	// statements are the prepared ones that the request runs.
+	statements []*statement
+	// reliesOnColumns is set if the client decodes the rows by what it was told of them, and width is their number.
+	reliesOnColumns bool
+	width           int
+	submittedAt     time.Time
 	// onReply, if set, sees the reply just before the client does.
-	onReply    func(frame.Frame)
+	onReply func(frame.Frame)
+	// hold, if set, may keep the reply waiting, and replace it.
+	hold       func(frame.Frame) frame.Frame
 	reprepares atomic.Int32
 	// key is space for a composite partition key.
 	key []byte
@@ -50,6 +59,7 @@ func (c *client) newRequest(f frame.Frame, parsed *frame.Request) *request {
 	r := requests.Get().(*request)
 	r.client, r.session, r.consistency = c, c.session, parsed.Consistency
 	r.isLocal = parsed.Consistency.IsLocal() || parsed.SerialConsistency.IsLocal()
+	r.serialConsistency = parsed.SerialConsistency
 	r.unchecked = parsed.HasPagingState
 	config := &c.server.config
 	if config.NoFeedback || f.Version() < frame.V4 || f.Op() == frame.OpPrepare || len(f)+cassandra.AskSize > config.MaxFrameSize {
@@ -63,19 +73,41 @@ func (c *client) newRequest(f frame.Frame, parsed *frame.Request) *request {
 }
 
 func (r *request) submit(b *wire.Batch) {
-	r.deadline = time.Now().Add(r.Timeout)
+	r.submittedAt = time.Now()
 	r.client.server.config.Dispatcher.Submit(&r.Call, r, b)
 }
 
 // Reach implements [proxy.Request].
-func (r *request) Reach(replica *proxy.Replica) proxy.Reach { return r.session.Reach(replica) }
+func (r *request) Reach(replica *proxy.Replica) proxy.Reach {
+	reach := r.session.Reach(replica)
+	isUnfit := reach == proxy.Stalled || reach == proxy.Behind
+	switch {
+	case !r.Insistent || !isUnfit:
+		return reach
+	case r.Repeatable: // a node's own tables do not depend on its schema
+		return proxy.Ready
+	default: // other sidecars may still send it DDL, so this one waits until it is fit or down
+		return proxy.Soon
+	}
+}
 
 // Abandoned implements [proxy.Request].
 func (r *request) Abandoned() bool { return r.client.gone.Load() }
 
 // Send implements [proxy.Request].
 func (r *request) Send(a proxy.Attempt, b *wire.Batch) {
-	if !r.session.Send(cassandra.Exchange{Request: r.frame, Receiver: r, Attempt: a, Deadline: r.deadline, Unchecked: r.unchecked}, b) {
+	if s := r.doubtful(); s != nil {
+		go r.reprepare(a, s, false)
+		return
+	}
+	if s := r.outdated(); s != nil {
+		a.End(r.reject(s.unprepared()), b)
+		return
+	}
+	exchange := cassandra.Exchange{
+		Request: r.frame, Receiver: r, Attempt: a, Deadline: r.submittedAt.Add(r.Timeout), Unchecked: r.unchecked,
+	}
+	if !r.session.Send(exchange, b) {
 		a.End(proxy.Result{Outcome: proxy.Unsent}, b)
 	}
 }
@@ -86,25 +118,57 @@ func (r *request) Receive(a proxy.Attempt, reply frame.Frame, b *wire.Batch) {
 		a.End(proxy.Result{Outcome: proxy.Lost}, b)
 		return
 	}
-	if err := reply.Err(); err != nil {
-		if err.Code != frame.Unprepared || !r.reprepare(a, err) {
-			a.End(r.judge(err, reply), b)
+	var result proxy.Result
+	switch err := reply.Err(); {
+	case err != nil:
+		if s := r.missing(err); s != nil {
+			go r.reprepare(a, s, true)
+			return
 		}
+		result = r.judge(err, reply)
+	case r.reliesOnColumns && r.outdated() != nil:
+		result = r.reject(r.statements[0].unprepared())
+	case r.reliesOnColumns && r.misfits(reply):
+		// Somebody else has prepared it on the node since a change of which no event has come yet.
+		r.statements[0].doubts.Inc()
+		r.Send(a, b)
 		return
+	default:
+		result = r.accept(reply)
 	}
-	if r.selects != nil && r.selects.misfits(reply) {
-		a.End(r.selects.askToPrepare(), b)
+	isAnswer := result.Outcome == proxy.Served || result.Outcome == proxy.Rejected
+	if r.tellsOfSchema && isAnswer {
+		result.Reply = slices.Clone(result.Reply)
+		go r.endTelling(a, result)
 		return
-	}
-	if kind, _ := reply.Result(); kind == frame.SchemaChange {
-		r.client.server.config.Cluster.SchemaChanged(a.Replica())
-		r.holdReply = !r.client.checksAgreement
-	}
-	result := proxy.Result{Outcome: proxy.Served, Reply: reply}
-	if r.asksFeedback {
-		result.Reply, result.Feedback = cassandra.TakeFeedback(reply)
 	}
 	a.End(result, b)
+}
+
+// missing returns the statement that a node's error says it lacks, or nil.
+func (r *request) missing(err *frame.Error) *statement {
+	for _, s := range r.statements {
+		if err.Code == frame.Unprepared && s.id[1:] == string(err.UnpreparedID()) {
+			return s
+		}
+	}
+	return nil
+}
+
+// accept turns a node's result into the client's.
+func (r *request) accept(reply frame.Frame) proxy.Result {
+	var feedback selector.Feedback
+	if r.asksFeedback {
+		reply, feedback = cassandra.TakeFeedback(reply)
+	}
+	if r.plan.needsMask() {
+		masked, err := r.plan.discovery.Mask(reply, r.client.topology(), r.client.advertised)
+		if err != nil {
+			return r.decline(frame.Errorf(frame.ServerError, "manx: cannot read the node's system.local: %v", err))
+		}
+		reply = masked
+	}
+	return proxy.Result{Outcome: proxy.Served, Reply: reply, Feedback: feedback}
 }
 
 // Reply implements [proxy.Request].
@@ -112,9 +176,8 @@ func (r *request) Reply(reply []byte, from *proxy.Replica, b *wire.Batch) {
 	if r.onReply != nil {
 		r.onReply(reply)
 	}
-	if r.holdReply {
-		r.holdReply = false
-		go r.client.replyOnAgreement(slices.Clone(reply), r.frame.Stream(), int64(r.Size))
+	if r.hold != nil {
+		go r.client.replyAfter(r.hold, slices.Clone(reply), r.frame.Stream(), int64(r.Size))
 		return
 	}
 	r.client.deliver(r.frame.Stream(), reply, from, b)
@@ -132,7 +195,12 @@ func (r *request) Fail(failure proxy.Failure, b *wire.Batch) {
 
 // Release implements [proxy.Request].
 func (r *request) Release() {
-	r.client, r.session, r.Group, r.onReply, r.selects = nil, nil, nil, nil, nil
+	r.client, r.session, r.Group, r.onReply = nil, nil, nil, nil
+	r.hold = nil
+	r.plan = plan{}
+	r.reliesOnColumns = false
+	clear(r.statements)
+	r.statements = r.statements[:0]
 	r.reprepares.Store(0)
 	if cap(r.frame) <= largestPooledFrame {
 		requests.Put(r)

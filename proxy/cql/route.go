@@ -5,6 +5,7 @@ import (
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/cqltext"
+	"github.com/manx-proxy/manx/internal/discovery"
 	"github.com/manx-proxy/manx/internal/frame"
 	"github.com/manx-proxy/manx/internal/wire"
 	"github.com/manx-proxy/manx/selector"
@@ -29,68 +30,96 @@ func (c *client) forward(ctx context.Context, f frame.Frame) {
 
 func (c *client) execute(ctx context.Context, f frame.Frame, parsed *frame.Request) {
 	s := c.server.statements.get(f.Version(), parsed.ID)
-	if s == nil || !c.known.isCurrent(s) {
+	if s == nil {
 		// A node may know it, but only its text tells where it goes and whether it may be repeated.
 		c.refuse(f.Stream(), frame.NewUnprepared(parsed.ID))
 		return
 	}
-	if s.revision.Load() != 0 {
-		parsed.AskForColumns() // the Java driver prepares again, but keeps the old columns unless the rows bring theirs
+	current := s.shape.Load()
+	readsTable := s.Verb == cqltext.Select && s.Table != ""
+	reliesOnColumns := readsTable && f.Version() < frame.V5 && parsed.SkipsColumns()
+	if c.known.isOutdated(s, reliesOnColumns) {
+		c.refuse(f.Stream(), s.unprepared())
+		return
+	}
+	// The Java driver prepares again, but keeps the old columns unless the rows bring theirs.
+	mayHaveOldColumns := reliesOnColumns && current.revision() != 0
+	if mayHaveOldColumns || s.needsMask() {
+		parsed.AskForColumns()
 	}
 	r := c.newRequest(f, parsed)
-	if s.Verb == cqltext.Select {
-		r.selects = s
+	r.statements = append(r.statements, s)
+	r.reliesOnColumns = reliesOnColumns
+	r.width = current.width
+	r.aim(&s.plan, s.recipe(c.topology()).key(parsed.Values, &r.key))
+	if s.Verb == cqltext.Use {
+		c.use(ctx, r, s.Keyspace)
+	} else {
+		r.submit(c.pending())
 	}
-	r.aim(s.Summary, s.recipe(c.topology()).key(parsed.Values, &r.key))
-	c.run(ctx, r, &s.plan)
 }
 
 func (c *client) query(ctx context.Context, f frame.Frame, parsed *frame.Request, p *plan) {
 	r := c.newRequest(f, parsed)
-	r.aim(p.Summary, recipeFromText(p.text, p.Summary, c.topology()).key(parsed.Values, &r.key))
-	c.run(ctx, r, p)
+	r.aim(p, recipeFromText(p.text, p.Summary, c.topology()).key(parsed.Values, &r.key))
+	if p.Verb == cqltext.Use {
+		c.use(ctx, r, p.Keyspace)
+	} else {
+		r.submitNew(c.server.spreading.affects(p.Summary))
+	}
 }
 
 func (c *client) prepare(f frame.Frame, parsed *frame.Request, p *plan) {
 	s := &statement{plan: *p, version: f.Version(), preparedIn: c.keyspaceOf(parsed)}
 	r := c.newRequest(f, parsed)
-	r.aim(cqltext.Summary{Verb: cqltext.Select}, nil)
+	r.aim(&plan{Summary: cqltext.Summary{Verb: cqltext.Select}}, nil)
 	r.Class = selector.Other
+	r.tellsOfSchema = p.discovery == nil
+	if p.Verb == cqltext.Select && p.staysOnOneNode(true) {
+		r.keepToOneNode() // its columns depend on the node's release
+	}
 	r.onReply = func(reply frame.Frame) {
 		if prepared, err := frame.ParsePrepared(reply); err == nil {
 			s.complete(prepared)
-			c.known.learn(s, c.server.statements.add(s))
+			c.known.learn(s.id, c.server.statements.add(s))
 		}
 	}
-	r.submit(c.pending())
+	r.submitNew(c.server.spreading.affects(p.Summary))
 }
 
 // batch routes a BATCH by the first of its statements whose key is known.
 func (c *client) batch(f frame.Frame, parsed *frame.Request) {
 	r := c.newRequest(f, parsed)
-	whole := cqltext.Summary{Verb: cqltext.Modify, Spread: true}
+	whole := plan{Summary: cqltext.Summary{Verb: cqltext.Modify, Spread: true}}
 	var key []byte
+	isAffected := false
 	for batched := range parsed.Batch() {
 		var part cqltext.Summary
 		var recipe keyRecipe
 		if batched.ID == nil {
 			text := string(batched.Text)
-			if part = cqltext.Summarize(text, c.keyspaceOf(parsed)); key == nil {
+			part = cqltext.Summarize(text, c.keyspaceOf(parsed))
+			isAffected = isAffected || c.server.spreading.affects(part)
+			if key == nil {
 				recipe = recipeFromText(text, part, c.topology())
 			}
-		} else if s := c.server.statements.get(f.Version(), batched.ID); s != nil {
-			if !c.known.isCurrent(s) {
+		} else {
+			s := c.server.statements.get(f.Version(), batched.ID)
+			if s == nil || c.known.isOutdated(s, false) {
 				r.refuse(frame.NewUnprepared(batched.ID), c.pending())
 				return
 			}
+			r.statements = append(r.statements, s)
 			part, recipe = s.Summary, s.recipe(c.topology())
 		}
-		if whole.Conditional = whole.Conditional || part.Conditional; key == nil {
-			whole.Keyspace, whole.Table, key = part.Keyspace, part.Table, recipe.key(batched.Values, &r.key)
+		whole.Conditional = whole.Conditional || part.Conditional
+		if key == nil {
+			whole.Keyspace, whole.Table = part.Keyspace, part.Table
+			key = recipe.key(batched.Values, &r.key)
 		}
 	}
-	r.aim(whole, key)
-	r.submit(c.pending())
+	r.aim(&whole, key)
+	r.submitNew(isAffected)
 }
 
 func (c *client) topology() *cassandra.Topology { return c.server.config.Cluster.Topology() }
@@ -102,41 +131,26 @@ func (c *client) keyspaceOf(parsed *frame.Request) string {
 	return c.session.Profile().Keyspace
 }
 
-// plan is how a statement is handled, as far as its text tells.
-type plan struct {
-	cqltext.Summary
-	// text is what a node gets, which is not the client's if that asks about the cluster's nodes.
-	text string
-	// checksAgreement is set for the query by which drivers wait for a schema change to spread.
-	checksAgreement bool
-}
-
 // forwardText handles a QUERY or PREPARE.
 func (c *client) forwardText(ctx context.Context, f frame.Frame, parsed *frame.Request) {
 	p := plan{text: string(parsed.Text)}
-	if p.Summary = cqltext.Summarize(p.text, c.keyspaceOf(parsed)); asksAboutNodes(p.Summary) {
+	p.Summary = cqltext.Summarize(p.text, c.keyspaceOf(parsed))
+	if discovery.AsksAboutNodes(p.Summary) {
 		if len(p.text) > longestRead {
 			c.refuse(f.Stream(), frame.Errorf(frame.Invalid, "manx: a query on system.%s may have at most %d bytes", p.Table, longestRead))
 			return
 		}
-		p.text, p.checksAgreement = disguise(p.text, p.Table, c.topology(), c.advertised)
+		p.discovery = new(discovery.Disguise(p.text, p.Table, c.topology(), c.advertised))
+		p.text = p.discovery.Text
+		if f.Op() == frame.OpQuery && p.needsMask() {
+			parsed.AskForColumns()
+		}
 		f = f.WithText(p.text)
 	}
 	if f.Op() == frame.OpPrepare {
 		c.prepare(f, parsed, &p)
 	} else {
 		c.query(ctx, f, parsed, &p)
-	}
-}
-
-func (c *client) run(ctx context.Context, r *request, p *plan) {
-	switch {
-	case p.Verb == cqltext.Use:
-		c.use(ctx, r, p.Keyspace)
-	case p.checksAgreement:
-		go r.submitOnAgreement(ctx)
-	default:
-		r.submit(c.pending())
 	}
 }
 

@@ -227,3 +227,69 @@ func TestTLSOnTheWrongPortSaysSo(t *testing.T) {
 		t.Errorf("a TLS client got %v", err)
 	}
 }
+
+// withCertificate starts nodes that require one, and a sidecar that has one.
+func withCertificate(t *testing.T, alter func(*standin.Node), flags ...string) (*standin.Node, *cqltest.Sidecar) {
+	p := newPKI(t)
+	cluster := startCluster(t, 1, 1)
+	cluster.SetPassword("ann", "ann-secret")
+	node := cluster.Nodes()[0]
+	node.TLS.Store(&tls.Config{Certificates: p.certificates("db.example"), ClientAuth: tls.RequireAnyClientCert})
+	alter(node)
+	identity := p.file("sidecar")
+	return node, cqltest.StartSidecar(t, append(flags, "-c", node.Address(), "--tls-server-name=db.example",
+		"--tls-ca-file", p.File, "--tls-cert-file", identity, "--tls-key-file", identity)...)
+}
+
+func grantsByCertificate(n *standin.Node) { n.CertificateRole.Store("manx") }
+
+func TestCertificatesRoleIsLentOnlyIfTheOperatorSaysSo(t *testing.T) {
+	for name, alter := range map[string]func(*standin.Node){
+		"the node ignores the password": grantsByCertificate,
+		"the node asks for no login": func(n *standin.Node) {
+			grantsByCertificate(n)
+			n.SkipsLogin.Store(true)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			_, sidecar := withCertificate(t, alter, "-u", "ann", "-p", "ann-secret")
+			for _, login := range []cqltest.Options{as("ann"), as("nobody")} {
+				_, err := cqltest.TryConnect(t, sidecar.Address, login)
+				if err == nil || !strings.Contains(err.Error(), "--client-auth=none") {
+					t.Errorf("%s got %v", login.Role, err)
+				}
+			}
+			_, lender := withCertificate(t, alter, "--client-auth=none")
+			if got := roleOf(t, cqltest.Connect(t, lender.Address)); got != "manx" {
+				t.Errorf("a lent login ran as %q", got)
+			}
+		})
+	}
+}
+
+func TestNodeThatBeginsToIgnorePasswordsGetsNoMoreRequests(t *testing.T) {
+	node, sidecar := withCertificate(t, func(*standin.Node) {}, "-u", "ann", "-p", "ann-secret")
+	client := cqltest.Connect(t, sidecar.Address, as("ann"))
+	if got := roleOf(t, client); got != "ann" {
+		t.Fatalf("the request ran as %q", got)
+	}
+	node.Kill()
+	grantsByCertificate(node)
+	reads := node.Reads.Load()
+	must(t, node.Restart())
+	cqltest.Eventually(t, "the client is sent away", func() bool {
+		client.Send(1, client.Query("SELECT role FROM standin.t"))
+		_, err := client.Wire.Next()
+		return err != nil || node.Reads.Load() > reads
+	})
+	if node.Reads.Load() > reads {
+		t.Error("a request ran with the sidecar's role")
+	}
+}
+
+func TestCertificateThatIsNoLoginNeedsNone(t *testing.T) {
+	_, sidecar := withCertificate(t, func(n *standin.Node) { n.SkipsLogin.Store(true) })
+	if got := roleOf(t, cqltest.Connect(t, sidecar.Address)); got != "" {
+		t.Errorf("the request ran as %q", got)
+	}
+}

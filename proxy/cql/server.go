@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"go.uber.org/atomic"
+	"golang.org/x/sync/singleflight"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/frame"
@@ -50,7 +51,8 @@ type Config struct {
 type Server struct {
 	config     Config
 	statements *statementCache
-	reprepares reprepares
+	reprepares singleflight.Group
+	spreading  spreading
 
 	connections, handshakes, turningAway atomic.Int64
 	refusals                             [reasons]atomic.Uint64
@@ -65,7 +67,8 @@ type Server struct {
 func NewServer(config Config) *Server {
 	s := &Server{config: config, statements: newStatementCache(statementCacheBytes), subscribers: map[*client]bool{}}
 	s.unread.Limit, s.unread.Spared = dropAtTotalBacklog, pauseAtBacklog
-	config.Cluster.OnSchemaEvent(s.publish)
+	config.Cluster.OnSchemaEvent(s.statements.doubt)
+	config.Cluster.OnSchemaSpread(s.publish)
 	return s
 }
 
@@ -106,7 +109,7 @@ func (s *Server) unsubscribe(c *client) {
 
 // publish passes on a schema event. Topology and status events would name real nodes, and never come here.
 func (s *Server) publish(change frame.SchemaChanged) {
-	s.statements.reviseFor(change)
+	s.statements.doubt(change) // again, since a node may have lacked the change when its event came
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for c := range s.subscribers {

@@ -25,13 +25,11 @@ type statement struct {
 	preparedIn string
 
 	// id is the version, followed by the node's id for the statement.
-	id string
-	// columns is the number of result columns, and shape a hash of all that the node said of it.
-	columns  int
-	shape    uint64
-	revision atomic.Int64
+	id    string
+	shape atomic.Pointer[shape]
+	// doubts counts the reasons to check the shape, and doubtsCleared those for which that has been done.
+	doubts, doubtsCleared atomic.Int64
 
-	markers    keyRecipe
 	derived    atomic.Pointer[derivedRecipe]
 	lastTaught atomic.Pointer[lesson]
 	// used is set by each use, and cleared when eviction passes by.
@@ -46,24 +44,20 @@ type derivedRecipe struct {
 
 var seed = maphash.MakeSeed()
 
-func shapeOf(p frame.PreparedResult) uint64 { return maphash.Bytes(seed, p.Metadata) }
-
 func appendID(buf []byte, v frame.Version, id []byte) []byte {
 	return append(append(buf, byte(v)), id...)
 }
 
 // complete adds what the node said of the statement.
 func (s *statement) complete(p frame.PreparedResult) {
-	s.id, s.columns, s.shape = string(appendID(nil, s.version, p.ID)), p.Columns, shapeOf(p)
-	if !s.Spread { // otherwise the markers may belong to different partitions, or tables
-		s.markers = recipeFromMarkers(p.KeyMarkers)
-	}
+	s.id = string(appendID(nil, s.version, p.ID))
+	s.shape.Store(s.shapeOf(p))
 }
 
 // recipe prefers the node's word. That is missing on v3, and if a part of the key is a constant.
 func (s *statement) recipe(t *cassandra.Topology) keyRecipe {
-	if s.markers != nil {
-		return s.markers
+	if key := s.shape.Load().key; key != nil {
+		return key
 	}
 	derived := s.derived.Load()
 	if derived == nil || derived.generation != t.Generation() {
@@ -116,22 +110,18 @@ func (c *statementCache) peek(id string) *statement {
 func (c *statementCache) add(s *statement) int64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	switch old := c.peek(s.id); {
-	case old == nil:
-		c.makeRoom(s.size())
-		c.queue = append(c.queue, s.id)
-		if c.hasEvicted.Load() && c.hasSeenChange.Load() {
-			s.revise()
-		}
-	case old.shape == s.shape:
-		return old.revision.Load()
-	default:
-		s.revise()
-		c.bytes -= old.size()
+	described := s.shape.Load()
+	if old := c.peek(s.id); old != nil {
+		return old.reshape(*described)
 	}
+	c.makeRoom(s.size())
+	if c.hasEvicted.Load() && c.hasSeenChange.Load() {
+		described.markersRevision = lastRevision.Inc()
+	}
+	c.queue = append(c.queue, s.id)
 	c.bytes += s.size()
 	c.byID.Store(s.id, s)
-	return s.revision.Load()
+	return described.revision()
 }
 
 func (c *statementCache) makeRoom(size int) {

@@ -9,12 +9,18 @@ import (
 	"github.com/manx-proxy/manx/internal/frame"
 )
 
+func newStatement(id, text string) *statement {
+	s := &statement{id: id, plan: plan{text: text}}
+	s.shape.Store(&shape{})
+	return s
+}
+
 func TestCacheIsBoundedAndKeepsWhatIsUsed(t *testing.T) {
 	const room = 10
 	cache := newStatementCache(room * statementOverhead)
-	cache.add(&statement{id: "\x04hot"})
+	cache.add(newStatement("\x04hot", ""))
 	for i := range 1000 {
-		cache.add(&statement{id: fmt.Sprint(i)})
+		cache.add(newStatement(fmt.Sprint(i), ""))
 		if cache.get(frame.V4, []byte("hot")) == nil {
 			t.Fatalf("the statement in use was evicted after %d others", i)
 		}
@@ -30,11 +36,11 @@ func TestCacheIsBoundedAndKeepsWhatIsUsed(t *testing.T) {
 
 func TestCacheKeepsANewStatementLargerThanItself(t *testing.T) {
 	cache := newStatementCache(1000)
-	cache.add(&statement{id: "\x04huge", plan: plan{text: strings.Repeat("x", 5000)}})
+	cache.add(newStatement("\x04huge", strings.Repeat("x", 5000)))
 	if cache.get(frame.V4, []byte("huge")) == nil {
 		t.Fatal("its client would prepare it for ever")
 	}
-	cache.add(&statement{id: "\x04next"})
+	cache.add(newStatement("\x04next", ""))
 	if cache.get(frame.V4, []byte("huge")) != nil {
 		t.Error("it stays after the next statement has come")
 	}
@@ -43,16 +49,17 @@ func TestCacheKeepsANewStatementLargerThanItself(t *testing.T) {
 func TestEvictionDoesNotHideAChange(t *testing.T) {
 	cache := newStatementCache(statementOverhead)
 	prepare := func(client *revisionsKnown, id string) *statement {
-		s := &statement{id: id, version: frame.V4}
-		client.learn(s, cache.add(s))
+		s := newStatement(id, "")
+		client.learn(id, cache.add(s))
 		return s
 	}
 	var early, late revisionsKnown
 	prepare(&early, "altered")
 	prepare(&late, "evicts it")
-	cache.reviseFor(frame.SchemaChanged{Change: "UPDATED", Target: "TABLE", Keyspace: "ks", Name: "t"})
-	if s := prepare(&late, "altered"); early.isCurrent(s) || !late.isCurrent(s) {
-		t.Errorf("current: the early client %v, the late one %v", early.isCurrent(s), late.isCurrent(s))
+	cache.doubt(frame.SchemaChanged{Change: "UPDATED", Target: "TABLE", Keyspace: "ks", Name: "t"})
+	s := prepare(&late, "altered")
+	if !early.isOutdated(s, false) || late.isOutdated(s, true) {
+		t.Errorf("outdated: the early client %v, the late one %v", early.isOutdated(s, false), late.isOutdated(s, true))
 	}
 }
 

@@ -1,6 +1,7 @@
 package cql
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -36,15 +37,14 @@ type Table struct {
 
 // tableStatement is prepared when it is first used.
 type tableStatement struct {
-	text string
-	id   atomic.Pointer[[]byte]
+	text     string
+	prepared atomic.Pointer[frame.PreparedResult]
 }
 
 // OpenTable opens one with the columns "key blob PRIMARY KEY, value blob". It creates the table if
 // asked to, but never its keyspace.
 func (s *Server) OpenTable(ctx context.Context, keyspace, name string, create bool) (*Table, error) {
-	session := s.config.Cluster.Own()
-	t := &Table{client: &client{server: s, session: session, framing: session.Profile().Framing, known: &revisionsKnown{}}, keyspace: keyspace, name: name}
+	t := &Table{client: &client{server: s, known: &revisionsKnown{}}, keyspace: keyspace, name: name}
 	name = cqltext.QuoteName(keyspace) + "." + cqltext.QuoteName(name)
 	t.verbs[keyvalue.Get].text = "SELECT value FROM " + name + " WHERE key = ?"
 	t.verbs[keyvalue.Put].text = "INSERT INTO " + name + " (key, value) VALUES (?, ?)"
@@ -55,8 +55,9 @@ func (s *Server) OpenTable(ctx context.Context, keyspace, name string, create bo
 	t.scan.text = fmt.Sprintf("SELECT key, WRITETIME(value) FROM %s WHERE TOKEN(key) >= TOKEN(?) LIMIT %d", name, scanRows)
 	t.settings.text = "SELECT read_repair FROM system_schema.tables WHERE keyspace_name = ? AND table_name = ?"
 	if create {
-		ddl := frame.Query(frame.V4, "CREATE TABLE IF NOT EXISTS "+name+" (key blob PRIMARY KEY, value blob)")
-		if reply, _ := t.client.ask(ddl); reply.Err() != nil {
+		ddl := "CREATE TABLE IF NOT EXISTS " + name + " (key blob PRIMARY KEY, value blob)"
+		reply, _ := t.client.ask(func(v frame.Version) frame.Frame { return frame.Query(v, ddl) })
+		if reply.Err() != nil {
 			return nil, reply.Err()
 		}
 		if err := s.config.Cluster.AwaitSchemaAgreement(ctx); err != nil {
@@ -67,23 +68,24 @@ func (s *Server) OpenTable(ctx context.Context, keyspace, name string, create bo
 }
 
 // ask runs a request for a client without a socket, and returns the reply and who gave it.
-func (c *client) ask(f frame.Frame) (reply frame.Frame, from *proxy.Replica) {
+func (c *client) ask(request func(frame.Version) frame.Frame) (reply frame.Frame, from *proxy.Replica) {
 	done := make(chan struct{})
-	own := &client{server: c.server, session: c.session, framing: c.framing, checksAgreement: true, known: c.known}
+	session := c.server.config.Cluster.Own()
+	own := &client{server: c.server, session: session, framing: session.Profile().Framing, known: c.known}
 	own.sink = func(f frame.Frame, replica *proxy.Replica) {
 		reply, from = slices.Clone(f), replica
 		close(done)
 	}
-	own.forward(context.Background(), f)
+	own.forward(context.Background(), request(own.framing.Version))
 	<-done
 	return reply, from
 }
 
 func (t *Table) prepare(s *tableStatement) error {
-	reply, _ := t.client.ask(frame.Prepare(frame.V4, s.text))
+	reply, _ := t.client.ask(func(v frame.Version) frame.Frame { return frame.Prepare(v, s.text) })
 	prepared, err := frame.ParsePrepared(reply)
 	if err == nil {
-		s.id.Store(&prepared.ID)
+		s.prepared.Store(&prepared)
 	}
 	return err
 }
@@ -92,17 +94,13 @@ func (t *Table) prepare(s *tableStatement) error {
 func (t *Table) run(s *tableStatement, level frame.Consistency, values ...[]byte) (rows [][][]byte, replica string, err error) {
 	isWrite := s == &t.verbs[keyvalue.Put] || s == &t.verbs[keyvalue.Delete]
 	for tries := 0; ; tries++ {
-		var id []byte
-		if known := s.id.Load(); known != nil {
-			id = *known
-		}
-		request := frame.New(frame.V4, frame.OpExecute).ShortBytes(id)
-		if isWrite {
-			request = request.ParamsAt(t.stamp(), level, values...)
-		} else {
-			request = request.Params(level, values...)
-		}
-		reply, from := t.client.ask(request.Frame())
+		prepared := cmp.Or(s.prepared.Load(), &frame.PreparedResult{})
+		reply, from := t.client.ask(func(v frame.Version) frame.Frame {
+			if isWrite {
+				return frame.Execute(v, *prepared).ParamsAt(t.stamp(), level, values...).Frame()
+			}
+			return frame.Execute(v, *prepared).Params(level, values...).Frame()
+		})
 		if from != nil {
 			replica = from.Address()
 		}

@@ -2,6 +2,7 @@ package cql_test
 
 import (
 	"fmt"
+	"reflect"
 	"strings"
 	"testing"
 
@@ -50,19 +51,25 @@ func TestV5IsRefusedWhileANodeLacksIt(t *testing.T) {
 	}
 }
 
-func TestRowsOfAnotherWidthSendEachClientBackToPrepare(t *testing.T) {
+// The Java driver sets the flag on v5 too, where it means nothing.
+func TestCompressedFlagIsIgnoredOnV5(t *testing.T) {
 	r := newRig(t, 1)
-	other := cqltest.Connect(t, r.sidecar.Address)
-	const noMetadata = 4
-	r.script(func(frame.Frame) (frame.Frame, bool) {
-		r.script(nil)
-		return frame.New(frame.V4|frame.Response, frame.OpResult).Int(int(frame.Rows)).Int(noMetadata).Int(2).Int(0).Frame(), true
-	})
-	read := r.read(frame.One, key)
-	for _, c := range []*cqltest.Client{r.Client, other} {
-		cqltest.WantError(t, c.Ask(read), frame.Unprepared)
-		cqltest.WantError(t, c.Ask(read), frame.Unprepared)
-		c.Prepare(selectText)
-		c.Must(read)
+	r.reconnect(cqltest.Options{Framing: frame.Framing{Version: frame.V5, Compression: frame.LZ4}})
+	r.Must(frame.Builder(r.read(frame.One, key)).Flag(frame.Compressed).Frame())
+}
+
+func TestClusterThatRefusesOlderProtocols(t *testing.T) {
+	nodes := startCluster(t, 2, 2).Nodes()
+	for _, n := range nodes {
+		n.RefusesOlderProtocols.Store(true)
+	}
+	sidecar := cqltest.StartSidecar(t, "-c", nodes[0].Address())
+	client := cqltest.Connect(t, sidecar.Address, cqltest.Options{Framing: frame.Framing{Version: frame.V5}})
+	client.Must(client.Prepare(selectText)(frame.One, key))
+
+	_, direct := cqltest.TryConnect(t, nodes[0].Address(), cqltest.Options{})
+	_, through := cqltest.TryConnect(t, sidecar.Address, cqltest.Options{})
+	if direct == nil || !reflect.DeepEqual(through, direct) {
+		t.Errorf("a v4 client got %v, and directly %v", through, direct)
 	}
 }

@@ -1,0 +1,111 @@
+package cassandra
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+
+	"github.com/manx-proxy/manx/internal/frame"
+)
+
+// ErrCertificateLogin is why a client is refused whose password a node would not check.
+var ErrCertificateLogin error = &frame.Error{
+	Code: frame.BadCredentials,
+	Message: "manx: the node takes the role from the sidecar's certificate and ignores passwords, so a client " +
+		"cannot log in as itself; drop --tls-cert-file, or lend every client that role with --client-auth=none",
+}
+
+var errLoginRequired = errors.New("the cluster requires a login")
+
+// decoyRole is the name in a login that must fail. Operators see it in their audit logs.
+const decoyRole = "manx-password-check"
+
+func plainToken(username, password string) []byte {
+	return []byte("\x00" + username + "\x00" + password)
+}
+
+// logIn gives the connection the role of its profile, and no other.
+func (c *Cluster) logIn(ctx context.Context, conn *conn, options dialOptions, showsCertificate bool) error {
+	needsVetting := showsCertificate && !options.OwnLogin && !options.node.isVetted()
+	if needsVetting {
+		if err := conn.refuseCertificateLogin(); err != nil {
+			return err
+		}
+	}
+	if conn.authenticator != "" {
+		if err := c.sendLogin(ctx, conn, options, showsCertificate); err != nil {
+			return err
+		}
+	}
+	if needsVetting && options.node != nil {
+		options.node.vetted.Store(conn)
+	}
+	return nil
+}
+
+// isVetted trusts a check for as long as its connection lasts, since only a restart changes a node's authenticator.
+func (n *node) isVetted() bool {
+	if n == nil {
+		return false
+	}
+	conn := n.vetted.Load()
+	return conn != nil && !conn.isClosed()
+}
+
+// refuseCertificateLogin fails if the node grants a role for the certificate alone. It tries that out,
+// since an authenticator may go by any name.
+func (c *conn) refuseCertificateLogin() error {
+	attempt := c.authResponse(plainToken(decoyRole, rand.Text()))
+	refusal := frame.BadCredentials
+	if c.authenticator == "" { // no login is needed, or the certificate was one
+		attempt = frame.Query(c.version, "LIST ROLES")
+		refusal = frame.Unauthorized
+	}
+	_, err := c.ask(attempt)
+	switch {
+	case err == nil:
+		return ErrCertificateLogin
+	case hasCode(err, refusal):
+		return nil
+	default:
+		return err
+	}
+}
+
+func (c *Cluster) sendLogin(ctx context.Context, conn *conn, options dialOptions, showsCertificate bool) error {
+	switch {
+	case !options.OwnLogin:
+		return conn.sendToken(ctx, []byte(options.Token), options.loginTurn)
+	case c.config.Login != nil:
+		return conn.sendToken(ctx, plainToken(c.config.Login()), options.loginTurn)
+	case !showsCertificate:
+		return errLoginRequired
+	}
+	// The certificate may be the sidecar's login.
+	err := conn.sendToken(ctx, plainToken("", ""), options.loginTurn)
+	if hasCode(err, frame.BadCredentials) {
+		return fmt.Errorf("%w, and takes the certificate for none: %w", errLoginRequired, err)
+	}
+	return err
+}
+
+func (c *conn) sendToken(ctx context.Context, token []byte, turn chan struct{}) error {
+	if turn != nil {
+		select {
+		case turn <- struct{}{}:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		c.hadLoginTurn = true
+	}
+	reply, err := c.ask(c.authResponse(token))
+	if err == nil && reply.Op() != frame.OpAuthSuccess {
+		return errors.New("the node's authenticator wants more than a name and a password")
+	}
+	return err
+}
+
+func (c *conn) authResponse(token []byte) frame.Frame {
+	return frame.New(c.version, frame.OpAuthResponse).Value(token).Frame()
+}

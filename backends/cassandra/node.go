@@ -1,0 +1,128 @@
+package cassandra
+
+import (
+	"context"
+	"net"
+	"slices"
+	"strconv"
+	"time"
+
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/proxy"
+)
+
+const defaultPort = 9042
+
+// node is what all sessions have learned of one node. It passes from one topology to the next.
+type node struct {
+	member
+	replica *proxy.Replica
+	// working is the way by which it was last reached.
+	working atomic.String
+	// isDown is set by a failure to reach it or by the cluster's word, and cleared by any sign of life.
+	isDown atomic.Bool
+	// vetted is a connection on which it has shown that the sidecar's certificate is no login.
+	vetted atomic.Pointer[conn]
+
+	// isBehind is set while it is not known to have the newest schema.
+	isBehind atomic.Bool
+	// These are guarded by the schema watch's lock.
+	schemaVersion  string
+	disagreesSince time.Time
+	// asking has room for the one who asks it for its version, and guards askedAt.
+	asking  chan struct{}
+	askedAt time.Time
+}
+
+func newNode(address string, m member) *node {
+	return &node{member: m, replica: proxy.NewReplica(address), asking: make(chan struct{}, 1)}
+}
+
+// waysTo returns the addresses at which a node may take CQL. The port that was dialled is right if TLS has
+// a port of its own, and the announced one if the contact point is a forwarded port, so both are tried.
+func (c *Cluster) waysTo(m member, localPort int, dialled string) []string {
+	if mapped, found := c.config.AddressMap[m.announced.String()]; found {
+		return []string{withPort(mapped, m.announced.Port)}
+	}
+	ip := m.announced.IP.String()
+	if mapped, found := c.config.AddressMap[ip]; found {
+		return []string{withPort(mapped, m.announced.Port)}
+	}
+	var ways []string
+	try := func(address string) {
+		_, port, _ := net.SplitHostPort(address)
+		if way := net.JoinHostPort(ip, port); !slices.Contains(ways, way) {
+			ways = append(ways, way)
+		}
+	}
+	if known := c.Topology().nodeByID(m.hostID); known != nil && known.working.Load() != "" {
+		try(known.working.Load())
+	}
+	if m.announced.Port == localPort {
+		try(dialled)
+	}
+	try(m.announced.String())
+	for _, point := range c.config.ContactPoints {
+		try(withPort(point, c.config.Port))
+	}
+	return ways
+}
+
+// withPort adds a port to a host that has none.
+func withPort(host string, port int) string {
+	if _, _, err := net.SplitHostPort(host); err == nil {
+		return host
+	}
+	if len(host) > 2 && host[0] == '[' {
+		host = host[1 : len(host)-1]
+	}
+	return net.JoinHostPort(host, strconv.Itoa(port))
+}
+
+// dialNode connects to a node by the first of its ways that works.
+func (c *Cluster) dialNode(ctx context.Context, n *node, options dialOptions) (*conn, error) {
+	options.node = n
+	if options.loginTurn == nil {
+		options.loginTurn = make(chan struct{}, 1)
+	}
+	conn, err := firstToAnswer(ctx, n.ways, func(ctx context.Context, way string) (*conn, error) {
+		return c.dial(ctx, way, options)
+	}, (*conn).retire)
+	if err != nil {
+		if ctx.Err() == nil && !is[*frame.Error](err) {
+			n.isDown.Store(true)
+		}
+		return nil, err
+	}
+	n.working.Store(conn.address)
+	if conn.address != n.ways[0] {
+		signal(c.changed) // the next topology has this way first
+	}
+	return conn, nil
+}
+
+// noteStatus takes the cluster's word on whether a node is up.
+func (c *Cluster) noteStatus(status frame.StatusChanged) {
+	for _, n := range c.Topology().allNodes() {
+		if n.announced.String() == status.Node.String() {
+			n.isDown.Store(!status.IsUp)
+		}
+	}
+}
+
+// openConnTo returns any connection to the node that is open already, or nil.
+func (c *Cluster) openConnTo(n *node) *conn {
+	if conn := c.controlConn.Load(); conn.hostID == n.hostID && conn.hasRoom() {
+		return conn
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, s := range c.sessions {
+		if conn := s.openConnTo(n.replica); conn != nil {
+			return conn
+		}
+	}
+	return nil
+}

@@ -23,8 +23,9 @@ const (
 	defaultVersion = "5.0.9"
 	cqlPort        = "9042"
 	startTimeout   = 5 * time.Minute
+	maxNodes       = 253 // the subnet's next address is the claim on it
 
-	// Size is how many nodes a cluster starts with.
+	// Size is how many nodes a cluster starts with, unless its options say otherwise.
 	Size = 3
 	// Name is the name of every lab cluster.
 	Name = "manx lab"
@@ -36,7 +37,9 @@ const (
 type Options struct {
 	// Version is a Cassandra release.
 	Version string
-	// StockNodes is how many of the first three nodes, counted from the last, run without the plugin.
+	// Nodes is how many to start with. Each rack gets two before the next gets any.
+	Nodes int
+	// StockNodes is how many of those, counted from the last, run without the plugin.
 	StockNodes int
 	// Handler is the class of a query handler to install, behind the plugin where there is one.
 	Handler string
@@ -49,6 +52,8 @@ type Options struct {
 	// Threads and ReadDelay cap what a node can serve: so many requests at a time, each read so much longer.
 	Threads   int
 	ReadDelay time.Duration
+	// Settings is YAML to lay over each node's cassandra.yaml. Where both have a mapping, the two are merged.
+	Settings string
 	// Progress gets a line for each step of the start.
 	Progress io.Writer
 }
@@ -85,10 +90,11 @@ type Cluster struct {
 	claim net.Listener
 }
 
-// Start returns once three nodes know each other and agree on the schema. The first call on a
+// Start returns once the nodes know each other and agree on the schema. The first call on a
 // machine fetches Cassandra. The context bounds only the start.
 func Start(ctx context.Context, options Options) (*Cluster, error) {
 	options.Version = cmp.Or(options.Version, defaultVersion)
+	options.Nodes = cmp.Or(options.Nodes, Size)
 	options.Progress = cmp.Or(options.Progress, io.Discard)
 	c := &Cluster{options: options}
 	if err := c.start(ctx); err != nil {
@@ -99,13 +105,16 @@ func Start(ctx context.Context, options Options) (*Cluster, error) {
 }
 
 func (c *Cluster) start(ctx context.Context) (err error) {
+	if c.options.Nodes < 1 || c.options.Nodes > maxNodes {
+		return fmt.Errorf("a cluster has 1 to %d nodes, not %d", maxNodes, c.options.Nodes)
+	}
 	if c.java, err = findJava(ctx); err != nil {
 		return err
 	}
 	if c.lib, err = fetchCassandra(ctx, c.options.Version, c.options.Progress); err != nil {
 		return err
 	}
-	if c.options.StockNodes < Size {
+	if c.pluginNodes() > 0 {
 		if c.plugin, err = buildPlugin(ctx, c.options.Progress); err != nil {
 			return err
 		}
@@ -119,8 +128,9 @@ func (c *Cluster) start(ctx context.Context) (err error) {
 	if err := c.makeAuthority(); err != nil {
 		return err
 	}
-	fmt.Fprintf(c.options.Progress, "Starting three Cassandra %s nodes on %s1-3\n", c.options.Version, c.subnet)
-	for _, rack := range [Size]string{"rack1", "rack1", "rack2"} {
+	fmt.Fprintf(c.options.Progress, "Starting Cassandra %s on %s1-%d\n", c.options.Version, c.subnet, c.options.Nodes)
+	for i := range c.options.Nodes {
+		rack := fmt.Sprint("rack", i/2+1)
 		if _, err := c.launch(DataCenter, rack); err != nil {
 			return err
 		}
@@ -154,7 +164,7 @@ func (c *Cluster) claimSubnet(ctx context.Context) (err error) {
 
 func (c *Cluster) launch(dataCenter, rack string) (*Node, error) {
 	n := &Node{cluster: c, IP: fmt.Sprint(c.subnet, len(c.Nodes)+1), dataCenter: dataCenter, rack: rack}
-	n.hasPlugin = len(c.Nodes) < Size-c.options.StockNodes
+	n.hasPlugin = len(c.Nodes) < c.pluginNodes()
 	c.Nodes = append(c.Nodes, n)
 	if err := n.configure(); err != nil {
 		return nil, err
@@ -171,8 +181,10 @@ func (c *Cluster) Add(ctx context.Context, dataCenter, rack string) (*Node, erro
 	return n, n.awaitJoined(ctx)
 }
 
+func (c *Cluster) pluginNodes() int { return c.options.Nodes - c.options.StockNodes }
+
 func (c *Cluster) String() string {
-	return fmt.Sprintf("%d Cassandra %s nodes, %d with the plugin", len(c.Nodes), c.options.Version, Size-c.options.StockNodes)
+	return fmt.Sprintf("%d Cassandra %s nodes, %d with the plugin", len(c.Nodes), c.options.Version, c.pluginNodes())
 }
 
 // Driver returns gocql's default settings, without its log.

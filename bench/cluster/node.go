@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -12,8 +11,6 @@ import (
 	"strings"
 	"syscall"
 	"time"
-
-	"github.com/gocql/gocql"
 
 	"github.com/manx-proxy/manx/internal/child"
 )
@@ -31,6 +28,9 @@ type Node struct {
 
 // Address returns where the node takes CQL.
 func (n *Node) Address() string { return net.JoinHostPort(n.IP, cqlPort) }
+
+// DataDir returns the folder that has a folder for each keyspace, and in that one for each table.
+func (n *Node) DataDir() string { return n.path("data", "data") }
 
 // Freeze stops the process, as a long garbage collection would.
 func (n *Node) Freeze() { n.process.Signal(syscall.SIGSTOP) }
@@ -119,35 +119,6 @@ func (n *Node) awaitReady(ctx context.Context) error {
 		case <-time.After(300 * time.Millisecond):
 		}
 	}
-}
-
-// checkReady goes further than the open port: a node listens before it knows its peers.
-func (n *Node) checkReady(ctx context.Context) error {
-	config := n.Driver()
-	config.ProtoVersion, config.NumConns, config.Consistency = 4, 1, gocql.One
-	config.HostFilter = gocql.WhiteListHostFilter(n.IP)
-	session, err := config.CreateSession()
-	if err != nil {
-		return err
-	}
-	defer session.Close()
-
-	var own, version gocql.UUID
-	if err := session.Query("SELECT schema_version FROM system.local").WithContext(ctx).Scan(&own); err != nil {
-		return err
-	}
-	for _, peer := range n.peers() {
-		var tokens []string
-		query := session.Query("SELECT schema_version, tokens FROM system.peers WHERE peer = ?", peer.IP)
-		if err := query.WithContext(ctx).Scan(&version, &tokens); err != nil {
-			return fmt.Errorf("peer %s: %w", peer.IP, err)
-		}
-		if version != own || len(tokens) == 0 {
-			return errors.New("the nodes have not settled yet")
-		}
-	}
-	// Only a read from every node shows that this one believes them all to be up.
-	return session.Query("SELECT status FROM system_distributed.view_build_status").WithContext(ctx).Consistency(gocql.All).Exec()
 }
 
 func (n *Node) logTail() string {

@@ -13,10 +13,10 @@ import (
 // Superuser is the name, and also the password, of the role that a secure cluster starts with.
 const Superuser = "cassandra"
 
-// Every node holds the roles, so that logins outlive any one.
+// Three nodes hold the roles, so that logins outlive any one.
 const secureYAML = `authenticator: PasswordAuthenticator
 authorizer: CassandraAuthorizer
-default_keyspace_rf: 3
+default_keyspace_rf: %d
 auth_read_consistency_level: QUORUM
 client_encryption_options:
   enabled: true
@@ -30,7 +30,7 @@ client_encryption_options:
 // CAFile returns the certificate of a secure cluster's authority.
 func (c *Cluster) CAFile() string { return c.authority.File }
 
-// Issue has that authority write a key and a certificate for the host to one file.
+// Issue has that authority write a key and a certificate for the host, or SPIFFE identity, to one file.
 func (c *Cluster) Issue(file, host string) error { return c.authority.Issue(file, host) }
 
 // TLS returns the settings of a client that has a certificate and expects the host.
@@ -57,8 +57,9 @@ func (n *Node) securitySettings() (string, error) {
 		return "", nil
 	}
 	file := n.path("conf", "node.pem")
-	wasAdded := len(n.cluster.Nodes) > Size
-	return fmt.Sprintf(secureYAML, wasAdded, file, n.cluster.CAFile()), n.cluster.Issue(file, n.IP)
+	wasAdded := len(n.cluster.Nodes) > n.cluster.options.Nodes
+	replicas := min(Size, n.cluster.options.Nodes)
+	return fmt.Sprintf(secureYAML, replicas, wasAdded, file, n.cluster.CAFile()), n.cluster.Issue(file, n.IP)
 }
 
 // Driver returns the settings of a gocql client that starts at this node, as the superuser.

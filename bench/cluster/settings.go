@@ -13,7 +13,7 @@ listen_address: %s
 rpc_address: %[2]s
 seed_provider:
   - class_name: org.apache.cassandra.locator.SimpleSeedProvider
-    parameters: [{seeds: "%[3]s1,%[3]s2,%[3]s3"}]
+    parameters: [{seeds: "%[3]s"}]
 num_tokens: 16
 auto_bootstrap: false
 partitioner: org.apache.cassandra.dht.Murmur3Partitioner
@@ -37,12 +37,12 @@ func (n *Node) configure() error {
 	if err := os.MkdirAll(n.path("conf", "triggers"), 0o750); err != nil {
 		return err
 	}
-	security, err := n.securitySettings()
+	settings, err := n.settings()
 	if err != nil {
 		return err
 	}
 	for name, content := range map[string]string{
-		"cassandra.yaml":              fmt.Sprintf(cassandraYAML, Name, n.IP, n.cluster.subnet, cmp.Or(n.cluster.options.Threads, 128), cmp.Or(n.cluster.options.Paxos, "v1")) + security,
+		"cassandra.yaml":              settings,
 		"cassandra-rackdc.properties": fmt.Sprintf("dc=%s\nrack=%s\n", n.dataCenter, n.rack),
 		"logback.xml":                 logbackXML,
 	} {
@@ -51,6 +51,28 @@ func (n *Node) configure() error {
 		}
 	}
 	return nil
+}
+
+// settings returns the node's cassandra.yaml.
+func (n *Node) settings() (string, error) {
+	security, err := n.securitySettings()
+	if err != nil {
+		return "", err
+	}
+	options := n.cluster.options
+	threads := cmp.Or(options.Threads, 128)
+	paxos := cmp.Or(options.Paxos, "v1")
+	base := fmt.Sprintf(cassandraYAML, Name, n.IP, n.cluster.seeds(), threads, paxos)
+	return overlay(base+security, options.Settings)
+}
+
+// seeds are all the first nodes: they start at once, and any other gives up if no seed is running yet.
+func (c *Cluster) seeds() string {
+	var addresses []string
+	for i := range c.options.Nodes {
+		addresses = append(addresses, fmt.Sprint(c.subnet, i+1))
+	}
+	return strings.Join(addresses, ",")
 }
 
 // openPackages are the parts of the JDK that Cassandra reaches into.

@@ -10,7 +10,9 @@ import (
 	"crypto/x509/pkix"
 	"encoding/pem"
 	"net"
+	"net/url"
 	"os"
+	"strings"
 	"time"
 )
 
@@ -41,13 +43,21 @@ func New(file string) (*Authority, error) {
 	return a, os.WriteFile(file, encode("CERTIFICATE", der), 0o600)
 }
 
-// Issue writes a new key and its certificate for a host, by name or address, to one file.
-// It serves a server and a client alike.
+// Issue writes a new key and its certificate to one file. The host is a name, an address or a
+// spiffe:// identity. The certificate serves a server and a client alike.
 func (a *Authority) Issue(file, host string) error {
 	template := newTemplate(host)
-	if ip := net.ParseIP(host); ip != nil {
+	ip := net.ParseIP(host)
+	switch {
+	case ip != nil:
 		template.IPAddresses = []net.IP{ip}
-	} else {
+	case strings.HasPrefix(host, "spiffe://"):
+		identity, err := url.Parse(host)
+		if err != nil {
+			return err
+		}
+		template.URIs = []*url.URL{identity}
+	default:
 		template.DNSNames = []string{host}
 	}
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)

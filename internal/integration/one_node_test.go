@@ -55,12 +55,19 @@ func TestAlterRightAfterCreateFindsTheTable(t *testing.T) {
 			if err := c.Ask(c.Query("ALTER TABLE " + name + " ADD v text")).Err(); err != nil {
 				t.Errorf("%s: %v", name, err)
 			}
+			// An ALTER may queue behind the arrival of the CREATE, and so pass by luck. A PREPARE never waits.
+			for limit := range cluster.Size {
+				text := fmt.Sprintf("SELECT v FROM %s LIMIT %d", name, limit+1)
+				if err := c.Ask(frame.Prepare(c.Version, text)).Err(); err != nil {
+					t.Errorf("%s: %v", text, err)
+				}
+			}
 		}
 		nodes.awaitOneSchema(t)
 	}
 	migrate("directly", nodes[0], 1)
-	migrate("by_default", cqltest.ConnectAsJava(t, startSidecar(t).Address, frame.V4), 2)
-	migrate("in_turn", cqltest.ConnectAsJava(t, startSidecar(t, "--policy=round-robin").Address, frame.V4), 4)
+	migrate("by_default", cqltest.ConnectAsJava(t, startSidecar(t).Address, frame.V5), 2)
+	migrate("in_turn", cqltest.ConnectAsJava(t, startSidecar(t, "--policy=round-robin").Address, frame.V4), 3)
 }
 
 func TestFleetThatStartsAtOnceCreatesOneTable(t *testing.T) {

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"context"
 	"fmt"
 	"os"
 	osexec "os/exec"
@@ -8,54 +9,89 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/internal/cqltest"
 )
 
+// variant is how a driver speaks. Both fields are empty for its defaults.
+type variant struct {
+	version, compression string
+}
+
+func (v variant) String() string {
+	if v == (variant{}) {
+		return "defaults"
+	}
+	return "v" + v.version + " " + v.compression
+}
+
 // target is where a driver connects, with TLS and as the superuser.
 type target struct {
 	host, port string
-	// version and compression are empty for the driver's default.
-	version, compression string
+	variant
 }
 
 // A driver runs the steps of the suite, and returns a line for each.
 type driver func(t *testing.T, to target, steps []step) []string
 
+// variants lists the defaults, and every pair of a version and a compression that the protocol has.
+func variants(versions, compressions string) []variant {
+	all := []variant{{}}
+	for version := range strings.FieldsSeq(versions) {
+		for compression := range strings.FieldsSeq(compressions) {
+			if version != "5" || compression != "snappy" {
+				all = append(all, variant{version, compression})
+			}
+		}
+	}
+	return all
+}
+
 func TestDriversGetTheSameResultsThroughTheSidecar(t *testing.T) {
 	sidecar := startSecureSidecar(t)
 	createSuiteSchema(t)
-	for i, c := range []struct {
-		name                 string
-		run                  driver
-		version, compression string
+	for _, d := range []struct {
+		name                   string
+		run                    driver
+		versions, compressions string
 	}{
-		{"gocql 1.7", gocqlV1, "", ""},
-		{"gocql 1.7", gocqlV1, "3", "snappy"},
-		{"gocql 2", gocqlV2, "", ""},
-		{"gocql 2", gocqlV2, "5", "lz4"},
-		{"Python", python, "", ""},
-		{"Python", python, "4", "snappy"},
-		{"Node", node, "", ""},
-		{"Java", java, "", ""},
-		{"Java", java, "4", "lz4"},
+		{"gocql 1.7", gocqlV1, "3 4", "none snappy"}, // its v5 is a beta from before segments
+		{"gocql 2", gocqlV2, "3 4 5", "none lz4 snappy"},
+		{"Python", python, "3 4 5", "none lz4 snappy"},
+		{"Node", node, "3 4", "none"},
+		{"Java 4", java("4"), "3 4 5", "none lz4 snappy"},
+		{"Java 3", java("3"), "3 4 5", "none lz4 snappy"},
+		{"Rust", rust, "4", "none lz4 snappy"},
 	} {
-		t.Run(strings.TrimSpace(c.name+" "+c.version+" "+c.compression), func(t *testing.T) {
-			steps := suite(2*i, c.version)
-			direct := c.run(t, target{shared.cluster.Nodes[0].IP, "9042", c.version, c.compression}, steps)
-			through := c.run(t, target{"127.0.0.1", portOf(sidecar), c.version, c.compression}, suite(2*i+1, c.version))
-			if len(direct) != len(steps) || len(through) != len(steps) {
-				t.Fatalf("%d steps gave %d lines directly, and %d through the sidecar", len(steps), len(direct), len(through))
-			}
-			for i, s := range steps {
-				// Before v5, Cassandra can leave a direct client with the old columns (CASSANDRA-10786).
-				directIsStale := s.want == afterAlter && !s.isMetBy(direct[i])
-				if !s.isMetBy(through[i]) || through[i] != direct[i] && !directIsStale {
-					t.Errorf("%s %s, want %q:\n direct:  %.300s\n through: %.300s", s.kind, s.cql, s.want, direct[i], through[i])
+		for _, v := range variants(d.versions, d.compressions) {
+			t.Run(d.name+" "+v.String(), func(t *testing.T) {
+				steps := suite(v.version)
+				if v.compression == "none" {
+					steps = append(steps, slowSteps()...)
 				}
-			}
-		})
+				compare(t, sidecar, d.run, v, steps)
+			})
+		}
+	}
+}
+
+// compare runs the steps directly and through the sidecar. Both must give what is wanted, in the same words.
+func compare(t *testing.T, sidecar *cqltest.Sidecar, run driver, v variant, steps []step) {
+	t.Helper()
+	direct := run(t, target{shared.cluster.Nodes[0].IP, "9042", v}, newRun(steps))
+	through := run(t, target{"127.0.0.1", portOf(sidecar), v}, newRun(steps))
+	if len(direct) != len(steps) || len(through) != len(steps) {
+		t.Fatalf("%d steps gave %d lines directly, and %d through the sidecar", len(steps), len(direct), len(through))
+	}
+	for i, s := range steps {
+		// Before v5, Cassandra can leave a direct client with the old columns (CASSANDRA-10786).
+		directIsStale := s.want == afterAlter && v.version != "5" && !s.isMetBy(direct[i])
+		if !s.isMetBy(through[i]) || through[i] != direct[i] && !directIsStale {
+			t.Errorf("%s %s, want %q:\n direct:  %.300s\n through: %.300s",
+				s.kind, s.cql, s.want, direct[i], through[i])
+		}
 	}
 }
 
@@ -66,14 +102,17 @@ func runProgram(t *testing.T, to target, steps []step, command ...string) []stri
 	for _, s := range steps {
 		fmt.Fprintln(&input, strings.Join(slices.Concat([]string{s.kind, s.cql}, s.values), "\t"))
 	}
-	out := runTool(t, input.String(), append(command, to.host, to.port, shared.cluster.CAFile(), to.version, to.compression)...)
+	command = append(command, to.host, to.port, shared.cluster.CAFile(), to.version, to.compression)
+	out := runTool(t, input.String(), command...)
 	return strings.Split(strings.TrimSpace(out), "\n")
 }
 
 func runTool(t *testing.T, input string, command ...string) string {
 	t.Helper()
 	var stderr strings.Builder
-	cmd := osexec.CommandContext(t.Context(), command[0], command[1:]...)
+	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
+	defer cancel()
+	cmd := osexec.CommandContext(ctx, command[0], command[1:]...)
 	cmd.Stdin, cmd.Stderr = strings.NewReader(input), &stderr
 	cmd.Env = append(cmd.Environ(), "SSL_CERTFILE="+shared.cluster.CAFile())
 	out, err := cmd.Output()
@@ -93,7 +132,8 @@ func needPython(t *testing.T, modules string) {
 func needInstalled(t *testing.T, path, command string) {
 	t.Helper()
 	if _, err := os.Stat(filepath.Join("testdata/drivers", path)); err != nil {
-		cqltest.Lacking(t, fmt.Sprintf("in internal/integration/testdata/drivers/%s, run: %s", filepath.Dir(path), command))
+		project, _, _ := strings.Cut(path, "/")
+		cqltest.Lacking(t, fmt.Sprintf("in internal/integration/testdata/drivers/%s, run: %s", project, command))
 	}
 }
 
@@ -107,10 +147,19 @@ func node(t *testing.T, to target, steps []step) []string {
 	return runProgram(t, to, steps, "node", "testdata/drivers/node/suite.mjs")
 }
 
-func java(t *testing.T, to target, steps []step) []string {
-	needInstalled(t, "java/target", "mvn")
-	const classPath = "testdata/drivers/java/target/classes:testdata/drivers/java/target/dependency/*"
-	return runProgram(t, to, steps, "java", "-XX:TieredStopAtLevel=1", "-cp", classPath, "Suite")
+func java(generation string) driver {
+	return func(t *testing.T, to target, steps []step) []string {
+		needInstalled(t, "java/target/classes/Java"+generation+".class", "mvn")
+		const classPath = "testdata/drivers/java/target/classes:testdata/drivers/java/target/dependency/*"
+		return runProgram(t, to, steps,
+			"java", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-cp", classPath, "Suite", generation)
+	}
+}
+
+func rust(t *testing.T, to target, steps []step) []string {
+	const program = "rust/target/debug/suite"
+	needInstalled(t, program, "cargo build")
+	return runProgram(t, to, steps, "testdata/drivers/"+program)
 }
 
 // cqlsh has no markers, so it runs a script of its own through the same features.
@@ -133,16 +182,19 @@ func TestCqlshPrintsTheSameThroughTheSidecar(t *testing.T) {
 	`
 	cqlsh := func(host, port string) string {
 		// It exits with 2 for the last statement's error.
-		return runTool(t, script, "sh", "-c", `HOME=$0 python3 -m cqlshlib --ssl -u "$1" -p "$1" "$2" "$3" 2>&1; [ $? = 2 ]`,
-			t.TempDir(), cluster.Superuser, host, port)
+		const command = `HOME=$0 python3 -m cqlshlib --ssl -u "$1" -p "$1" "$2" "$3" 2>&1; [ $? = 2 ]`
+		return runTool(t, script, "sh", "-c", command, t.TempDir(), cluster.Superuser, host, port)
 	}
 	direct, through := cqlsh(shared.cluster.Nodes[0].IP, "9042"), cqlsh("127.0.0.1", portOf(sidecar))
-	for _, want := range []string{"[7, 8]", "{x: 1, y: 2}", "False", "(3 rows)", "41", "xxxxx", "CREATE TABLE app.shell", "InvalidRequest"} {
+	for _, want := range []string{
+		"[7, 8]", "{x: 1, y: 2}", "False", "(3 rows)", "41", "xxxxx", "CREATE TABLE app.shell", "InvalidRequest",
+	} {
 		if !strings.Contains(through, want) {
 			t.Errorf("%q is missing", want)
 		}
 	}
-	if shorten := strings.NewReplacer("xxxxxxxxxx", "", "----------", "", "          ", "").Replace; direct != through || t.Failed() {
+	if direct != through || t.Failed() {
+		shorten := strings.NewReplacer("xxxxxxxxxx", "", "----------", "", "          ", "").Replace
 		t.Errorf("directly:\n%s\nthrough the sidecar:\n%s", shorten(direct), shorten(through))
 	}
 }

@@ -5,15 +5,20 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	gocql2 "github.com/apache/cassandra-gocql-driver/v2"
 	"github.com/apache/cassandra-gocql-driver/v2/lz4"
+	"github.com/apache/cassandra-gocql-driver/v2/snappy"
 	"github.com/gocql/gocql"
 	"go.uber.org/atomic"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/manx-proxy/manx/bench/cluster"
 )
+
+// driverPatience replaces a default that is tight for a machine that also runs the cluster.
+const driverPatience = 30 * time.Second
 
 // goDriver is what the suite needs of either generation of gocql.
 type goDriver struct {
@@ -27,12 +32,14 @@ func gocqlV1(t *testing.T, to target, steps []step) []string {
 	config.Port, _ = strconv.Atoi(to.port)
 	config.ProtoVersion, _ = strconv.Atoi(to.version)
 	config.Keyspace = "app"
+	config.Timeout = driverPatience
 	config.Authenticator = gocql.PasswordAuthenticator{Username: cluster.Superuser, Password: cluster.Superuser}
 	config.SslOpts = &gocql.SslOptions{CaPath: shared.cluster.CAFile(), EnableHostVerification: true}
 	if to.compression == "snappy" {
 		config.Compressor = gocql.SnappyCompressor{}
 	}
 	session := open(t, config)
+	defer session.Close()
 	return goDriver{
 		query: func(cql string, values ...any) ([]map[string]any, error) {
 			query := session.Query(cql, values...).PageSize(7)
@@ -57,10 +64,14 @@ func gocqlV2(t *testing.T, to target, steps []step) []string {
 	config.Port, _ = strconv.Atoi(to.port)
 	config.ProtoVersion, _ = strconv.Atoi(to.version)
 	config.Keyspace = "app"
+	config.Timeout = driverPatience
 	config.Authenticator = gocql2.PasswordAuthenticator{Username: cluster.Superuser, Password: cluster.Superuser}
 	config.SslOpts = &gocql2.SslOptions{CaPath: shared.cluster.CAFile(), EnableHostVerification: true}
-	if to.compression == "lz4" {
+	switch to.compression {
+	case "lz4":
 		config.Compressor = lz4.LZ4Compressor{}
+	case "snappy":
+		config.Compressor = snappy.SnappyCompressor{}
 	}
 	session, err := config.CreateSession()
 	must(t, err)
@@ -102,7 +113,7 @@ func (d goDriver) step(s step) (string, error) {
 	case "burst":
 		var all errgroup.Group
 		var count atomic.Int64
-		for range 2000 {
+		for range values[0].(int) {
 			all.Go(func() error {
 				rows, err := d.query(s.cql)
 				count.Add(int64(len(rows)))
@@ -120,7 +131,24 @@ func (d goDriver) step(s step) (string, error) {
 func (d goDriver) value(spelled string) any {
 	kind, text, _ := strings.Cut(spelled, ":")
 	n, _ := strconv.Atoi(text)
-	return map[string]any{
-		"unset": d.unset, "int": n, "text": text, "list": strings.Split(text, ","), "big": strings.Repeat("x", n),
-	}[kind]
+	switch kind {
+	case "null":
+		return nil
+	case "unset":
+		return d.unset
+	case "int":
+		return n
+	case "big":
+		return strings.Repeat("x", n)
+	case "list":
+		return strings.Split(text, ",")
+	case "fields":
+		fields := map[string]any{}
+		for name := range strings.SplitSeq(text, ",") {
+			fields[name] = "my " + name
+		}
+		return fields
+	default:
+		return text
+	}
 }

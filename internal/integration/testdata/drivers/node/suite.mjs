@@ -4,10 +4,10 @@ import { readFileSync } from "node:fs";
 import process from "node:process";
 import cassandra from "cassandra-driver";
 
-const [host, port, caFile] = process.argv.slice(2);
+const [host, port, caFile, version] = process.argv.slice(2);
 const client = new cassandra.Client({
   contactPoints: [host],
-  protocolOptions: { port: Number(port) },
+  protocolOptions: { port: Number(port), maxVersion: version ? Number(version) : undefined },
   localDataCenter: "dc1",
   keyspace: "app",
   credentials: { username: "cassandra", password: "cassandra" },
@@ -37,7 +37,8 @@ async function run(kind, query, values) {
     return "rows=0";
   }
   if (kind === "burst") {
-    const results = await Promise.all(Array.from({ length: 2000 }, () => client.execute(query, [], { prepare: true })));
+    const reads = Array.from({ length: Number(values[0]) }, () => client.execute(query, [], { prepare: true }));
+    const results = await Promise.all(reads);
     return `rows=${results.flatMap((result) => result.rows).length}`;
   }
   const rows = [];

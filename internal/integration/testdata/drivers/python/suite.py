@@ -3,7 +3,7 @@
 import ssl
 import sys
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 from cassandra import ConsistencyLevel
 from cassandra.auth import PlainTextAuthProvider
@@ -25,7 +25,7 @@ def prepare(session: Session, cql: str) -> PreparedStatement:
 
 def run(session: Session, kind: str, cql: str, values: list[object]) -> str:
     if kind == "burst":
-        futures = [session.execute_async(prepare(session, cql)) for _ in range(2000)]
+        futures = [session.execute_async(prepare(session, cql)) for _ in range(cast(int, values[0]))]
         return f"rows={sum(len(list(future.result())) for future in futures)}"
     if kind == "batch":
         batch = BatchStatement()
@@ -40,7 +40,10 @@ def run(session: Session, kind: str, cql: str, values: list[object]) -> str:
 
 
 def main(host: str, port: str, ca_file: str, version: str, compression: str) -> None:
-    options: dict[str, Any] = {"protocol_version": int(version), "compression": compression} if version else {}
+    options: dict[str, Any] = {}
+    if version:
+        options["protocol_version"] = int(version)
+        options["compression"] = False if compression == "none" else compression
     tls = ssl.create_default_context(cafile=ca_file)
     login = PlainTextAuthProvider("cassandra", "cassandra")
     with Cluster([host], int(port), auth_provider=login, ssl_context=tls, **options) as cluster:

@@ -1,16 +1,5 @@
 import static java.nio.charset.StandardCharsets.UTF_8;
 
-import com.datastax.oss.driver.api.core.CqlSession;
-import com.datastax.oss.driver.api.core.DriverException;
-import com.datastax.oss.driver.api.core.config.DefaultDriverOption;
-import com.datastax.oss.driver.api.core.config.DriverConfigLoader;
-import com.datastax.oss.driver.api.core.cql.AsyncResultSet;
-import com.datastax.oss.driver.api.core.cql.BatchStatement;
-import com.datastax.oss.driver.api.core.cql.BatchType;
-import com.datastax.oss.driver.api.core.cql.BoundStatement;
-import com.datastax.oss.driver.api.core.cql.Row;
-import com.datastax.oss.driver.api.core.cql.SimpleStatement;
-import com.datastax.oss.driver.api.core.cql.Statement;
 import java.io.BufferedReader;
 import java.io.IOException;
 import java.io.InputStreamReader;
@@ -23,45 +12,58 @@ import java.security.KeyStore;
 import java.security.cert.CertificateFactory;
 import java.time.Duration;
 import java.util.List;
-import java.util.concurrent.CompletableFuture;
-import java.util.concurrent.CompletionException;
+import java.util.concurrent.ExecutionException;
+import java.util.concurrent.Future;
 import java.util.stream.Stream;
 import javax.net.ssl.SSLContext;
 import javax.net.ssl.TrustManagerFactory;
 
-/** Runs the steps of the compatibility suite with the Java driver. suite_test.go describes them. */
-final class Suite {
-    private final CqlSession session;
+/**
+ * Runs the steps of the compatibility suite with either Java driver. suite_test.go describes them.
+ *
+ * @param <S> the driver's type for a statement
+ */
+abstract class Suite<S> {
+    /** The drivers' own time limits are too tight for a machine that also runs the cluster. */
+    static final Duration PATIENCE = Duration.ofSeconds(30);
 
-    private Suite(CqlSession session) {
-        this.session = session;
-    }
+    /** By default both drivers have 1,024 requests in flight for each node, and they see one node. */
+    static final int MAX_REQUESTS = 4096;
+
+    static final int PAGE_SIZE = 7;
+
+    /** Stands for a marker that gets no value. */
+    static final Object UNSET = new Object();
+
+    /** Where to connect. The version and the compression are empty for the driver's defaults. */
+    record Target(InetSocketAddress address, SSLContext tls, String version, String compression) {}
+
+    abstract S unprepared(String cql);
+
+    abstract S bind(String cql, List<Object> values);
+
+    abstract S batch(List<S> statements);
+
+    /** Returns the rows of all pages, as text. */
+    abstract List<String> execute(S statement);
+
+    /** Starts a read of one page, and counts its rows. */
+    abstract Future<Integer> count(S statement);
 
     public static void main(String[] args) throws IOException, GeneralSecurityException {
-        var config = DriverConfigLoader.programmaticBuilder()
-                .withString(DefaultDriverOption.REQUEST_CONSISTENCY, "QUORUM")
-                .withInt(DefaultDriverOption.REQUEST_PAGE_SIZE, 7)
-                // The defaults of 2 s and 5 s are too tight for a machine that also runs the cluster.
-                .withDuration(DefaultDriverOption.REQUEST_TIMEOUT, Duration.ofSeconds(30))
-                .withDuration(DefaultDriverOption.CONNECTION_INIT_QUERY_TIMEOUT, Duration.ofSeconds(30))
-                // By default it has 1,024 requests in flight for each node, and it sees one node.
-                .withInt(DefaultDriverOption.CONNECTION_MAX_REQUESTS, 4096);
-        if (!args[3].isEmpty()) {
-            config.withString(DefaultDriverOption.PROTOCOL_VERSION, "V" + args[3])
-                    .withString(DefaultDriverOption.PROTOCOL_COMPRESSION, args[4]);
+        var address = new InetSocketAddress(args[1], Integer.parseInt(args[2]));
+        var target = new Target(address, trusting(Path.of(args[3])), args[4], args[5]);
+        int status = 0;
+        try {
+            Suite<?> suite = args[0].equals("3") ? new Java3(target) : new Java4(target);
+            var in = new BufferedReader(new InputStreamReader(System.in, UTF_8));
+            var out = new PrintStream(System.out, true, UTF_8);
+            in.lines().map(suite::answer).forEach(out::println);
+        } catch (RuntimeException error) {
+            error.printStackTrace();
+            status = 1;
         }
-        var out = new PrintStream(System.out, true, UTF_8);
-        try (CqlSession session = CqlSession.builder()
-                .addContactPoint(new InetSocketAddress(args[0], Integer.parseInt(args[1])))
-                .withLocalDatacenter("dc1")
-                .withKeyspace("app")
-                .withAuthCredentials("cassandra", "cassandra")
-                .withSslContext(trusting(Path.of(args[2])))
-                .withConfigLoader(config.build())
-                .build()) {
-            var suite = new Suite(session);
-            new BufferedReader(new InputStreamReader(System.in, UTF_8)).lines().map(suite::answer).forEach(out::println);
-        }
+        System.exit(status); // closing a driver would wait 2 s for Netty to fall quiet
     }
 
     private static SSLContext trusting(Path authority) throws IOException, GeneralSecurityException {
@@ -77,45 +79,47 @@ final class Suite {
         return context;
     }
 
+    private static Object parseValue(String spelled) {
+        String[] value = spelled.split(":", 2);
+        return switch (value[0]) {
+            case "null" -> null;
+            case "unset" -> UNSET;
+            case "int" -> Integer.valueOf(value[1]);
+            case "big" -> "x".repeat(Integer.parseInt(value[1]));
+            case "list" -> List.of(value[1].split(","));
+            default -> value[1];
+        };
+    }
+
     private String answer(String line) {
-        List<String> fields = List.of(line.split("\t"));
+        String[] fields = line.split("\t");
+        List<Object> values = Stream.of(fields).skip(2).map(Suite::parseValue).toList();
         try {
-            return run(fields.get(0), fields.get(1), fields.subList(2, fields.size()));
-        } catch (DriverException | CompletionException error) {
-            return "error " + error;
+            return run(fields[0], fields[1], values);
+        } catch (RuntimeException | ExecutionException | InterruptedException error) {
+            return "error " + error.toString().replace('\n', ' ');
         }
     }
 
-    private String run(String kind, String cql, List<String> values) {
+    private String run(String kind, String cql, List<Object> values) throws ExecutionException, InterruptedException {
         if (kind.equals("burst")) {
-            BoundStatement read = bind(cql, values);
-            List<CompletableFuture<AsyncResultSet>> reads =
-                    Stream.generate(() -> session.executeAsync(read).toCompletableFuture()).limit(2000).toList();
-            return "rows=" + reads.stream().mapToInt(result -> result.join().remaining()).sum();
+            return "rows=" + burst(bind(cql, List.of()), (Integer) values.get(0));
         }
-        Statement<?> statement = switch (kind) {
-            case "batch" -> BatchStatement.newInstance(BatchType.LOGGED)
-                    .addAll(values.stream().map(value -> bind(cql, List.of(value))).toList());
+        S statement = switch (kind) {
+            case "batch" -> batch(values.stream().map(value -> bind(cql, List.of(value))).toList());
             case "prepared" -> bind(cql, values);
-            default -> SimpleStatement.newInstance(cql);
+            default -> unprepared(cql);
         };
-        List<String> rows = session.execute(statement).map(Row::getFormattedContents).all();
+        List<String> rows = execute(statement);
         return "rows=" + rows.size() + " " + rows;
     }
 
-    private BoundStatement bind(String cql, List<String> values) {
-        BoundStatement bound = session.prepare(cql).bind();
-        for (int i = 0; i < values.size(); i++) {
-            String[] value = values.get(i).split(":", 2);
-            bound = switch (value[0]) {
-                case "null" -> bound.setToNull(i);
-                case "int" -> bound.setInt(i, Integer.parseInt(value[1]));
-                case "text" -> bound.setString(i, value[1]);
-                case "big" -> bound.setString(i, "x".repeat(Integer.parseInt(value[1])));
-                case "list" -> bound.setList(i, List.of(value[1].split(",")), String.class);
-                default -> bound.unset(i);
-            };
+    private int burst(S statement, int times) throws ExecutionException, InterruptedException {
+        List<Future<Integer>> reads = Stream.generate(() -> count(statement)).limit(times).toList();
+        int rows = 0;
+        for (Future<Integer> read : reads) {
+            rows += read.get();
         }
-        return bound;
+        return rows;
     }
 }

@@ -15,9 +15,11 @@ import (
 // No driver waits longer.
 const agreementLimit = time.Minute
 
-// schemaWatch knows which nodes have the newest schema that the sidecar has seen. Clients see one node,
-// which cannot forget a change. So once any node is seen with one, every other is behind and gets no
-// requests until it is seen with it too. polling.go does the asking.
+// schemaWatch knows which nodes have the newest schema that the sidecar has seen. Once any node is seen
+// with a change, every other is behind until it is seen with it too. polling.go does the asking.
+//
+// A node that is behind still gets requests, since a coordinator that is ahead of its replicas fails reads.
+// It is shunned only if a client may know of the change, or if it has been away.
 type schemaWatch struct {
 	cluster  *Cluster
 	wake     chan struct{}
@@ -36,7 +38,6 @@ type schemaWatch struct {
 }
 
 // SchemaChanged notes that a node has changed the schema for one of the sidecar's clients.
-// From now on, requests go only to nodes that have the change.
 func (c *Cluster) SchemaChanged(coordinator *proxy.Replica) {
 	n := c.Topology().nodes[coordinator]
 	if n == nil {
@@ -49,8 +50,7 @@ func (c *Cluster) SchemaChanged(coordinator *proxy.Replica) {
 	w.isOwn = w.agreed != nil
 }
 
-// CheckSchema asks a node for its schema version, before a client is told what the node has said of the
-// schema. If that is news, requests go only to nodes that have it. It reports false if the node is behind.
+// CheckSchema asks a node for its schema version, which may be news. It reports false if the node is behind.
 func (c *Cluster) CheckSchema(ctx context.Context, replica *proxy.Replica) bool {
 	n := c.Topology().nodes[replica]
 	if n == nil {
@@ -58,6 +58,38 @@ func (c *Cluster) CheckSchema(ctx context.Context, replica *proxy.Replica) bool 
 	}
 	c.watch.ask(ctx, n)
 	return !n.isBehind.Load()
+}
+
+// IsBehind reports whether a node may lack a schema change that another is known to have.
+func (c *Cluster) IsBehind(replica *proxy.Replica) bool {
+	n := c.Topology().nodes[replica]
+	return n != nil && n.isBehind.Load()
+}
+
+// IsSchemaSpreading reports whether any live node is behind.
+func (c *Cluster) IsSchemaSpreading() bool {
+	c.watch.mu.Lock()
+	defer c.watch.mu.Unlock()
+	return c.watch.agreed != nil
+}
+
+// CommitToSchema makes it safe to tell a client of the newest schema: every later request will see it.
+// It waits for the nodes to agree until the context ends, and then shuns those that are still behind.
+func (c *Cluster) CommitToSchema(ctx context.Context) {
+	for _, n := range c.Topology().nodes {
+		if n.isBehind.Load() && !n.isShunned.Load() {
+			_ = c.AwaitSchemaAgreement(ctx)
+			c.ShunLaggards()
+			return
+		}
+	}
+}
+
+// ShunLaggards keeps requests off the nodes that are behind, until they catch up.
+func (c *Cluster) ShunLaggards() {
+	c.watch.mu.Lock()
+	defer c.watch.mu.Unlock()
+	c.watch.shunLaggards()
 }
 
 // AwaitSchemaAgreement waits until the schema changes seen so far have reached every live node.
@@ -93,7 +125,7 @@ func (w *schemaWatch) observe(n *node, version string, askedAt time.Time) {
 	n.schemaVersion = version
 	switch {
 	case version == w.version:
-		n.isBehind.Store(false)
+		n.catchUp()
 	case n == w.source && w.version == "":
 		w.version = version
 	case n.isBehind.Load():
@@ -121,7 +153,11 @@ func (w *schemaWatch) meet(n *node, version string) {
 	if isAccepted {
 		return
 	}
+	wasAwaited := n.isBehind.Load()
 	w.setBehind(n, version != w.version)
+	if n.isBehind.Load() && !wasAwaited {
+		n.isShunned.Store(true)
+	}
 	w.review()
 	signal(w.wake)
 }
@@ -141,7 +177,22 @@ func (w *schemaWatch) begin(source *node, version string) {
 
 // setBehind spares the source, and the nodes of another release, whose versions never equal its own.
 func (w *schemaWatch) setBehind(n *node, isBehind bool) {
-	n.isBehind.Store(isBehind && n != w.source && n.release == w.source.release)
+	if isBehind && n != w.source && n.release == w.source.release {
+		n.isBehind.Store(true)
+	} else {
+		n.catchUp()
+	}
+}
+
+func (n *node) catchUp() {
+	n.isBehind.Store(false)
+	n.isShunned.Store(false)
+}
+
+func (w *schemaWatch) shunLaggards() {
+	for _, n := range w.cluster.Topology().nodes {
+		n.isShunned.Store(n.isBehind.Load())
+	}
 }
 
 func (w *schemaWatch) noteDisagreement(n *node) {
@@ -151,16 +202,20 @@ func (w *schemaWatch) noteDisagreement(n *node) {
 	if time.Since(n.disagreesSince) < agreementLimit {
 		return
 	}
-	n.isBehind.Store(false)
+	n.catchUp()
 	w.cluster.config.Log.Warn("a node still disagrees on the schema, and is used all the same; "+
 		"see nodetool describecluster", "node", n.replica.Address(), "after", agreementLimit)
 }
 
-// review opens or ends the wait for agreement. Nobody waits for a node that is down.
+// review opens or ends the wait for agreement. Nobody waits for a node that is down, so it is shunned.
 func (w *schemaWatch) review() {
 	isAwaited := false
 	for _, n := range w.cluster.Topology().nodes {
-		if n.isBehind.Load() && !n.isDown.Load() {
+		switch {
+		case !n.isBehind.Load():
+		case n.isDown.Load():
+			n.isShunned.Store(true)
+		default:
 			isAwaited = true
 		}
 	}

@@ -26,8 +26,8 @@ type node struct {
 	// vetted is a connection on which it has shown that the sidecar's certificate is no login.
 	vetted atomic.Pointer[conn]
 
-	// isBehind is set while it is not known to have the newest schema.
-	isBehind atomic.Bool
+	// isBehind is set while it is not known to have the newest schema, and isShunned if it gets no requests for that.
+	isBehind, isShunned atomic.Bool
 	// These are guarded by the schema watch's lock.
 	schemaVersion  string
 	disagreesSince time.Time

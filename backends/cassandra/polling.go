@@ -159,9 +159,10 @@ func (w *schemaWatch) takeSpreadEvents() []frame.SchemaChanged {
 	isObserved := hasNewVersion || time.Since(e.lastAt) > versionLag
 	hasSpread := isObserved && w.agreed == nil
 	isOverdue := time.Since(e.firstAt) > w.cluster.config.RequestTimeout*3/4
-	if !hasSpread && !isOverdue {
+	if len(e.changes) == 0 || (!hasSpread && !isOverdue) {
 		return nil
 	}
+	w.shunLaggards()
 	w.events = announcements{}
 	return e.changes
 }
@@ -209,7 +210,7 @@ func (w *schemaWatch) readGossip() {
 	for _, n := range w.cluster.Topology().nodes {
 		if versions[n.hostID] == w.version && n.isBehind.Load() && w.cluster.openConnTo(n) == nil {
 			n.schemaVersion = w.version
-			n.isBehind.Store(false)
+			n.catchUp()
 		}
 	}
 	w.review()

@@ -61,7 +61,7 @@ func (p *pool) reach() proxy.Reach {
 	switch {
 	case c == nil:
 		return p.connect()
-	case p.node.isBehind.Load():
+	case p.node.isShunned.Load():
 		return proxy.Behind
 	case c.stalled.Load():
 		return proxy.Stalled

@@ -11,12 +11,12 @@ import (
 	"github.com/manx-proxy/manx/proxy"
 )
 
-// After a schema change, a driver waits until its nodes agree, and it knows only one. The backend keeps
-// requests off the coordinators that lack the change, but replicas need it too. So the sidecar waits
-// in the driver's place, wherever it can without running into the driver's own timeouts:
+// After a schema change, a driver waits until its nodes agree, and it knows only one. So the sidecar
+// waits in the driver's place, wherever it can without running into the driver's own timeouts:
 //
-//   - The reply to the change waits briefly, which is nearly always enough.
-//   - If it was not, new statements on what was changed wait for longer.
+//   - A reply that tells of the change waits briefly, which is nearly always enough.
+//   - If it was not, requests are kept off the coordinators that lack the change. Replicas need it too,
+//     so new statements on what was changed wait for longer.
 //   - So does a driver's check for agreement.
 
 // briefWait is 1.5 s by default, which is within the 2 s that the Java driver allows a request.
@@ -32,24 +32,33 @@ func (s *Server) awaitAgreement(deadline time.Time) bool {
 	return s.config.Cluster.AwaitSchemaAgreement(ctx) == nil
 }
 
-// checkSchema makes sure that later requests see what the node has just shown. It reports false if the node is behind.
+// checkSchema reports false if the node is behind.
 func (s *Server) checkSchema(node *proxy.Replica) bool {
 	ctx, cancel := context.WithTimeout(context.Background(), s.briefWait())
 	defer cancel()
 	return s.config.Cluster.CheckSchema(ctx, node)
 }
 
+// commitToSchema returns once a request that was made at the given time may be told of the newest schema.
+func (s *Server) commitToSchema(askedAt time.Time) {
+	ctx, cancel := context.WithDeadline(context.Background(), askedAt.Add(s.briefWait()))
+	defer cancel()
+	s.config.Cluster.CommitToSchema(ctx)
+}
+
 // endTelling ends an attempt whose reply tells the client of the schema. The result must own its reply.
 func (r *request) endTelling(a proxy.Attempt, result proxy.Result) {
 	server := r.client.server
-	change, isChange := frame.ParseSchemaChange(result.Reply)
-	switch {
-	case isChange:
+	if change, isChange := frame.ParseSchemaChange(result.Reply); isChange {
 		server.config.Cluster.SchemaChanged(a.Replica())
 		server.statements.doubt(change)
 		r.hold = server.holdChange(change, r.submittedAt)
-	case !server.checkSchema(a.Replica()) && r.Repeatable:
-		result.Outcome = proxy.Declined // a node with the newest schema may say otherwise
+	} else {
+		isCurrent := server.checkSchema(a.Replica())
+		server.commitToSchema(r.submittedAt)
+		if !isCurrent && r.isRead() {
+			result.Outcome = proxy.Declined // a node with the newest schema may say otherwise
+		}
 	}
 	a.End(result, nil)
 }
@@ -57,7 +66,8 @@ func (r *request) endTelling(a proxy.Attempt, result proxy.Result) {
 // holdChange returns the hold for the reply to DDL.
 func (s *Server) holdChange(change frame.SchemaChanged, askedAt time.Time) func(frame.Frame) frame.Frame {
 	return func(reply frame.Frame) frame.Frame {
-		if !s.awaitAgreement(askedAt.Add(s.briefWait())) {
+		s.commitToSchema(askedAt)
+		if s.config.Cluster.IsSchemaSpreading() {
 			s.noteSpreading(change)
 		}
 		return reply

@@ -28,7 +28,7 @@ func (r *request) aim(p *plan, key []byte) {
 	if r.Pinned {
 		r.Partition = partitionOf(p.Summary, key)
 	}
-	r.Repeatable = p.Verb == cqltext.Select || p.Verb == cqltext.Use
+	r.Repeatable = r.isRead()
 	r.Hedgeable = r.Repeatable && r.Class != selector.Conditional
 	r.Timeout = config.RequestTimeout
 	if p.Verb == cqltext.Other {

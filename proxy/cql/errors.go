@@ -11,7 +11,8 @@ import (
 )
 
 // judge says what a node's error means for the request, and what the client should see of it.
-func (r *request) judge(err *frame.Error, reply frame.Frame) proxy.Result {
+func (r *request) judge(err *frame.Error, reply frame.Frame, from *proxy.Replica) proxy.Result {
+	cluster := r.client.server.config.Cluster
 	result := proxy.Result{Reply: reply}
 	switch err.Code {
 	case frame.IsBootstrapping:
@@ -25,12 +26,23 @@ func (r *request) judge(err *frame.Error, reply frame.Frame) proxy.Result {
 	case frame.Overloaded, frame.ServerError:
 		if result.Outcome = proxy.Faulted; wasShed(err) {
 			result.Outcome = proxy.Declined
-		} else if !r.Repeatable {
+		} else if !r.isRead() {
 			// Some drivers retry these codes blindly.
 			message := "manx: the write may or may not have been applied; the node said: " + err.Message
 			result.Reply = r.writeTimeout(message).Frame(reply.Version())
 		}
-	case frame.ReadTimeout, frame.WriteTimeout, frame.ReadFailure, frame.WriteFailure,
+	case frame.ReadFailure:
+		result.Outcome = proxy.Failed
+		if r.isRead() && cluster.IsSchemaSpreading() { // a replica may lack a column that its coordinator has
+			result.Outcome = proxy.Faulted
+		}
+	case frame.Invalid:
+		result.Outcome = proxy.Rejected
+		if r.plan.Table != "" && cluster.IsBehind(from) { // the client may have learned of a column from another node's rows
+			cluster.ShunLaggards()
+			result.Outcome = proxy.Declined
+		}
+	case frame.ReadTimeout, frame.WriteTimeout, frame.WriteFailure,
 		frame.TruncateError, frame.CDCWriteFailure, frame.CASWriteUnknown:
 		result.Outcome = proxy.Failed
 	case frame.ProtocolError:
@@ -42,6 +54,8 @@ func (r *request) judge(err *frame.Error, reply frame.Frame) proxy.Result {
 	}
 	return result
 }
+
+func (r *request) isRead() bool { return r.plan.Verb == cqltext.Select || r.plan.Verb == cqltext.Use }
 
 // isAtomic reports whether the request is a plain write to one partition, which Cassandra starts whole or not at all.
 func (r *request) isAtomic() bool {
@@ -89,7 +103,7 @@ func (r *request) explain(failure proxy.Failure) *frame.Error {
 		return frame.NewUnavailable(message, r.consistency)
 	case failure == proxy.Overloaded:
 		return frame.Errorf(frame.Overloaded, "manx: the replicas cannot keep up, or too many requests are in flight, so the request was not sent")
-	case r.Repeatable:
+	case r.isRead():
 		return frame.NewReadTimeout("manx: no node answered", r.consistency)
 	default:
 		return r.writeTimeout("manx: the node did not answer; the write may or may not have been applied")

@@ -69,17 +69,18 @@ func (r *request) reprepare(a proxy.Attempt, s *statement, isMissing bool) {
 		}
 		return nil, server.prepareOn(a.Replica(), s, r.session.Profile())
 	})
-	isSettled := err == nil || isLasting(err)
-	if isSettled && !isMissing {
+	switch {
+	case !isMissing && (err == nil || isLasting(err)):
 		// If the statement cannot be prepared but the node still has it, it has not changed.
 		s.doubtsCleared.Store(doubts)
-		err = nil
-	}
-	if err != nil {
+		r.Send(a, nil)
+	case err == nil:
+		r.Send(a, nil)
+	case errors.Is(err, errBehind): // it has the statement now, but its word settles no doubt
+		r.sendNow(a, nil)
+	default:
 		a.End(r.explainUntaught(s, err), nil)
-		return
 	}
-	r.Send(a, nil)
 }
 
 func (s *statement) wasJustTaught(replica *proxy.Replica, within time.Duration) bool {

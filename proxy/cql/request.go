@@ -84,7 +84,7 @@ func (r *request) Reach(replica *proxy.Replica) proxy.Reach {
 	switch {
 	case !r.Insistent || !isUnfit:
 		return reach
-	case r.Repeatable: // a node's own tables do not depend on its schema
+	case r.isRead(): // a node's own tables do not depend on its schema
 		return proxy.Ready
 	default: // other sidecars may still send it DDL, so this one waits until it is fit or down
 		return proxy.Soon
@@ -100,6 +100,10 @@ func (r *request) Send(a proxy.Attempt, b *wire.Batch) {
 		go r.reprepare(a, s, false)
 		return
 	}
+	r.sendNow(a, b)
+}
+
+func (r *request) sendNow(a proxy.Attempt, b *wire.Batch) {
 	if s := r.outdated(); s != nil {
 		a.End(r.reject(s.unprepared()), b)
 		return
@@ -125,7 +129,7 @@ func (r *request) Receive(a proxy.Attempt, reply frame.Frame, b *wire.Batch) {
 			go r.reprepare(a, s, true)
 			return
 		}
-		result = r.judge(err, reply)
+		result = r.judge(err, reply, a.Replica())
 	case r.reliesOnColumns && r.outdated() != nil:
 		result = r.reject(r.statements[0].unprepared())
 	case r.reliesOnColumns && r.misfits(reply):

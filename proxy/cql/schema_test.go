@@ -162,23 +162,38 @@ func TestChangeFromElsewhereIsSeenByAllRequestsOnceItHasBeenShown(t *testing.T) 
 	}
 }
 
-func TestEventWaitsUntilItsChangeCanBeUsed(t *testing.T) {
+// spreadFromElsewhere gives the first node a change, and returns once the sidecar has heard of it.
+func (r *rig) spreadFromElsewhere() {
+	r.nodes[0].SchemaVersion.Inc()
+	r.cluster.AnnounceTableChange("t")
+	cqltest.Eventually(r.tb, "the change is known", r.sidecar.Cluster.IsSchemaSpreading)
+}
+
+// A coordinator that is ahead of its replicas fails reads, so requests must not all go there.
+func TestEventWaitsForAgreementWhileRequestsGoOnAsBefore(t *testing.T) {
 	r := newRig(t, 3, "--policy=round-robin", "--request-timeout=10m")
 	r.reach(r.nodes...)
 	r.Must(frame.New(frame.V4, frame.OpRegister).Strings(frame.SchemaEvent).Frame())
-	r.nodes[0].SchemaVersion.Inc()
-	r.cluster.AnnounceTableChange("t")
-	cqltest.Eventually(t, "only the node with the change serves", func() bool {
-		arrivals := r.during(func() {
-			for range 10 {
-				r.mustRead("an event would come in place of this reply")
-			}
-		})
-		return len(slices.Compact(arrivals)) == 1
-	})
+	r.spreadFromElsewhere()
+	r.reach(r.nodes...) // an event would come in place of a reply
 	r.agreeWith(r.nodes[0])
 	if _, isEvent := frame.ParseSchemaEvent(r.Receive()); !isEvent {
 		t.Error("no event has come")
+	}
+}
+
+func TestErrorsThatASpreadingChangeCausesAreRetried(t *testing.T) {
+	r := newRig(t, 3, "--policy=round-robin")
+	r.reach(r.nodes...)
+	r.spreadFromElsewhere()
+	r.nodes[0].SetScript(always(frame.Errorf(frame.ReadFailure, "a replica lacks the column")))
+	for range 6 {
+		r.mustRead("k")
+	}
+	r.script(always(frame.Errorf(frame.Invalid, "Undefined column name c")))
+	r.nodes[0].SetScript(nil)
+	for range 6 {
+		r.Must(r.Query("INSERT INTO standin.t (k, c) VALUES ('k', 1)"))
 	}
 }
 

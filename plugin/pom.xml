@@ -5,13 +5,14 @@
   <groupId>io.github.manxproxy</groupId>
   <artifactId>manx-feedback</artifactId>
   <version>1</version>
-  <description>Lets Cassandra tell manx sidecars its queue length and service time.</description>
+  <description>Lets Cassandra give manx sidecars feedback, and rank the replicas of its own reads.</description>
 
   <properties>
     <project.build.sourceEncoding>UTF-8</project.build.sourceEncoding>
     <!-- Cassandra 4.1 runs on Java 8. -->
     <maven.compiler.release>8</maven.compiler.release>
-    <cassandra.version>5.0.9</cassandra.version>
+    <!-- Compiling against an old release keeps the plugin to what every supported one has. -->
+    <cassandra.version>4.1.10</cassandra.version>
   </properties>
 
   <dependencies>
@@ -30,6 +31,7 @@
   </dependencies>
 
   <build>
+    <defaultGoal>package</defaultGoal>
     <finalName>manx-feedback</finalName>
     <plugins>
       <plugin>

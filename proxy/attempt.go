@@ -15,10 +15,14 @@ type Attempt struct {
 	replica    *Replica
 	sentAt     time.Duration
 	isHedge    bool
+	isRepeat   bool
 }
 
 // Replica returns where the attempt goes.
 func (a Attempt) Replica() *Replica { return a.replica }
+
+// IsRepeat reports whether a write may be applied by an earlier attempt too.
+func (a Attempt) IsRepeat() bool { return a.isRepeat }
 
 // Outcome is how an attempt ended. It decides whether another replica is tried.
 type Outcome uint8
@@ -79,6 +83,9 @@ func (d *Dispatcher) record(a Attempt, result Result, now time.Duration) {
 	case selector.Failed, selector.Lost:
 		totals.Faults++
 	}
+	if result.Outcome == Served && a.call.Usual != nil {
+		a.call.Usual.Add(now - a.sentAt)
+	}
 	if result.Outcome == Served && !d.config.NoRateControl {
 		a.replica.limit.Replied(a.sentAt, result.Feedback.Service, now)
 	} else {
@@ -94,18 +101,24 @@ func (d *Dispatcher) conclude(a Attempt, result Result, now time.Duration) step 
 	retry := c.mayRetry(result.Outcome)
 	c.doubted = c.doubted || result.Outcome == Unavailable
 	c.lost = c.lost || result.Outcome == Lost
-	switch answer := (step{action: reply, reply: result.Reply, Attempt: a}); result.Outcome {
-	case Served:
+	// One copy's refusal says that nothing was applied, which is not so if another copy may have been.
+	isWrite := c.Class == selector.Write || !c.Repeatable
+	hasOtherCopy := isWrite && (c.inFlight > 0 || c.mayBeApplied)
+	answer := step{action: reply, reply: result.Reply, Attempt: a}
+	switch {
+	case result.Outcome == Served:
 		if a.isHedge {
 			d.totals.HedgeWins++
 		}
 		return d.settle(c, answer, endedWell, now)
-	case Rejected:
+	case result.Outcome == Rejected && !hasOtherCopy:
 		return d.settle(c, answer, endedInClientError, now)
-	}
-	if result.Reply != nil || !retry {
-		// Without a retry, an earlier replica's refusal must go: it claims that nothing was applied.
-		c.lastError, c.lastErrorFrom = slices.Clone(result.Reply), a.replica
+	case isWrite && result.Outcome.mayHaveApplied():
+		c.mayBeApplied = true
+		c.noteError(result.Reply, a.replica) // even if there is none, so that an earlier refusal goes
+	case c.mayBeApplied:
+	case result.Reply != nil:
+		c.noteError(result.Reply, a.replica)
 	}
 	switch {
 	case c.inFlight > 0:
@@ -121,7 +134,14 @@ func (d *Dispatcher) conclude(a Attempt, result Result, now time.Duration) step 
 	}
 }
 
-// mayRetry holds the rule that nothing that may have been applied is sent twice.
+func (c *Call) noteError(reply []byte, from *Replica) {
+	c.lastError = slices.Clone(reply)
+	c.lastErrorFrom = from
+}
+
+func (o Outcome) mayHaveApplied() bool { return o == Failed || o == Faulted || o == Lost }
+
+// mayRetry holds the rule that nothing that may have been applied is sent twice, unless that does no harm.
 func (c *Call) mayRetry(outcome Outcome) bool {
 	switch outcome {
 	case Unsent, Declined:

@@ -152,12 +152,14 @@ func (d *Dispatcher) start(c *Call, r *Replica, now time.Duration) step {
 		d.totals.Retries++
 	}
 	c.tried = append(c.tried, r)
+	c.lastSentAt = now
 	c.inFlight++
 	c.holds.Inc()
 	if c.Hedgeable {
-		d.lookAfter(c, d.selector.UntilSilent(&r.stats, c.Class, now), now)
+		d.lookAfter(c, min(d.selector.UntilSilent(&r.stats, c.Class, now), c.untilLate(now)), now)
 	}
-	return step{action: send, Attempt: Attempt{dispatcher: d, call: c, replica: r, sentAt: now, isHedge: isHedge}}
+	attempt := Attempt{dispatcher: d, call: c, replica: r, sentAt: now, isHedge: isHedge, isRepeat: isHedge || c.mayBeApplied}
+	return step{action: send, Attempt: attempt}
 }
 
 // giveUp answers with what became of the earlier attempts, or else with the given failure.

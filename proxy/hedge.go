@@ -9,17 +9,23 @@ const (
 	maxLook = 100 * time.Millisecond
 )
 
-// hedge repeats a read on the next replica if the last one it went to has fallen silent.
+// hedge repeats a call on the next replica if the last one it went to has fallen silent, or is late with it.
 func (d *Dispatcher) hedge(c *Call, now time.Duration) step {
 	waited := now - c.submittedAt
-	if c.inFlight >= maxInFlight || len(c.tried) >= min(maxAttempts, len(c.Group.replicas)) ||
-		waited >= c.Timeout || c.request.Abandoned() {
+	hasNoMoreAttempts := c.inFlight >= maxInFlight || len(c.tried) >= min(maxAttempts, len(c.Group.replicas))
+	if hasNoMoreAttempts || waited >= c.Timeout || c.request.Abandoned() {
 		return step{}
 	}
 	last := c.tried[len(c.tried)-1]
-	wait := d.selector.UntilSilent(&last.stats, c.Class, now)
+	last.noteHeartbeat(now)
+	untilSilent := d.selector.UntilSilent(&last.stats, c.Class, now)
+	untilLate := c.untilLate(now)
+
 	// Silence may be a slow query, whose repeats the budget caps. A stall is certain, and frees every read.
-	if isStalled := c.request.Reach(last) == Stalled; isStalled || wait == 0 && d.budget.CanSpend() {
+	isStalled := c.request.Reach(last) == Stalled
+	isUnheard := untilSilent == 0 || last.stats.IsStuck(c.lastSentAt)
+	isAffordable := (isUnheard && d.budget.CanSpend()) || (untilLate == 0 && d.budget.HasSpare())
+	if isStalled || isAffordable {
 		if replica, obstacle := d.pick(c, asHedge, now); obstacle == none {
 			if !isStalled {
 				d.budget.Spend()
@@ -28,8 +34,20 @@ func (d *Dispatcher) hedge(c *Call, now time.Duration) step {
 		}
 	}
 	// Looking less and less often keeps many slow requests from costing much.
-	d.lookAfter(c, max(wait, waited/4), now)
+	d.lookAfter(c, max(min(untilSilent, untilLate), waited/4), now)
 	return step{}
+}
+
+// untilLate returns how much longer the last attempt may take before it is late. It is zero once it is.
+func (c *Call) untilLate(now time.Duration) time.Duration {
+	if c.Usual == nil {
+		return maxLook
+	}
+	lateAfter, isKnown := c.Usual.LateAfter()
+	if !isKnown {
+		return maxLook
+	}
+	return max(0, c.lastSentAt+lateAfter-now)
 }
 
 func (d *Dispatcher) lookAfter(c *Call, wait, now time.Duration) {

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/manx-proxy/manx/selector"
 )
 
 const ms = time.Millisecond
@@ -118,22 +120,111 @@ func TestStallFreesEveryReadWhateverTheBudget(t *testing.T) {
 	}
 }
 
-func TestHedgeGoesToAReplicaThatOnlyOwesStuckWrites(t *testing.T) {
-	for _, c := range []struct {
-		stuckFor time.Duration
-		reach    Reach
-		sends    int
-	}{{100 * ms, Ready, 1}, {600 * ms, Ready, 2}, {3 * time.Second, Ready, 2}, {3 * time.Second, Stalled, 1}} {
-		b := warmBench()
-		b.group = NewGroup(b.group.replicas, b.group)
-		waiting, blocked := b.group.replicas[0], b.group.replicas[1]
-		b.reach[blocked] = Soon
+func TestAnsweredHeartbeatBringsReadsBackToAReplicaThatOwesStuckWrites(t *testing.T) {
+	b := warmBench()
+	b.group = NewGroup(b.group.replicas, b.group)
+	waiting, other := b.group.replicas[0], b.group.replicas[1]
+	b.reach[other] = Soon
+	const stuck = 5
+	for range stuck {
 		b.submit(false)
-		b.reach[blocked], b.reach[waiting] = Ready, c.reach
-		b.pass(c.stuckFor)
-		read := b.submit(true)
-		if b.pass(100 * ms); len(read.sentTo) != c.sends || read.sentTo[0] != blocked {
-			t.Errorf("%+v: the read has gone to %v", c, read.sentTo)
+	}
+	b.reach[other] = Ready
+	b.pass(3 * time.Second)
+	share := func() (reads int) {
+		for range 100 {
+			if b.submit(true).sentTo[0] == waiting {
+				reads++
+			}
+			b.pass(ms)
+			b.end(stuck, Served)
+		}
+		return reads
+	}
+	if reads := share(); reads > 0 {
+		t.Errorf("a silent replica got %d reads", reads)
+	}
+	waiting.AnsweredHeartbeat()
+	if reads := share(); reads < 30 {
+		t.Errorf("a live replica got only %d of 100 reads", reads)
+	}
+
+	b.reach[waiting] = Soon
+	read := b.submit(true)
+	b.reach[waiting] = Ready
+	if b.pass(100 * ms); len(read.sentTo) != 2 {
+		t.Errorf("a read that the other replica holds has gone to %v", read.sentTo)
+	}
+}
+
+// submitLike submits a read of a statement, or a write that may be repeated.
+func (b *bench) submitLike(class selector.Class, usual *selector.Usual) *probe {
+	p := &probe{bench: b, Call: Call{Group: b.group, Class: class, Usual: usual, Repeatable: true, Hedgeable: true, Timeout: time.Minute}}
+	b.Submit(&p.Call, p, nil)
+	return p
+}
+
+// holdWhileAnswering runs a read that takes the given time, while both replicas answer others each millisecond.
+func (b *bench) holdWhileAnswering(usual *selector.Usual, takes time.Duration) (sends int) {
+	read := b.submitLike(selector.StrongRead, usual)
+	for range takes / ms {
+		for _, r := range b.group.replicas {
+			other := &probe{bench: b, Call: Call{Group: NewGroup([]*Replica{r}, nil), Hedgeable: true, Timeout: time.Minute}}
+			b.Submit(&other.Call, other, nil)
+			b.end(len(b.inFlight)-1, Served)
+		}
+		b.pass(ms)
+	}
+	for len(b.inFlight) > 0 {
+		b.end(0, Served)
+	}
+	return len(read.sentTo)
+}
+
+func TestLateReadIsHedgedUnlessItsStatementIsAlwaysSlow(t *testing.T) {
+	b := warmBench()
+	var quick, slow selector.Usual
+	for range 50 {
+		if sends := b.holdWhileAnswering(&quick, ms) + b.holdWhileAnswering(&slow, 50*ms); sends != 2 {
+			t.Fatal("a read that took its usual time was hedged")
+		}
+	}
+	if sends := b.holdWhileAnswering(&quick, 10*ms); sends != 2 {
+		t.Error("a read that took ten times as long was not hedged")
+	}
+}
+
+func TestLateReadsKeepToTheBudget(t *testing.T) {
+	b := warmBench()
+	var usual selector.Usual
+	const reads = 5000
+	for i := range reads {
+		read := b.submitLike(selector.StrongRead, &usual)
+		if b.pass(ms); i%14 == 0 {
+			b.pass(20 * ms)
+		}
+		for len(read.answers) == 0 || len(b.inFlight) > 0 {
+			b.end(0, Served)
+		}
+	}
+	if share := float64(b.totals.Hedges) / reads; share > 0.05 {
+		t.Errorf("%.3f of the reads were hedged", share)
+	}
+}
+
+func TestRefusalOfOneCopyOfAWriteNeverHidesThatTheOtherMayBeApplied(t *testing.T) {
+	for doubt, want := range map[Outcome]any{Lost: Unanswered, Failed: Failed, Faulted: Faulted, Served: Served} {
+		for _, refusal := range []Outcome{Rejected, Declined, Unavailable} {
+			for _, order := range [][2]Outcome{{doubt, refusal}, {refusal, doubt}} {
+				b := warmBench()
+				write := b.submitLike(selector.Write, nil)
+				b.pass(20 * ms)
+				b.end(0, order[0])
+				b.end(0, order[1])
+				if !slices.Equal(write.answers, []any{want}) {
+					t.Errorf("after %v the client got %v, want %v", order, write.answers, want)
+				}
+			}
 		}
 	}
 }

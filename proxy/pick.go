@@ -5,12 +5,8 @@ import (
 	"time"
 )
 
-const (
-	// passOverAfter is how long a replica may be silent before a group's fallback is preferred to it.
-	passOverAfter = time.Second
-	// stallShowsWithin is how long a frozen replica may take to be seen as [Stalled].
-	stallShowsWithin = 500 * time.Millisecond
-)
+// passOverAfter is how long a replica may be silent before a group's fallback is preferred to it.
+const passOverAfter = time.Second
 
 // purpose is why a replica is wanted.
 type purpose uint8
@@ -53,6 +49,7 @@ func (d *Dispatcher) gather(g *Group, c *Call, passOverSilent bool, now time.Dur
 	d.candidates = d.candidates[:0]
 	d.stats = d.stats[:0]
 	for _, r := range g.replicas {
+		r.noteHeartbeat(now)
 		isPassedOver := passOverSilent && r.stats.Silence(now) >= passOverAfter
 		if !isPassedOver && !slices.Contains(c.tried, r) {
 			d.candidates = append(d.candidates, r)
@@ -77,11 +74,9 @@ func (d *Dispatcher) pickCandidate(c *Call, purpose purpose, now time.Duration) 
 	found := allDown
 	for len(d.candidates) > 0 {
 		r := d.takeBest(c, now)
-		// A frozen replica has no rate limit, and would take all that the busy ones turn away.
-		if found == rateLimit && d.isSilent(r, c, now) {
-			continue
-		}
-		if purpose == asHedge && d.mayBeFrozen(r, c, now) {
+		// A frozen replica would waste a hedge. It also has no rate limit, and would take all that the busy ones turn away.
+		needsLiveOne := purpose == asHedge || found == rateLimit
+		if needsLiveOne && d.isSilent(r, c, now) {
 			continue
 		}
 		obstacle := d.admit(r, c, purpose, now)
@@ -127,10 +122,4 @@ func (c *Call) waitsAt(o obstacle) bool {
 
 func (d *Dispatcher) isSilent(r *Replica, c *Call, now time.Duration) bool {
 	return d.selector.UntilSilent(&r.stats, c.Class, now) == 0
-}
-
-// mayBeFrozen clears a replica that has long been silent without stalling. All that it owes may be
-// writes which wait for a dead peer, and then it would serve a read at once.
-func (d *Dispatcher) mayBeFrozen(r *Replica, c *Call, now time.Duration) bool {
-	return d.isSilent(r, c, now) && (r.stats.Silence(now) < stallShowsWithin || c.request.Reach(r) == Stalled)
 }

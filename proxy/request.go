@@ -70,6 +70,9 @@ type Call struct {
 	Repeatable bool
 	// Hedgeable means that it may also run twice at once.
 	Hedgeable bool
+	// Usual, if set, learns how long calls like this one take, and one that is far later is hedged although its
+	// replica is not silent. Calls may share it, on one dispatcher.
+	Usual *selector.Usual
 	// Pinned sends it to the group's first live replica, the same from every sidecar, and not to the best.
 	Pinned bool
 	// Insistent makes a pinned call wait while that replica is being connected to, rather than go to the next.
@@ -91,10 +94,13 @@ type Call struct {
 type progress struct {
 	submittedAt time.Duration
 	tried       []*Replica
+	lastSentAt  time.Duration
 	inFlight    int
 	settled     bool
 	// lost is set once an attempt has ended without an answer.
 	lost bool
+	// mayBeApplied is set once an attempt at a write has ended without showing that it was not.
+	mayBeApplied bool
 	// doubted is set once an attempt has ended as Unavailable.
 	doubted bool
 	// lastError is the newest error reply, to give if no other replica does better.
@@ -124,6 +130,18 @@ type Replica struct {
 	limit   ratelimit.Cubic
 	totals  ReplicaTotals
 	isDown  bool
+	// isAlive is set by an answered heartbeat, until the dispatcher has taken note.
+	isAlive atomic.Bool
+}
+
+// AnsweredHeartbeat says that the replica is alive, whatever else it owes. It may be called at any time.
+func (r *Replica) AnsweredHeartbeat() { r.isAlive.Store(true) }
+
+func (r *Replica) noteHeartbeat(now time.Duration) {
+	if r.isAlive.Load() {
+		r.isAlive.Store(false)
+		r.stats.AnsweredHeartbeat(now)
+	}
 }
 
 // NewReplica returns a replica of which nothing is known yet.

@@ -94,6 +94,7 @@ func (d *Dispatcher) Stats(replicas []*Replica) Stats {
 	defer d.mu.Unlock()
 	now := d.clock.Now()
 	for _, r := range replicas {
+		r.noteHeartbeat(now)
 		s := ReplicaStats{Address: r.address, ReplicaTotals: r.totals, View: d.selector.View(&r.stats, now), IsDown: r.isDown}
 		if limit, limited := r.limit.Limit(now); limited {
 			s.RateLimit = limit

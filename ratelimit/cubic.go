@@ -24,7 +24,7 @@ const (
 const (
 	// minRate keeps enough replies coming to learn of a recovery.
 	minRate = 0.2
-	// liftAfter is how long a replica must be free of late replies to lose its limit.
+	// liftAfter is how long a replica must be free of late replies, or its limit turn nobody away, to lose it.
 	liftAfter = time.Second
 )
 
@@ -42,6 +42,8 @@ type Cubic struct {
 	ΔT        time.Duration
 	repliedAt time.Duration
 	lateAt    time.Duration
+	// neededAt is when the limit was last cut, or last turned a request away.
+	neededAt time.Duration
 }
 
 // curve is the paper's growth function. It starts at (1-β)·R0, flattens out at R0, and then probes beyond.
@@ -52,7 +54,7 @@ func curve(ΔT time.Duration, R0 float64) float64 {
 
 // Limit returns the limit in requests a second, and whether there is one.
 func (c *Cubic) Limit(now time.Duration) (perSecond float64, limited bool) {
-	if c.bucket != nil && now-c.lateAt > liftAfter {
+	if c.bucket != nil && now-min(c.lateAt, c.neededAt) > liftAfter {
 		c.bucket = nil
 	}
 	return c.srate / δ.Seconds(), c.bucket != nil
@@ -61,6 +63,7 @@ func (c *Cubic) Limit(now time.Duration) (perSecond float64, limited bool) {
 // Allow reports whether a request may be sent now. If so, exactly one call of Replied or Ended must follow.
 func (c *Cubic) Allow(now time.Duration) bool {
 	if _, limited := c.Limit(now); limited && !c.bucket.AllowN(instant(now), 1) {
+		c.neededAt = now
 		return false
 	}
 	c.watch.outstanding++
@@ -88,6 +91,7 @@ func (c *Cubic) Replied(sentAt, service, now time.Duration) {
 	case fallingBehind:
 		// The rate at which a saturated replica answers is its capacity for this client.
 		c.lateAt, c.r0, c.ΔT = now, rrate, 0
+		c.neededAt = now
 		c.setRate((1-β)*c.r0, now)
 	}
 }

@@ -118,6 +118,17 @@ func TestHealthyReplicaIsNeverLimited(t *testing.T) {
 			l.freeAt = l.now + 500*ms
 			l.offer(2000, 3*time.Second)
 		},
+		"a host that is starved for moments": func(l *line) {
+			l.run(10*time.Second, func() {
+				l.capacity = 5000
+				if l.now%time.Second < 80*ms { // which queues 160 ms of work
+					l.capacity = 500
+				}
+				if l.random.Float64() < 0.1 {
+					l.send()
+				}
+			})
+		},
 		"work that becomes slow": func(l *line) {
 			l.travel = func() time.Duration { return 150*ms + time.Duration(l.random.Int64N(int64(20*ms))) }
 			l.offer(1000, 10*time.Second)
@@ -148,5 +159,23 @@ func TestLimitDoesNotOutlastIdleTime(t *testing.T) {
 	}
 	if l.denied > 0 {
 		t.Errorf("%d requests of a later burst were denied", l.denied)
+	}
+}
+
+func TestOddLateRepliesKeepNoLimitAlive(t *testing.T) {
+	l := newLine(1, 500)
+	if l.offer(2000, 2*time.Second); l.denied == 0 {
+		t.Fatal("the overload was not limited")
+	}
+	l.capacity = 5000
+	l.travel = func() time.Duration {
+		if l.random.IntN(50) == 0 {
+			return 100 * ms
+		}
+		return ms
+	}
+	l.offer(400, 3*time.Second)
+	if l.offer(400, 3*time.Second); len(l.limits) > 0 {
+		t.Errorf("limited for %v", time.Duration(len(l.limits))*ms/10)
 	}
 }

@@ -7,6 +7,8 @@ const (
 	tolerance = 20 * time.Millisecond
 	// A look at a run of late replies takes this many of them, and at least the hysteresis time.
 	repliesPerLook = 8
+	// A first cut takes a run of this length. On a starved host, every replica falls behind for a moment now and then.
+	firstCutAfter = 250 * time.Millisecond
 	// A delay that stays level for its own length, and this much more, is the new usual.
 	steadyFor = 500 * time.Millisecond
 )
@@ -90,7 +92,7 @@ func (w *watch) callsForCut(now time.Duration, limited bool) bool {
 		w.cutInVain = w.cutInVain && mark.delay == 0
 		mark.at, mark.delay, mark.outstanding = now, delay, w.outstanding
 	case delay > mark.delay+2*noise && w.outstanding > mark.outstanding+mark.outstanding/4+4:
-		return true
+		return limited || now-w.run.since >= firstCutAfter
 	case now-mark.at < steadyFor+mark.delay:
 	case limited && !w.cutInVain:
 		w.cutInVain = true // the limit may sit just at the capacity, where a queue never drains

@@ -13,6 +13,11 @@ const (
 	hedgesPerRead = 0.04
 	firstHedges   = 5
 	maxSaved      = 100
+	// keptForSilence is what late reads leave of the savings. A silent replica is the surer sign of a fault.
+	keptForSilence = 10
+
+	// usualAfter is how many answers show what is usual for a statement.
+	usualAfter = 20
 )
 
 // percentile follows the 90th percentile of a stream, in steps that shrink as it learns.
@@ -38,6 +43,25 @@ func (s *Selector) UntilSilent(r *Replica, class Class, now time.Duration) time.
 	return max(0, max(patience, minPatience)-r.Silence(now))
 }
 
+// Usual is how long one statement usually takes. The zero value knows nothing yet.
+//
+// A coordinator that waits for a frozen peer answers other requests meanwhile, and so is never silent.
+// Such a read shows only by being far later than others of its own kind.
+type Usual struct{ p90 percentile }
+
+// Add records the response time of a request that was served.
+func (u *Usual) Add(response time.Duration) {
+	if u.p90.samples == 0 {
+		u.p90.value = float64(max(response, minPatience))
+	}
+	u.p90.add(float64(response))
+}
+
+// LateAfter returns how long a request may take before it is late, and false if that is not known yet.
+func (u *Usual) LateAfter() (time.Duration, bool) {
+	return max(time.Duration(silenceFactor*u.p90.value), minPatience), u.p90.samples >= usualAfter
+}
+
 // Budget caps hedges at a small share of the reads. The zero value holds the first few.
 type Budget struct{ balance float64 }
 
@@ -46,6 +70,9 @@ func (b *Budget) Earn() { b.balance = min(b.balance+hedgesPerRead, maxSaved-firs
 
 // CanSpend reports whether one more hedge is within the budget.
 func (b *Budget) CanSpend() bool { return b.balance+firstHedges >= 1 }
+
+// HasSpare reports whether one more leaves enough for the reads that a silent replica holds.
+func (b *Budget) HasSpare() bool { return b.balance+firstHedges >= 1+keptForSilence }
 
 // Spend debits one hedge.
 func (b *Budget) Spend() { b.balance-- }

@@ -20,9 +20,13 @@ type Replica struct {
 	outstanding int
 	// quietSince is when the replica last answered, or began to owe an answer if that was later.
 	quietSince time.Duration
-	warmth     int
-	lastSend   uint64
-	lastClass  Class
+	// stuck counts those of the outstanding requests that were sent before heartbeatAt, when the replica
+	// answered a heartbeat. They wait for something else, such as a dead peer, and are not held against it.
+	stuck       int
+	heartbeatAt time.Duration
+	warmth      int
+	lastSend    uint64
+	lastClass   Class
 	// isStock is set if its last answer had no feedback, and informedAt is when one last had.
 	isStock    bool
 	informedAt time.Duration
@@ -68,11 +72,23 @@ func (m *measurement) penalize(took time.Duration, typical float64, now time.Dur
 
 // Silence is how long the replica has owed an answer without giving any.
 func (r *Replica) Silence(now time.Duration) time.Duration {
-	if r.outstanding == 0 {
+	if r.owed() == 0 {
 		return 0
 	}
 	return now - r.quietSince
 }
+
+// owed is the number of outstanding requests that the replica can be expected to answer soon.
+func (r *Replica) owed() int { return r.outstanding - r.stuck }
+
+// AnsweredHeartbeat ends the replica's silence.
+func (r *Replica) AnsweredHeartbeat(now time.Duration) {
+	r.stuck = r.outstanding
+	r.heartbeatAt = now
+}
+
+// IsStuck reports whether a heartbeat has overtaken a request that was sent at the given time.
+func (r *Replica) IsStuck(sentAt time.Duration) bool { return sentAt < r.heartbeatAt }
 
 // Outcome is how a request ended, as far as its replica's merit goes.
 type Outcome uint8
@@ -110,7 +126,7 @@ type Sample struct {
 
 // Sent records that a request is on its way to r. Exactly one call of Done must follow.
 func (s *Selector) Sent(r *Replica, class Class, now time.Duration) {
-	if r.outstanding == 0 {
+	if r.owed() == 0 {
 		if now-r.quietSince > coldAfter {
 			r.warmth = 0
 		}
@@ -127,6 +143,10 @@ func (s *Selector) Sent(r *Replica, class Class, now time.Duration) {
 // Done records the end of a request to r.
 func (s *Selector) Done(r *Replica, sample Sample, now time.Duration) {
 	r.outstanding--
+	if r.IsStuck(now - sample.Response) {
+		r.stuck--
+	}
+	r.stuck = max(0, min(r.stuck, r.outstanding))
 	if sample.Outcome != Lost {
 		r.quietSince = now
 	}

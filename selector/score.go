@@ -74,7 +74,7 @@ func (s *Selector) score(r *Replica, b basis) float64 {
 	overdue := r.overdue(R, b.now)
 	// Each request to a cold replica counts as several.
 	caution := float64(warmAfter+1) / float64(r.warmth+1)
-	return Score(R+overdue, S+overdue, float64(r.outstanding)*caution, b.n, q)
+	return Score(R+overdue, S+overdue, float64(r.owed())*caution, b.n, q)
 }
 
 func fade(age time.Duration) float64 {

@@ -162,11 +162,18 @@ func (w *schemaWatch) meet(n *node, version string) {
 	signal(w.wake)
 }
 
+func (w *schemaWatch) isNewest(version string) bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return version == w.version
+}
+
 // begin makes a node the source, and leaves all others behind. Like all that follows, it needs the lock.
 func (w *schemaWatch) begin(source *node, version string) {
 	w.source = source
 	w.version = version
 	w.changedAt = time.Now()
+	w.cluster.doubtSchema()
 	for _, n := range w.cluster.Topology().nodes {
 		n.disagreesSince = time.Time{}
 		w.setBehind(n, true)
@@ -225,6 +232,7 @@ func (w *schemaWatch) review() {
 	case !isAwaited && w.agreed != nil:
 		close(w.agreed)
 		w.agreed = nil
+		signal(w.cluster.changed) // the control node has the change now, if it lacked it
 		w.isOwn = false
 	}
 }

@@ -100,7 +100,7 @@ func (c *Cluster) readFacts(conn *conn, known schema) (f facts, dataCenter strin
 	}
 	version := local.text("schema_version")
 	if known.keyspaces == nil || version != known.version {
-		if known, err = readSchema(c.ctx, conn, version); err != nil {
+		if known, err = c.readSchema(conn, version); err != nil {
 			return f, "", err
 		}
 	}

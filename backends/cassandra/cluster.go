@@ -38,6 +38,9 @@ type Config struct {
 	// MaxSessions is how many profiles may be in use, besides the sidecar's own.
 	MaxSessions int
 
+	// ReadsWriteRules also reads what [Topology.WriteRules] needs, which is every column of every table.
+	ReadsWriteRules bool
+
 	ConnectTimeout    time.Duration
 	HeartbeatInterval time.Duration
 	// IdleTimeout is how long an idle connection may leave its heartbeats unanswered.
@@ -68,6 +71,9 @@ type Cluster struct {
 	tunnel        atomic.String
 	onSchema      atomic.Pointer[func(frame.SchemaChanged)]
 	watch         schemaWatch
+	// schemaDoubts counts the signs of a schema change, and schemaReadAt those that the topology takes in.
+	schemaDoubts, schemaReadAt atomic.Int64
+	hasSeenRanking             atomic.Bool
 	// changed is signalled by any sign that the topology should be read again.
 	changed chan struct{}
 

@@ -47,12 +47,15 @@ type Exchange struct {
 	Deadline time.Time
 	// Unchecked is set if the node may be unable to decode the request.
 	Unchecked bool
+	// isProbe is set for a heartbeat to a node that owes answers and has gone quiet.
+	isProbe bool
 }
 
 // stream is a stream id in use. Without a receiver it awaits an answer that nobody wants,
 // and cannot be reused until that comes.
 type stream struct {
 	inUse    bool
+	isProbe  bool
 	receiver Receiver
 	attempt  proxy.Attempt
 	deadline time.Time
@@ -77,6 +80,8 @@ type conn struct {
 	// awaited counts the streams that have a receiver.
 	awaited atomic.Int32
 	stalled atomic.Bool
+	// replica is set once the connection has joined a pool.
+	replica atomic.Pointer[proxy.Replica]
 
 	// done is closed with the connection, after cause is set.
 	done  chan struct{}
@@ -152,7 +157,7 @@ func (c *conn) queue(e Exchange, b *wire.Batch) bool {
 	}
 	id := c.free[len(c.free)-1]
 	c.free = c.free[:len(c.free)-1]
-	c.streams[id] = stream{true, e.Receiver, e.Attempt, e.Deadline}
+	c.streams[id] = stream{true, e.isProbe, e.Receiver, e.Attempt, e.Deadline}
 	if e.Receiver != nil {
 		c.awaited.Inc()
 	}
@@ -195,11 +200,20 @@ func (c *conn) deliver(reply frame.Frame, b *wire.Batch) error {
 	s := c.streams[id]
 	c.streams[id], c.free, c.heard = stream{}, append(c.free, id), true
 	c.mu.Unlock()
+	if s.isProbe {
+		c.reportAlive()
+	}
 	if s.receiver != nil {
 		c.awaited.Dec()
 		s.receiver.Receive(s.attempt, reply, b)
 	}
 	return nil
+}
+
+func (c *conn) reportAlive() {
+	if replica := c.replica.Load(); replica != nil {
+		replica.AnsweredHeartbeat()
+	}
 }
 
 // abandon tells the receivers of some streams that no answer will come.
@@ -269,7 +283,9 @@ func (c *conn) check(now time.Time) {
 	switch quiet := now.Sub(c.heardAt); {
 	case c.probedAt.IsZero() && quiet >= probeAfter:
 		c.probedAt = now
-		c.send(c.heartbeat(), nil)
+		heartbeat := c.heartbeat()
+		heartbeat.isProbe = c.awaited.Load() > 0
+		c.send(heartbeat, nil)
 	case !c.probedAt.IsZero() && now.Sub(c.probedAt) > patience:
 		c.close(fmt.Errorf("the node has been silent for %v", quiet.Round(time.Millisecond)))
 	}

@@ -67,18 +67,15 @@ func (c *Cluster) followOneNode() (served bool, err error) {
 		if c.tunnel.Load() != "" {
 			wait = recheckAfter
 		}
-		hasChanged := false
 		select {
 		case <-conn.done:
 			return true, fmt.Errorf("%s: %w", conn.address, conn.cause)
 		case <-c.changed:
-			hasChanged = true
 			wait = recheckAfter
 		case <-time.After(wait):
 			wait = refreshEvery
 		}
-		// An event can come before the new schema version does.
-		if err := c.refresh(conn, hasChanged); err != nil {
+		if err := c.refresh(conn); err != nil {
 			return true, c.Advise(err)
 		}
 	}
@@ -89,7 +86,8 @@ func (c *Cluster) adoptControl(conn *conn) error {
 	c.controlConn.Store(conn)
 	c.speakAs(conn.version)
 	before := c.Topology()
-	if err := c.refresh(conn, true); err != nil {
+	c.schemaDoubts.Inc()
+	if err := c.refresh(conn); err != nil {
 		return err
 	}
 	now := c.Topology().facts.schema
@@ -176,10 +174,24 @@ func (c *Cluster) handleEvent(event frame.Frame) {
 }
 
 func (c *Cluster) announce(change frame.SchemaChanged) {
+	c.doubtSchema()
 	if handle := c.onSchema.Load(); handle != nil {
 		(*handle)(change)
 	}
 	c.watch.announce(change)
+}
+
+// doubtSchema has the schema read again.
+func (c *Cluster) doubtSchema() {
+	c.schemaDoubts.Inc()
+	signal(c.changed)
+}
+
+// KnowsSchema reports whether the topology has every schema change that the sidecar could have heard of.
+func (c *Cluster) KnowsSchema() bool {
+	control := c.controlConn.Load()
+	hearsEvents := c.outage.Load() == nil && !control.isClosed() && !control.stalled.Load()
+	return hearsEvents && c.schemaReadAt.Load() == c.schemaDoubts.Load()
 }
 
 // controlNode returns the node that reports the topology, or nil before that is known.
@@ -192,10 +204,11 @@ func (c *Cluster) controlNode() *node {
 }
 
 // refresh reads the system tables, and publishes a snapshot if they have changed.
-func (c *Cluster) refresh(conn *conn, rereadSchema bool) error {
+func (c *Cluster) refresh(conn *conn) error {
 	previous := c.Topology()
 	var known schema
-	if previous != nil && !rereadSchema {
+	doubts := c.schemaDoubts.Load()
+	if previous != nil && doubts == c.schemaReadAt.Load() { // an event can come before the new version does
 		known = previous.facts.schema
 	}
 	f, dataCenter, err := c.readFacts(conn, known)
@@ -222,6 +235,9 @@ func (c *Cluster) refresh(conn *conn, rereadSchema bool) error {
 		c.watch.meet(n, f.version)
 	default:
 		c.watch.ask(c.ctx, n) // in case an event was missed
+	}
+	if c.watch.isNewest(f.version) {
+		c.schemaReadAt.Store(doubts)
 	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/selector"
 )
 
@@ -14,6 +15,8 @@ const (
 	feedbackKey     = "manx"
 	feedbackVersion = 1
 	reportSize      = 13
+	// ranksReplicas is a flag in the byte that may follow.
+	ranksReplicas = 1
 
 	// AskSize is the most that asking for feedback adds to a request.
 	AskSize = 2 + 2 + len(feedbackKey) + 4 + 9
@@ -30,11 +33,39 @@ func (c *Cluster) AskForFeedback(buf []byte, request frame.Frame) (frame.Frame, 
 
 // TakeFeedback returns the reply without the node's feedback, and the feedback if there was any.
 func TakeFeedback(reply frame.Frame) (frame.Frame, selector.Feedback) {
-	var buf [reportSize]byte
-	reply, report := reply.TakePayload(feedbackKey, buf[:])
+	reply, feedback, _ := takeReport(reply)
+	return reply, feedback
+}
+
+// TakeFeedbackOf is [TakeFeedback] that also remembers whether the node ranks its replicas.
+func (c *Cluster) TakeFeedbackOf(replica *proxy.Replica, reply frame.Frame) (frame.Frame, selector.Feedback) {
+	reply, feedback, ranks := takeReport(reply)
+	if n := c.Topology().nodes[replica]; n != nil && n.lacksRanking.Load() == ranks {
+		n.lacksRanking.Store(!ranks)
+	}
+	if ranks && !c.hasSeenRanking.Load() {
+		c.hasSeenRanking.Store(true)
+	}
+	return reply, feedback
+}
+
+// RanksReplicas reports whether the plugin ranks the replicas of reads on all the nodes that have been heard from.
+func (c *Cluster) RanksReplicas() bool {
+	for _, n := range c.Topology().allNodes() {
+		if n.lacksRanking.Load() {
+			return false
+		}
+	}
+	return c.hasSeenRanking.Load()
+}
+
+func takeReport(reply frame.Frame) (rest frame.Frame, feedback selector.Feedback, ranks bool) {
+	var buf [reportSize + 1]byte
+	rest, report := reply.TakePayload(feedbackKey, buf[:])
 	if len(report) < reportSize || report[0] != feedbackVersion {
-		return reply, selector.Feedback{}
+		return rest, feedback, false
 	}
 	field := func(i int) int { return max(0, int(int32(binary.BigEndian.Uint32(report[1+4*i:])))) }
-	return reply, selector.Feedback{Queue: field(0), Service: time.Duration(max(field(1), 1)) * time.Microsecond, Clients: field(2)}
+	feedback = selector.Feedback{Queue: field(0), Service: time.Duration(max(field(1), 1)) * time.Microsecond, Clients: field(2)}
+	return rest, feedback, buf[reportSize]&ranksReplicas != 0
 }

@@ -1,6 +1,7 @@
 package cassandra
 
 import (
+	"cmp"
 	"context"
 	"net"
 	"slices"
@@ -23,6 +24,8 @@ type node struct {
 	working atomic.String
 	// isDown is set by a failure to reach it or by the cluster's word, and cleared by any sign of life.
 	isDown atomic.Bool
+	// lacksRanking is set if its last reply did not say that the plugin ranks its replicas.
+	lacksRanking atomic.Bool
 	// vetted is a connection on which it has shown that the sidecar's certificate is no login.
 	vetted atomic.Pointer[conn]
 
@@ -43,13 +46,10 @@ func newNode(address string, m member) *node {
 // waysTo returns the addresses at which a node may take CQL. The port that was dialled is right if TLS has
 // a port of its own, and the announced one if the contact point is a forwarded port, so both are tried.
 func (c *Cluster) waysTo(m member, localPort int, dialled string) []string {
-	if mapped, found := c.config.AddressMap[m.announced.String()]; found {
-		return []string{withPort(mapped, m.announced.Port)}
+	if mapped := c.config.MappedAddress(m.announced); mapped != "" {
+		return []string{mapped}
 	}
 	ip := m.announced.IP.String()
-	if mapped, found := c.config.AddressMap[ip]; found {
-		return []string{withPort(mapped, m.announced.Port)}
-	}
 	var ways []string
 	try := func(address string) {
 		_, port, _ := net.SplitHostPort(address)
@@ -68,6 +68,15 @@ func (c *Cluster) waysTo(m member, localPort int, dialled string) []string {
 		try(withPort(point, c.config.Port))
 	}
 	return ways
+}
+
+// MappedAddress returns where the address map says to dial a node, or "" if it does not name it.
+func (c *Config) MappedAddress(announced net.TCPAddr) string {
+	mapped := cmp.Or(c.AddressMap[announced.String()], c.AddressMap[announced.IP.String()])
+	if mapped == "" {
+		return ""
+	}
+	return withPort(mapped, announced.Port)
 }
 
 // withPort adds a port to a host that has none.

@@ -183,6 +183,7 @@ func (p *pool) adopt(c *conn) {
 		c.retire()
 		return
 	}
+	c.replica.Store(p.node.replica)
 	p.conns.Store(new(append(slices.Clone(p.list()), c)))
 }
 
@@ -206,6 +207,7 @@ func (p *pool) check(now time.Time, redial bool) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.dropClosed()
 	if redial && now.After(p.retryAt) {
 		p.grow()
 	}

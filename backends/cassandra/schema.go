@@ -2,7 +2,6 @@ package cassandra
 
 import (
 	"cmp"
-	"context"
 	"maps"
 	"slices"
 
@@ -16,8 +15,10 @@ type tableName struct{ keyspace, table string }
 
 // table is what routing needs of a table or a view.
 type table struct {
-	key        []Column
-	hasCounter bool
+	key              []Column
+	hasCounter       bool
+	isView           bool
+	speculativeRetry string
 }
 
 // schema is what routing needs of the keyspaces and tables.
@@ -25,11 +26,14 @@ type schema struct {
 	version   string
 	keyspaces map[string]map[string]string
 	tables    map[tableName]table
+	// writeRules is nil unless it was asked for, and could be read.
+	writeRules map[tableName]WriteRules
 }
 
 func (r row) tableName() tableName { return tableName{r.text("keyspace_name"), r.text("table_name")} }
 
-func readSchema(ctx context.Context, conn *conn, version string) (schema, error) {
+func (c *Cluster) readSchema(conn *conn, version string) (schema, error) {
+	ctx := c.ctx
 	s := schema{version: version, keyspaces: map[string]map[string]string{}, tables: map[tableName]table{}}
 	keyspaces, _, err := conn.query(ctx, "SELECT keyspace_name, replication FROM system_schema.keyspaces")
 	if hasCode(err, frame.Invalid) {
@@ -41,12 +45,24 @@ func readSchema(ctx context.Context, conn *conn, version string) (schema, error)
 	for _, k := range keyspaces {
 		s.keyspaces[k.text("keyspace_name")] = frame.TextMap(k["replication"])
 	}
-	tables, _, err := conn.query(ctx, "SELECT keyspace_name, table_name, flags FROM system_schema.tables")
+	tables, _, err := conn.query(ctx, "SELECT keyspace_name, table_name, flags, speculative_retry FROM system_schema.tables")
 	if err != nil {
 		return s, err
 	}
 	for _, t := range tables {
-		s.tables[t.tableName()] = table{hasCounter: slices.Contains(frame.TextSet(t["flags"]), "counter")}
+		hasCounter := slices.Contains(frame.TextSet(t["flags"]), "counter")
+		s.tables[t.tableName()] = table{hasCounter: hasCounter, speculativeRetry: t.text("speculative_retry")}
+	}
+	// A server without views may lack this table.
+	views, _, _ := conn.query(ctx, "SELECT keyspace_name, view_name, speculative_retry FROM system_schema.views")
+	for _, v := range views {
+		name := tableName{v.text("keyspace_name"), v.text("view_name")}
+		s.tables[name] = table{isView: true, speculativeRetry: v.text("speculative_retry")}
+	}
+	if c.config.ReadsWriteRules {
+		if s.writeRules, err = readWriteRules(ctx, conn); err != nil {
+			c.config.Log.Warn("no write is hedged, since the tables' options cannot be read", "cause", err)
+		}
 	}
 	columns, _, err := conn.query(ctx, "SELECT keyspace_name, table_name, column_name, position, type "+
 		"FROM system_schema.columns WHERE kind = 'partition_key' ALLOW FILTERING")

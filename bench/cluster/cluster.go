@@ -41,6 +41,8 @@ type Options struct {
 	Nodes int
 	// StockNodes is how many of those, counted from the last, run without the plugin.
 	StockNodes int
+	// RankReplicas has the plugin rank the replicas of each read.
+	RankReplicas bool
 	// Handler is the class of a query handler to install, behind the plugin where there is one.
 	Handler string
 	// Secure makes the nodes require a login and TLS. Nodes added later also require a client certificate.
@@ -62,12 +64,13 @@ type Options struct {
 type Flags struct {
 	CassandraVersion string `placeholder:"X.Y.Z" help:"Cassandra release to run, in place of the one that manx is tested on."`
 	NoPlugin         bool   `help:"Run stock nodes, without the feedback plugin."`
+	RankReplicas     bool   `help:"Have the plugin rank the replicas of each read at its coordinator."`
 	FullJIT          bool   `name:"full-jit" help:"Let Java use its optimizing compiler, as in production. Nodes then need a minute of load to warm up."`
 }
 
 // Options returns what the flags ask for.
 func (f Flags) Options(progress io.Writer) Options {
-	options := Options{Version: f.CassandraVersion, FullJIT: f.FullJIT, Progress: progress}
+	options := Options{Version: f.CassandraVersion, FullJIT: f.FullJIT, RankReplicas: f.RankReplicas, Progress: progress}
 	if f.NoPlugin {
 		options.StockNodes = Size
 	}
@@ -107,6 +110,9 @@ func Start(ctx context.Context, options Options) (*Cluster, error) {
 func (c *Cluster) start(ctx context.Context) (err error) {
 	if c.options.Nodes < 1 || c.options.Nodes > maxNodes {
 		return fmt.Errorf("a cluster has 1 to %d nodes, not %d", maxNodes, c.options.Nodes)
+	}
+	if c.options.RankReplicas && c.pluginNodes() == 0 {
+		return errors.New("it is the plugin that ranks replicas; drop --rank-replicas or --no-plugin")
 	}
 	if c.java, err = findJava(ctx); err != nil {
 		return err
@@ -184,7 +190,11 @@ func (c *Cluster) Add(ctx context.Context, dataCenter, rack string) (*Node, erro
 func (c *Cluster) pluginNodes() int { return c.options.Nodes - c.options.StockNodes }
 
 func (c *Cluster) String() string {
-	return fmt.Sprintf("%d Cassandra %s nodes, %d with the plugin", len(c.Nodes), c.options.Version, c.pluginNodes())
+	description := fmt.Sprintf("%d Cassandra %s nodes, %d with the plugin", len(c.Nodes), c.options.Version, c.pluginNodes())
+	if c.options.RankReplicas {
+		description += ", which ranks replicas"
+	}
+	return description
 }
 
 // Driver returns gocql's default settings, without its log.

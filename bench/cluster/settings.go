@@ -117,6 +117,7 @@ func (n *Node) daemonArgs() []string {
 		if handler != "" {
 			args = append(args, "-Dmanx.wrapped_handler="+handler)
 		}
+		args = append(args, fmt.Sprint("-Dmanx.rank_replicas=", n.cluster.options.RankReplicas))
 		handler = "io.github.manxproxy.FeedbackQueryHandler"
 	}
 	if handler != "" {

@@ -11,24 +11,36 @@ import (
 	"github.com/manx-proxy/manx/bench/harness"
 )
 
-// Cassandra sends the same reads directly and through a new sidecar, while one node after another
-// freezes, and prints both latency distributions. Each side runs for the given time.
+// Cassandra sends reads directly and through a new sidecar at the same time, while one node after another
+// freezes, and prints both latency distributions. It does so at ONE and at LOCAL_QUORUM, each for the given time.
 func Cassandra(ctx context.Context, flags cluster.Flags, duration time.Duration, out, progress io.Writer) error {
-	plan, err := harness.NewPlan("-t", "gocql", "-t", "manx", "--workload=read-only", "--fault=pauses", "--rounds=1", "--warm-up=0s")
+	plan, err := harness.NewPlan("-t", "gocql", "-t", "manx", "--workload=read-only", "--fault=pauses", "--rounds=1", "--warm-up=0s",
+		"--together", "--consistency=ONE,LOCAL_QUORUM")
 	if err != nil {
 		return err
 	}
-	plan.Cassandra, plan.Duration = flags, duration
+	plan.Duration = duration
+	plan.Cassandra = flags
+	plan.QuickJIT = !flags.FullJIT
+	plan.Cassandra.RankReplicas = flags.RankReplicas || !flags.NoPlugin
+	setUp := "the plugin, with -Dmanx.rank_replicas=true"
+	if flags.NoPlugin {
+		plan.SpeculativeRetry = "MIN(99p,10ms)"
+		setUp = "speculative_retry = '" + plan.SpeculativeRetry + "' on the table, as manx doctor advises"
+	}
 	report, err := harness.Run(ctx, plan, progress)
 	if err != nil {
 		return err
 	}
 	fmt.Fprintln(out, "\nEach second, the next node is frozen for 200 ms. gocql is token-aware, and goes to the nodes directly.")
+	fmt.Fprintf(out, "The gain at ONE needs no set-up. At LOCAL_QUORUM it needs %s.\n", setUp)
 	if err := report.WriteTable(out); err != nil {
 		return err
 	}
-	if manx := report[0].Outcomes[1]; manx.Errors > 0 {
-		return fmt.Errorf("%d reads through the sidecar failed", manx.Errors)
+	for _, c := range report {
+		if manx := c.Outcomes[1]; manx.Errors > 0 {
+			return fmt.Errorf("%d reads through the sidecar failed", manx.Errors)
+		}
 	}
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/gocql/gocql"
+	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/bench/cluster"
@@ -27,14 +28,25 @@ const (
 type cqlClient struct {
 	*gocql.Session
 	speculation gocql.SpeculativeExecutionPolicy
+	// repeated counts the attempts beyond each speculative read's first.
+	repeated atomic.Int64
 }
+
+// ObserveQuery implements [gocql.QueryObserver]. It is called at the end of each attempt.
+func (c *cqlClient) ObserveQuery(_ context.Context, attempt gocql.ObservedQuery) {
+	if attempt.Attempt > 0 {
+		c.repeated.Inc()
+	}
+}
+
+func (c *cqlClient) repeats() (int, bool) { return int(c.repeated.Load()), c.speculation != nil }
 
 func (c *cqlClient) close() { c.Close() }
 
 func (c *cqlClient) get(ctx context.Context, key string, l level) (value []byte, err error) {
 	query := c.Query("SELECT value FROM "+table+" WHERE key = ?", key).WithContext(ctx).Consistency(l.read)
 	if c.speculation != nil {
-		query.Idempotent(true).SetSpeculativeExecutionPolicy(c.speculation)
+		query.Idempotent(true).SetSpeculativeExecutionPolicy(c.speculation).Observer(c)
 	}
 	err = query.Scan(&value)
 	return value, err
@@ -71,16 +83,22 @@ func (c *cqlClient) createTable(ctx context.Context, dataCenter string, factor i
 type route struct {
 	cassandra.Config
 	// only, if set, gets every connection. A driver would otherwise go round a proxy that hides no nodes.
-	only string
+	only      string
+	coalesces bool
 }
 
 // DialHost implements [gocql.HostDialer].
 func (r route) DialHost(ctx context.Context, host *gocql.HostInfo) (*gocql.DialedHost, error) {
-	conn, err := (&net.Dialer{Timeout: 5 * time.Second}).DialContext(ctx, "tcp", cmp.Or(r.only, host.ConnectAddressAndPort()))
+	conn, err := (&net.Dialer{Timeout: 5 * time.Second}).DialContext(ctx, "tcp", cmp.Or(r.only, r.addressOf(host)))
 	if err != nil || r.TLS == nil {
-		return &gocql.DialedHost{Conn: conn}, err
+		return &gocql.DialedHost{Conn: conn, DisableCoalesce: !r.coalesces}, err
 	}
 	return &gocql.DialedHost{Conn: tls.Client(conn, r.TLS(host.ConnectAddress().String())), DisableCoalesce: true}, nil
+}
+
+// addressOf follows the address map, as a sidecar with the same settings does.
+func (r route) addressOf(host *gocql.HostInfo) string {
+	return cmp.Or(r.MappedAddress(net.TCPAddr{IP: host.ConnectAddress(), Port: host.Port()}), host.ConnectAddressAndPort())
 }
 
 // connect opens gocql as its manual advises: token-aware, with shuffled replicas, in the local data center.

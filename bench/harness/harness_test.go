@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/gocql/gocql"
+	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/bench/load"
@@ -58,6 +59,40 @@ func TestEveryTargetGetsItsTurnsAndIsReported(t *testing.T) {
 	}
 }
 
+func TestTargetsLoadedTogetherAreReportedByKindAndOverTime(t *testing.T) {
+	s := startStage(t, cluster.Options{}, append(brief, "-t", "gocql", "-t", "manx", "--together", "--window=100ms", "--rounds=1")...)
+	// No read is answered until both targets have sent one, which in turns would never be.
+	var asked [2]atomic.Bool
+	for _, n := range s.lab.nodes {
+		n.(standinNode).SetScript(func(f frame.Frame) (frame.Frame, bool) {
+			if f.Has(frame.HasPayload) { // as only the sidecar's have
+				asked[0].Store(true)
+			} else {
+				asked[1].Store(true)
+			}
+			cqltest.Eventually(t, "both targets have sent", func() bool { return asked[0].Load() && asked[1].Load() })
+			return nil, false
+		})
+	}
+	c, err := s.runCase(t.Context(), "update-heavy", "ONE", "none")
+	must(t, err)
+	for _, o := range c.Outcomes {
+		reads, writes := o.Kinds["reads"], o.Kinds["writes"]
+		inFirstWindow := reads.Windows[0].Requests + writes.Windows[0].Requests
+		if o.Errors > 0 || reads.Requests+writes.Requests != 100 || writes.Requests < 30 || inFirstWindow != 50 {
+			t.Errorf("got %+v", o)
+		}
+		if o.ExtraRequests.isFinite() != (o.Target == "manx") {
+			t.Errorf("%s sent %v%% again", o.Target, o.ExtraRequests)
+		}
+	}
+	var table strings.Builder
+	must(t, Report{c}.WriteTable(&table))
+	if !strings.Contains(table.String(), "0.1 s") || !strings.Contains(table.String(), "manx, writes") {
+		t.Errorf("got\n%s", &table)
+	}
+}
+
 func TestErrorsAndWrongValuesStayInTheReport(t *testing.T) {
 	s := startStage(t, cluster.Options{}, append(brief, "-t", "gocql", "--rounds=1")...)
 	for _, n := range s.lab.nodes {
@@ -65,7 +100,7 @@ func TestErrorsAndWrongValuesStayInTheReport(t *testing.T) {
 			return frame.Errorf(frame.Overloaded, "too busy").Frame(f.Version()), true
 		})
 	}
-	c, err := s.runCase(t.Context(), "read-only", "none")
+	c, err := s.runCase(t.Context(), "read-only", "ONE", "none")
 	must(t, err)
 	var table strings.Builder
 	must(t, Report{c}.WriteTable(&table))
@@ -77,7 +112,7 @@ func TestErrorsAndWrongValuesStayInTheReport(t *testing.T) {
 		n.(standinNode).SetScript(nil)
 	}
 	s.rows.noise = s.rows.noise[1:]
-	c, err = s.runCase(t.Context(), "read-only", "none")
+	c, err = s.runCase(t.Context(), "read-only", "ONE", "none")
 	if must(t, err); c.Outcomes[0].Errors != 100 || !strings.Contains(c.Outcomes[0].FirstError, "another value") {
 		t.Errorf("got %+v", c.Outcomes[0])
 	}
@@ -151,6 +186,8 @@ func TestBadPlanNamesItsCause(t *testing.T) {
 		"LOCAL_QUORUM":      {"--consistency=most"},
 		"--keys":            {"--keys=0"},
 		"--lab stand-in":    {"--nodes=9"},
+		"alter":             {"-c", "127.0.0.1", "--speculative-retry=NONE"},
+		"times --window":    {"--window=1ms"},
 		"negative":          {"--rate=-1"},
 	} {
 		if _, err := NewPlan(flags...); err == nil || !strings.Contains(err.Error(), want) {

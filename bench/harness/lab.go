@@ -2,6 +2,7 @@ package harness
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -16,7 +17,7 @@ type lab struct {
 	description string
 	nodes       []node
 	// reads returns the nodes' own count of the reads that have reached them.
-	reads func() (int, error)
+	reads func() (readCounts, error)
 	close func()
 }
 
@@ -37,28 +38,31 @@ func startCassandra(ctx context.Context, options cluster.Options) (*lab, error) 
 	for _, n := range c.Nodes {
 		l.nodes = append(l.nodes, n)
 	}
-	l.reads = func() (total int, err error) {
+	l.reads = func() (total readCounts, err error) {
 		for _, n := range c.Nodes {
-			count, err := coordinatedReads(n.Address())
+			counts, err := readsAt(n.Address())
 			if err != nil {
-				return 0, err
+				return total, err
 			}
-			total += count
+			total.add(counts)
 		}
 		return total, nil
 	}
 	return l, nil
 }
 
-func coordinatedReads(address string) (count int, err error) {
-	c, err := route{cassandra.Config{ContactPoints: []string{address}}, address}.connect(1)
+func readsAt(address string) (counts readCounts, err error) {
+	c, err := route{Config: cassandra.Config{ContactPoints: []string{address}}, only: address}.connect(1)
 	if err != nil {
-		return 0, err
+		return counts, err
 	}
 	defer c.close()
-	const query = "SELECT count FROM system_views.coordinator_read_latency WHERE keyspace_name = ? AND table_name = 'items'"
-	err = c.Query(query, keyspace).Scan(&count)
-	return count, err
+	count := func(view string, into *int) error {
+		query := "SELECT count FROM system_views." + view + " WHERE keyspace_name = ? AND table_name = 'items'"
+		return c.Query(query, keyspace).Scan(into)
+	}
+	err = errors.Join(count("coordinator_read_latency", &counts.atCoordinators), count("local_read_latency", &counts.atReplicas))
+	return counts, err
 }
 
 type standinNode struct{ *standin.Node }
@@ -78,9 +82,9 @@ func startStandins(p *Plan) (*lab, error) {
 	for _, n := range c.Nodes() {
 		l.nodes = append(l.nodes, standinNode{n})
 	}
-	l.reads = func() (total int, _ error) {
+	l.reads = func() (total readCounts, _ error) {
 		for _, n := range c.Nodes() {
-			total += int(n.Reads.Load())
+			total.atCoordinators += int(n.Reads.Load())
 		}
 		return total, nil
 	}

@@ -1,9 +1,10 @@
-// Package harness measures targets side by side: the same load, in turns, on one cluster.
+// Package harness measures targets side by side: the same load, in turns or all at once, on one cluster.
 package harness
 
 import (
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 	"time"
@@ -14,10 +15,11 @@ import (
 
 // Plan says what to measure. Every workload meets every fault, and each such case every target.
 type Plan struct {
-	Targets        []string      `name:"target" short:"t" group:"Targets" sep:"none" placeholder:"TARGET" help:"One for each: gocql, gocql-speculative, manx, manx-kv, haproxy, or the address of any endpoint as cql://, cqls://, http:// or https://. Flags may follow manx, as in 'manx --policy=random'. The default is the first three."`
-	SpeculateAfter time.Duration `group:"Targets" default:"10ms" help:"When gocql-speculative repeats a read."`
+	Targets        []string      `name:"target" short:"t" group:"Targets" sep:"none" placeholder:"TARGET" help:"One for each: gocql, gocql-speculative, java-speculative, manx, manx-kv, haproxy, or the address of any endpoint as cql://, cqls://, http:// or https://. Flags may follow manx, as in 'manx --policy=random'. The default is gocql, gocql-speculative and manx."`
+	SpeculateAfter time.Duration `group:"Targets" default:"10ms" help:"When a speculative driver repeats a request."`
 	Clients        int           `group:"Targets" default:"1" help:"Clients that share the load, each with a sidecar of its own."`
 	Connections    int           `group:"Targets" default:"2" help:"CQL connections from each client to each host that it sees."`
+	Coalesce       bool          `group:"Targets" help:"Let gocql wait 200 µs to gather its writes, as it does by default. On an idle machine the wait is far longer, and hides the cost of a hop."`
 	KVToken        string        `name:"kv-token" group:"Targets" env:"MANX_KV_TOKEN" placeholder:"TEXT" help:"Bearer token for http:// and https:// targets."`
 	Manx           string        `group:"Targets" placeholder:"FILE" help:"The manx binary. By default it is built from the clone, or else found on PATH."`
 
@@ -27,22 +29,27 @@ type Plan struct {
 	Distribution string   `group:"Workload" default:"zipfian" enum:"zipfian,uniform" help:"How keys are chosen: zipfian (0.99) or uniform."`
 	ValueSize    int      `group:"Workload" default:"1000" help:"Bytes in a value."`
 	Sizes        string   `group:"Workload" default:"fixed" enum:"fixed,skewed" help:"With skewed, sizes are Zipfian up to twice --value-size, and most are short."`
-	Consistency  string   `group:"Workload" default:"ONE" help:"A CQL level. Over HTTP, ONE and LOCAL_ONE mean weak, and all others strong; weak, bounded and strong may be named too."`
+	Consistency  string   `group:"Workload" default:"ONE" help:"One or more CQL levels. Over HTTP, ONE and LOCAL_ONE mean weak, and all others strong; weak, bounded and strong may be named too."`
 	Seed         uint64   `group:"Workload" default:"1" help:"Seed of the choice of keys and operations."`
 
 	Rate     int           `group:"Load" default:"500" help:"Requests a second, in an open loop. 0 measures an idle proxy."`
 	Workers  int           `group:"Load" placeholder:"N" help:"Run a closed loop of so many workers instead, to find the peak rate."`
 	Duration time.Duration `group:"Load" default:"10s" help:"Length of each turn."`
 	WarmUp   time.Duration `group:"Load" default:"2s" help:"Unmeasured load before each turn, whose clients and sidecars are new."`
+	Together bool          `group:"Load" help:"Load all targets at the same time, each at the whole rate, so that they meet the same faults and noise."`
+	Window   time.Duration `group:"Load" default:"1m" help:"If a turn is longer, also show the latency in each stretch of this length."`
 	Rounds   int           `group:"Load" default:"3" help:"Turns for each target."`
 
-	Lab         string        `group:"Lab" default:"cassandra" enum:"cassandra,stand-in" help:"What to start if no cluster is named: cassandra or stand-in."`
-	Faults      []string      `name:"fault" group:"Lab" default:"none" enum:"none,pauses,slow,kill" help:"One or more of none, pauses (each second the next node freezes for 200 ms), slow (one node runs a fifth of the time) and kill (one dies a third into each turn)."`
-	Cassandra   cluster.Flags `embed:"" group:"Lab"`
-	Nodes       int           `group:"Lab" default:"3" help:"Stand-in nodes."`
-	Tokens      int           `group:"Lab" default:"16" help:"Tokens of each stand-in."`
-	ServiceTime time.Duration `group:"Lab" default:"0s" help:"How long a stand-in takes for a request."`
-	Slots       int           `group:"Lab" default:"8" help:"How many it works on at a time."`
+	Lab              string        `group:"Lab" default:"cassandra" enum:"cassandra,stand-in" help:"What to start if no cluster is named: cassandra or stand-in."`
+	Faults           []string      `name:"fault" group:"Lab" default:"none" enum:"none,pauses,slow,kill" help:"One or more of none, pauses (each second the next node freezes for 200 ms), slow (one node runs a fifth of the time) and kill (one dies a third into each turn)."`
+	Cassandra        cluster.Flags `embed:"" group:"Lab"`
+	Nodes            int           `group:"Lab" default:"3" help:"How many nodes there are. Six of Cassandra are in three racks."`
+	QuickJIT         bool          `name:"quick-jit" group:"Lab" help:"Leave out Java's optimizing compiler. The nodes are slower than in production, but need no long warm-up."`
+	NodeWarmUp       time.Duration `group:"Lab" placeholder:"TIME" help:"How long all targets load Cassandra before the first turn. The default is 1m, or 10s with --quick-jit."`
+	SpeculativeRetry string        `group:"Lab" placeholder:"SETTING" help:"The table's speculative_retry, such as 'MIN(99p,10ms)'."`
+	Tokens           int           `group:"Lab" default:"16" help:"Tokens of each stand-in."`
+	ServiceTime      time.Duration `group:"Lab" default:"0s" help:"How long a stand-in takes for a request."`
+	Slots            int           `group:"Lab" default:"8" help:"How many it works on at a time."`
 
 	Own config.Cassandra `embed:""`
 }
@@ -59,7 +66,7 @@ func (p *Plan) Validate() error {
 	if err != nil {
 		return err
 	}
-	_, levelErr := parseLevel(p.Consistency)
+	_, levelErr := p.levels()
 	hasFaults := slices.ContainsFunc(p.Faults, func(fault string) bool { return fault != "none" })
 	isOwn := len(p.Own.ContactPoints) > 0 || slices.ContainsFunc(targets, target.isAddress)
 	switch {
@@ -73,14 +80,61 @@ func (p *Plan) Validate() error {
 		return errors.New("--clients, --connections, --rounds, --replication, --tokens and --slots must be at least 1")
 	case min(p.Rate, p.Workers) < 0 || min(p.WarmUp, p.ServiceTime) < 0:
 		return errors.New("--rate, --workers, --warm-up and --service-time cannot be negative")
-	case min(p.Duration, p.SpeculateAfter) <= 0:
-		return errors.New("--duration and --speculate-after must be positive")
+	case min(p.Duration, p.SpeculateAfter, p.Window) <= 0:
+		return errors.New("--duration, --speculate-after and --window must be positive")
+	case p.Duration/p.Window > maxWindows:
+		return fmt.Errorf("--duration can be at most %d times --window", maxWindows)
+	}
+	return errors.Join(p.checkLab(isOwn), levelErr, p.Own.Check())
+}
+
+const (
+	maxWindows = 100
+	// maxCassandraNodes need about 10 GB of memory.
+	maxCassandraNodes = 6
+)
+
+func (p *Plan) checkLab(isOwn bool) error {
+	isStandin := p.Lab == "stand-in"
+	switch {
 	case p.Nodes < 1 || p.Nodes > 254:
 		return errors.New("--nodes must be from 1 to 254")
-	case p.Lab != "stand-in" && (p.Nodes != cluster.Size || p.ServiceTime != 0):
-		return errors.New("--nodes and --service-time need --lab stand-in")
+	case !isStandin && (p.Nodes > maxCassandraNodes || p.ServiceTime != 0):
+		return fmt.Errorf("--service-time, and more than %d --nodes, need --lab stand-in", maxCassandraNodes)
+	case !isStandin && !isOwn && p.Nodes < p.Replication:
+		return errors.New("--replication cannot be more than --nodes")
+	case p.SpeculativeRetry != "" && (isOwn || isStandin):
+		return errors.New("--speculative-retry works only on the lab's Cassandra; on your own cluster, alter " + table + " yourself")
+	case p.QuickJIT && p.Cassandra.FullJIT:
+		return errors.New("give --quick-jit or --full-jit, not both")
+	default:
+		return nil
 	}
-	return errors.Join(levelErr, p.Own.Check())
+}
+
+func (p *Plan) clusterOptions(progress io.Writer) cluster.Options {
+	options := p.Cassandra.Options(progress)
+	options.Nodes = p.Nodes
+	options.FullJIT = !p.QuickJIT
+	if p.Cassandra.NoPlugin {
+		options.StockNodes = p.Nodes
+	}
+	return options
+}
+
+func (p *Plan) levels() (levels []level, err error) {
+	for _, name := range p.levelNames() {
+		l, err := parseLevel(name)
+		if err != nil {
+			return nil, err
+		}
+		levels = append(levels, l)
+	}
+	return levels, nil
+}
+
+func (p *Plan) levelNames() []string {
+	return strings.Split(strings.ReplaceAll(p.Consistency, " ", ""), ",")
 }
 
 func (p *Plan) targets() (targets []target, err error) {
@@ -98,9 +152,13 @@ func (p *Plan) targets() (targets []target, err error) {
 	return targets, nil
 }
 
-func (p *Plan) describeLoad() string {
+func (p *Plan) describeLoad(levelName string) string {
+	description := fmt.Sprintf("%d requests/s at %s", p.Rate, strings.ToUpper(levelName))
 	if p.Workers > 0 {
-		return fmt.Sprintf("%d workers at %s", p.Workers, strings.ToUpper(p.Consistency))
+		description = fmt.Sprintf("%d workers at %s", p.Workers, strings.ToUpper(levelName))
 	}
-	return fmt.Sprintf("%d requests/s at %s", p.Rate, strings.ToUpper(p.Consistency))
+	if p.Together {
+		description += " for each, together"
+	}
+	return description
 }

@@ -5,15 +5,19 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
 	"github.com/manx-proxy/manx/bench/load"
 	"github.com/manx-proxy/manx/internal/child"
+	"github.com/manx-proxy/manx/internal/httpapi"
 )
 
 // findManx returns the binary that users deploy: built into dir from the clone, or else the one on PATH.
@@ -35,15 +39,36 @@ func (s *stage) startSidecar(ctx context.Context, t target, f *fleet) (string, e
 	if err != nil {
 		return "", err
 	}
-	flags := []string{"--http-bind=127.0.0.1:0", "--bind", address}
+	admin, err := child.FreeAddress()
+	if err != nil {
+		return "", err
+	}
+	f.adminPorts = append(f.adminPorts, admin)
+	flags := []string{"--http-bind", admin, "--bind", address}
 	if t.kind == "manx-kv" {
-		flags = []string{"--http-bind=127.0.0.1:0", "--bind=127.0.0.1:0", "--kv-bind", address, "--kv-table", table}
+		flags = []string{"--http-bind", admin, "--bind=127.0.0.1:0", "--kv-bind", address, "--kv-table", table}
 	}
 	cmd := exec.CommandContext(ctx, s.manx, append(flags, t.flags...)...)
 	// The settings of the user's own sidecar are not this one's.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool { return strings.HasPrefix(variable, "MANX_") })
 	cmd.Env = append(cmd.Env, s.settings.Environ()...)
 	return address, s.startProxy(ctx, cmd, address, f)
+}
+
+var repeatCounter = regexp.MustCompile(`(?m)^manx_(?:hedges|retries)_total (\S+)$`)
+
+// sidecarRepeats returns a sidecar's own count of its hedges and retries.
+func sidecarRepeats(ctx context.Context, adminPort string) (total int, err error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+adminPort+"/metrics", nil)
+	if err != nil {
+		return 0, err
+	}
+	page, err := httpapi.Fetch(&http.Transport{DisableKeepAlives: true}, request, 64<<20)
+	for _, match := range repeatCounter.FindAllSubmatch(page, -1) {
+		n, _ := strconv.ParseFloat(string(match[1]), 64)
+		total += int(n)
+	}
+	return total, err
 }
 
 const haproxyConfig = `global

@@ -6,10 +6,6 @@ import (
 	"io"
 	"math"
 	"runtime"
-	"slices"
-	"strconv"
-	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/manx-proxy/manx/bench/load"
@@ -21,22 +17,39 @@ type Report []Case
 
 // Case is how each target fared with one workload and one fault.
 type Case struct {
-	Cluster  string    `json:"cluster"`
-	Load     string    `json:"load"`
-	Workload string    `json:"workload"`
-	Fault    string    `json:"fault"`
-	Outcomes []Outcome `json:"-"`
+	Cluster  string `json:"cluster"`
+	Load     string `json:"load"`
+	Workload string `json:"workload"`
+	Fault    string `json:"fault"`
+	// ExtraReplicaReads is how many more reads the replicas made than the level needs, for all targets together.
+	ExtraReplicaReads Number    `json:"extra_replica_reads_percent"`
+	Outcomes          []Outcome `json:"-"`
 }
 
 // Outcome is a target's figures over all rounds together, and in each.
 type Outcome struct {
 	Target string `json:"target"`
 	Figures
-	Rounds     []Figures `json:"rounds"`
-	FirstError string    `json:"first_error,omitempty"`
-	Warning    string    `json:"warning,omitempty"`
+	Rounds []Figures `json:"rounds"`
+	// Kinds has the reads and the writes apart, each also over time.
+	Kinds      map[string]Part `json:"kinds"`
+	FirstError string          `json:"first_error,omitempty"`
+	Warning    string          `json:"warning,omitempty"`
 
 	total *load.Result
+}
+
+// Part is the requests of one kind.
+type Part struct {
+	Figures
+	// Windows are empty unless a turn has more than one.
+	Windows []Window `json:"windows,omitempty"`
+}
+
+// Window is those that started within a stretch of each turn.
+type Window struct {
+	FromS float64 `json:"from_s"`
+	Figures
 }
 
 // Figures describe a stretch of load. What does not apply is NaN, and a latency that falls among the
@@ -52,6 +65,8 @@ type Figures struct {
 	Max       Number `json:"max_ms"`
 	// ExtraReads is how many more reads reached the nodes than the clients sent.
 	ExtraReads Number `json:"extra_reads_percent"`
+	// ExtraRequests is how many the target sent again, by its own count.
+	ExtraRequests Number `json:"extra_requests_percent"`
 	// These are of the proxies that the bench started. A CPU share of 100 is one core.
 	CPUPerRequest Number `json:"cpu_us_per_request"`
 	CPUShare      Number `json:"cpu_percent"`
@@ -102,27 +117,56 @@ func ratio(a, b float64) Number {
 	return Number(a / b)
 }
 
-func (t turn) figures() Figures {
-	failed, _ := t.Failures()
+func percentMore(a, b int) Number { return 100 * (ratio(float64(a), float64(b)) - 1) }
+
+// latencies returns the figures that apply to any part of a turn.
+func latencies(r *load.Result) Figures {
+	failed, _ := r.Failures()
 	return Figures{
-		Requests: t.Count(), Errors: failed, PerSecond: Number(t.PerSecond()),
-		P50: latency(t.Result, 50), P90: latency(t.Result, 90), P99: latency(t.Result, 99), P999: latency(t.Result, 99.9), Max: latency(t.Result, 100),
-		ExtraReads:    100 * (ratio(float64(t.arrived), float64(t.sent)) - 1),
-		CPUPerRequest: ratio(t.proxyCPU.Seconds()*1e6, float64(t.Count())),
-		CPUShare:      100 * ratio(t.proxyCPU.Seconds(), t.Elapsed().Seconds()),
-		Resident:      ratio(float64(t.resident), 1e6),
+		Requests: r.Count(), Errors: failed,
+		P50: latency(r, 50), P90: latency(r, 90), P99: latency(r, 99), P999: latency(r, 99.9), Max: latency(r, 100),
+		PerSecond: missing, ExtraReads: missing, ExtraRequests: missing, CPUPerRequest: missing, CPUShare: missing, Resident: missing,
 	}
 }
 
-func summarize(target string, turns []turn) Outcome {
-	o, sum := Outcome{Target: target}, turn{Result: load.NewResult()}
+func (t turn) figures() Figures {
+	f := latencies(t.Result)
+	f.PerSecond = Number(t.PerSecond())
+	f.ExtraReads = percentMore(t.counts.atCoordinators, t.counts.sent)
+	if t.repeats >= 0 {
+		f.ExtraRequests = percentMore(t.Count()+t.repeats, t.Count())
+	}
+	f.CPUPerRequest = ratio(t.proxyCPU.Seconds()*1e6, float64(t.Count()))
+	f.CPUShare = 100 * ratio(t.proxyCPU.Seconds(), t.Elapsed().Seconds())
+	f.Resident = ratio(float64(t.resident), 1e6)
+	return f
+}
+
+func (t turn) part(k kind, window time.Duration) Part {
+	p := Part{Figures: latencies(t.only(k))}
+	if len(t.windows) > 1 {
+		for i, w := range t.windows {
+			p.Windows = append(p.Windows, Window{float64(i) * window.Seconds(), latencies(w[k])})
+		}
+	}
+	return p
+}
+
+func summarize(target string, turns []turn, window time.Duration) Outcome {
+	o := Outcome{Target: target, Kinds: map[string]Part{}}
+	sum := turn{Result: load.NewResult(), windows: newWindows(len(turns[0].windows))}
 	for _, t := range turns {
 		o.Rounds = append(o.Rounds, t.figures())
-		sum.Merge(t.Result)
-		sum.proxyCPU, sum.ownCPU, sum.resident = sum.proxyCPU+t.proxyCPU, sum.ownCPU+t.ownCPU, max(sum.resident, t.resident)
-		sum.sent, sum.arrived, sum.stolen = sum.sent+t.sent, sum.arrived+t.arrived, sum.stolen+t.stolen
+		sum.add(t)
 	}
-	o.Figures, o.Warning, o.total = sum.figures(), sum.bottleneck(runtime.GOMAXPROCS(0)), sum.Result
+	for k := range kinds {
+		if sum.count(k) > 0 {
+			o.Kinds[k.String()] = sum.part(k, window)
+		}
+	}
+	o.Figures = sum.figures()
+	o.Warning = sum.bottleneck(runtime.NumCPU())
+	o.total = sum.Result
 	if _, err := sum.Failures(); err != nil {
 		o.FirstError = err.Error()
 	}
@@ -157,64 +201,4 @@ func (r Report) WriteJSON(out io.Writer) error {
 		}
 	}
 	return nil
-}
-
-var columns = []struct {
-	title  string
-	figure func(Figures) Number
-}{
-	{"per s", func(f Figures) Number { return f.PerSecond }},
-	{"p50 ms", func(f Figures) Number { return f.P50 }},
-	{"p90 ms", func(f Figures) Number { return f.P90 }},
-	{"p99 ms", func(f Figures) Number { return f.P99 }},
-	{"p99.9 ms", func(f Figures) Number { return f.P999 }},
-	{"extra reads %", func(f Figures) Number { return f.ExtraReads }},
-	{"CPU µs", func(f Figures) Number { return f.CPUPerRequest }},
-	{"CPU %", func(f Figures) Number { return f.CPUShare }},
-	{"MB", func(f Figures) Number { return f.Resident }},
-}
-
-func (c Case) title() string { return fmt.Sprintf("%s, %s, fault: %s", c.Workload, c.Load, c.Fault) }
-
-// WriteTable prints a table for each case. Below a target's figures are the least and the most of its rounds.
-func (r Report) WriteTable(out io.Writer) error {
-	for _, c := range r {
-		fmt.Fprintf(out, "\n%s\nOn %s\n\n", c.title(), c.Cluster)
-		table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-		header := []string{"target", "errors"}
-		for _, column := range columns {
-			header = append(header, column.title)
-		}
-		fmt.Fprintln(table, strings.Join(header, "\t"))
-		for _, o := range c.Outcomes {
-			o.writeRows(table)
-		}
-		if err := table.Flush(); err != nil {
-			return err
-		}
-		for _, o := range c.Outcomes {
-			if o.FirstError != "" {
-				fmt.Fprintf(out, "%s: the first error was %q\n", o.Target, o.FirstError)
-			}
-			if o.Warning != "" {
-				fmt.Fprintf(out, "%s: warning: %s\n", o.Target, o.Warning)
-			}
-		}
-	}
-	return nil
-}
-
-func (o Outcome) writeRows(table io.Writer) {
-	whole, spread := []string{o.Target, strconv.Itoa(o.Errors)}, []string{"  by round", ""}
-	for _, column := range columns {
-		var rounds []Number
-		for _, round := range o.Rounds {
-			rounds = append(rounds, column.figure(round))
-		}
-		whole = append(whole, format(column.figure(o.Figures)))
-		spread = append(spread, strings.Join(slices.Compact([]string{format(slices.Min(rounds)), format(slices.Max(rounds))}), "–"))
-	}
-	if fmt.Fprintln(table, strings.Join(whole, "\t")); len(o.Rounds) > 1 {
-		fmt.Fprintln(table, strings.Join(spread, "\t"))
-	}
 }

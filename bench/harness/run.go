@@ -5,125 +5,137 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"os"
+	"slices"
+	"sync"
 	"time"
 
-	"github.com/prometheus/procfs"
-	"go.uber.org/atomic"
-
 	"github.com/manx-proxy/manx/bench/load"
-	"github.com/manx-proxy/manx/internal/child"
 )
 
 // Run carries out a plan. If it fails or is interrupted, it still returns the cases that were finished.
 func Run(ctx context.Context, plan *Plan, progress io.Writer) (report Report, err error) {
-	s, err := newStage(ctx, plan, plan.Cassandra.Options(progress))
+	s, err := newStage(ctx, plan, plan.clusterOptions(progress))
 	if err != nil {
 		return nil, err
 	}
 	defer s.close()
 	for _, fault := range plan.Faults {
-		for _, workload := range plan.Workloads {
-			c, err := s.runCase(ctx, workload, fault)
-			if err != nil {
-				return report, err
+		for _, levelName := range plan.levelNames() {
+			for _, workload := range plan.Workloads {
+				c, err := s.runCase(ctx, workload, levelName, fault)
+				if err != nil {
+					return report, err
+				}
+				report = append(report, c)
 			}
-			report = append(report, c)
 		}
 	}
 	return report, nil
 }
 
 // runCase gives the targets their turns. Each round starts with another, so that a drift favours none.
-func (s *stage) runCase(ctx context.Context, name, fault string) (Case, error) {
-	l, err := parseLevel(s.plan.Consistency)
+func (s *stage) runCase(ctx context.Context, name, levelName, fault string) (Case, error) {
+	l, err := parseLevel(levelName)
 	if err != nil {
 		return Case{}, err
 	}
 	turns := make([][]turn, len(s.targets))
+	var all readCounts
 	for round := range s.plan.Rounds {
 		w := workload{dataset: s.rows, writeShare: writeShares[name], level: l, seed: s.plan.Seed<<16 + uint64(round)}
-		for place := range s.targets {
-			i := (place + round) % len(s.targets)
-			label := fmt.Sprintf("%s, fault %s, round %d of %d, %s", name, fault, round+1, s.plan.Rounds, s.targets[i].name)
-			t, err := s.runTurn(ctx, s.targets[i], w, fault, label)
+		label := fmt.Sprintf("%s, fault %s, round %d of %d", name, fault, round+1, s.plan.Rounds)
+		for _, heat := range s.heats(round) {
+			done, counts, err := s.runHeat(ctx, heat, w, fault, label)
 			if err != nil {
 				return Case{}, err
 			}
-			turns[i] = append(turns[i], t)
+			all.add(counts)
+			for place, i := range heat {
+				turns[i] = append(turns[i], done[place])
+			}
 		}
 	}
-	c := Case{Cluster: s.description(), Load: s.plan.describeLoad(), Workload: name, Fault: fault}
+	c := Case{Cluster: s.description(), Load: s.plan.describeLoad(levelName), Workload: name, Fault: fault}
+	c.ExtraReplicaReads = percentMore(all.atReplicas, all.sent*l.replicasRead(s.plan.Replication))
 	for i, t := range s.targets {
-		c.Outcomes = append(c.Outcomes, summarize(t.name, turns[i]))
+		c.Outcomes = append(c.Outcomes, summarize(t.name, turns[i], s.plan.Window))
 	}
 	return c, nil
 }
 
-// turn is the record of one target in one round, or the sum of several.
-type turn struct {
-	*load.Result
-	proxyCPU, ownCPU time.Duration
-	// stolen is CPU time that the host gave to other virtual machines.
-	stolen   time.Duration
-	resident int
-	// sent and arrived count reads at the clients and at the nodes. They are zero if that is not known.
-	sent, arrived int
+// heats returns the groups of targets that are loaded at the same time, by their indexes.
+func (s *stage) heats(round int) [][]int {
+	var order []int
+	for place := range s.targets {
+		order = append(order, (place+round)%len(s.targets))
+	}
+	if s.plan.Together {
+		return [][]int{order}
+	}
+	return slices.Collect(slices.Chunk(order, 1))
 }
 
-func (s *stage) runTurn(ctx context.Context, target target, w workload, fault, label string) (t turn, err error) {
-	f, err := s.openFleet(ctx, target, s.plan.Clients)
+// runHeat gives each of some targets a turn at the same time, with new clients.
+func (s *stage) runHeat(ctx context.Context, heat []int, w workload, fault, label string) ([]turn, readCounts, error) {
+	fleets, err := s.openFleets(ctx, heat)
 	if err != nil {
-		return t, err
+		return nil, readCounts{}, err
 	}
-	defer f.close()
-	warmUp := w
-	warmUp.seed = ^w.seed
-	s.offer(ctx, s.plan.WarmUp, warmUp.on(f.clients...))
+	defer closeFleets(fleets)
+	s.together(ctx, len(fleets), func(place int) {
+		warmUp := w
+		warmUp.seed = ^w.seed + uint64(place)<<8
+		s.schedule(s.plan.WarmUp).Run(ctx, warmUp.on(fleets[place].clients...))
+	})
 
-	// A killed node forgets its count.
-	countsReads, readsBefore := s.lab != nil && !target.isAddress() && fault != "kill", 0
+	// A killed node forgets its counts.
+	isAddress := func(i int) bool { return s.targets[i].isAddress() }
+	countsReads := s.lab != nil && fault != "kill" && !slices.ContainsFunc(heat, isAddress)
+	var before, counts readCounts
 	if countsReads {
-		if readsBefore, err = s.lab.reads(); err != nil {
-			return t, err
+		if before, err = s.lab.reads(); err != nil {
+			return nil, counts, err
 		}
 	}
 	mend := func() error { return nil }
 	if s.lab != nil {
 		mend = s.lab.inflict(ctx, fault, s.plan.Duration)
 	}
-	w.reads = new(atomic.Int64)
-	t = s.measure(ctx, f, w, label)
-	if err = cmp.Or(mend(), ctx.Err()); err == nil && countsReads {
-		t.arrived, err = s.lab.reads()
-		t.sent, t.arrived = int(w.reads.Load()), t.arrived-readsBefore
+	turns := make([]turn, len(fleets))
+	s.together(ctx, len(fleets), func(place int) {
+		own := w
+		own.seed += uint64(place) << 8 // or each would read what another is just writing
+		turns[place] = s.measure(ctx, fleets[place], own, label+", "+s.targets[heat[place]].name)
+	})
+	if err := cmp.Or(mend(), ctx.Err()); err != nil || !countsReads {
+		return turns, counts, err
 	}
-	return t, err
+	counts, err = s.lab.reads()
+	counts.atCoordinators -= before.atCoordinators
+	counts.atReplicas -= before.atReplicas
+	for _, t := range turns {
+		counts.sent += t.count(reads)
+	}
+	if len(turns) == 1 { // otherwise the nodes cannot tell whose they were
+		turns[0].counts = counts
+	}
+	return turns, counts, err
 }
 
-func (s *stage) measure(ctx context.Context, f *fleet, w workload, label string) turn {
-	op, live := w.on(f.clients...), startMeter(s.progress, label)
-	proxyBefore, ownBefore, stolenBefore := f.cpuTime(), child.CPUTime(os.Getpid()), stolenTime()
-	result := s.offer(ctx, s.plan.Duration, func(ctx context.Context, i int) error { return live.count(op(ctx, i)) })
-	t := turn{Result: result, proxyCPU: f.cpuTime() - proxyBefore, ownCPU: child.CPUTime(os.Getpid()) - ownBefore, resident: f.peakResident()}
-	t.stolen = stolenTime() - stolenBefore
-	live.stop(result)
-	return t
+// together runs n loads at once. They start a little apart, so that their requests are never due at the same moment.
+func (s *stage) together(ctx context.Context, n int, run func(place int)) {
+	start := time.Now()
+	gap := time.Second / time.Duration(max(s.plan.Rate, 1)*n)
+	var running sync.WaitGroup
+	for place := range n {
+		running.Go(func() {
+			load.SleepUntil(ctx, start.Add(time.Duration(place)*gap))
+			run(place)
+		})
+	}
+	running.Wait()
 }
 
-// stolenTime is zero where it cannot be told.
-func stolenTime() time.Duration {
-	proc, err := procfs.NewDefaultFS()
-	if err != nil {
-		return 0
-	}
-	stat, _ := proc.Stat()
-	return time.Duration(stat.CPUTotal.Steal * float64(time.Second))
-}
-
-func (s *stage) offer(ctx context.Context, duration time.Duration, op load.Operation) *load.Result {
-	if s.plan.Workers > 0 {
-		return load.ClosedLoop(ctx, s.plan.Workers, duration, op)
-	}
-	return load.OpenLoop(ctx, s.plan.Rate, duration, op)
+func (s *stage) schedule(duration time.Duration) load.Schedule {
+	return load.Schedule{PerSecond: s.plan.Rate, Workers: s.plan.Workers, Duration: duration}
 }

@@ -21,6 +21,7 @@ import (
 	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/bench/load"
 	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/cqltext"
 	"github.com/manx-proxy/manx/internal/sidecar"
 )
 
@@ -86,7 +87,43 @@ func (s *stage) setUp(ctx context.Context, options cluster.Options) (err error) 
 			return err
 		}
 	}
+	if s.lab != nil && s.plan.Lab == "cassandra" {
+		return s.warmNodes(ctx, options.FullJIT)
+	}
 	return nil
+}
+
+// warmNodes sends every kind of traffic that will be measured. A new kind makes all the nodes compile at once,
+// which starves a small machine for a minute.
+func (s *stage) warmNodes(ctx context.Context, isFullJIT bool) error {
+	duration := 10 * time.Second
+	if isFullJIT {
+		duration = time.Minute
+	}
+	duration = cmp.Or(s.plan.NodeWarmUp, duration)
+	fmt.Fprintf(s.progress, "Warming the nodes up for %v\n", duration)
+	levels, err := s.plan.levels()
+	if err != nil {
+		return err
+	}
+	var ops []load.Operation
+	for _, t := range s.targets {
+		f, err := s.openFleet(ctx, t, 1)
+		if err != nil {
+			return err
+		}
+		defer f.close()
+		for _, l := range levels {
+			for _, name := range s.plan.Workloads {
+				w := workload{dataset: s.rows, writeShare: writeShares[name], level: l, seed: uint64(len(ops))}
+				ops = append(ops, w.on(f.clients...))
+			}
+		}
+	}
+	// More workers would leave the compilers no CPU.
+	const workers = 4
+	load.ClosedLoop(ctx, workers, duration, func(ctx context.Context, i int) error { return ops[i/workers%len(ops)](ctx, i) })
+	return ctx.Err()
 }
 
 func (s *stage) startLab(ctx context.Context, options cluster.Options) (err error) {
@@ -124,6 +161,10 @@ func (s *stage) createTable(ctx context.Context, t target) error {
 		s.access.DataCenter, s.settings.DataCenter = dataCenter, dataCenter
 		err = c.createTable(ctx, dataCenter, s.plan.Replication)
 	}
+	if err == nil && s.plan.SpeculativeRetry != "" {
+		alter := "ALTER TABLE " + table + " WITH speculative_retry = " + cqltext.QuoteText(s.plan.SpeculativeRetry)
+		err = c.Query(alter).WithContext(ctx).Exec()
+	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", t.name, err)
 	}
@@ -155,14 +196,6 @@ func (s *stage) fill(ctx context.Context, t target) error {
 	if err := s.writeRows(ctx, f.clients[0]); err != nil {
 		return fmt.Errorf("%s: %w", t.name, err)
 	}
-	if inLab && s.plan.Lab == "cassandra" {
-		jitTime := 10 * time.Second
-		if s.plan.Cassandra.FullJIT {
-			jitTime = time.Minute
-		}
-		fmt.Fprintf(s.progress, "Warming the nodes up for %v\n", jitTime)
-		load.ClosedLoop(ctx, 32, jitTime, workload{dataset: s.rows, writeShare: 0.05, level: level{gocql.One, gocql.One, ""}}.on(f.clients...))
-	}
 	return ctx.Err()
 }
 
@@ -182,6 +215,9 @@ func (s *stage) writeRows(ctx context.Context, c client) error {
 func (s *stage) description() string {
 	if s.lab == nil {
 		return "your own cluster"
+	}
+	if s.plan.SpeculativeRetry != "" {
+		return s.lab.description + ", speculative_retry " + s.plan.SpeculativeRetry
 	}
 	return s.lab.description
 }

@@ -26,12 +26,12 @@ func parseTarget(name string) (target, error) {
 	switch words := append(strings.Fields(name), ""); {
 	case words[0] == "manx", words[0] == "manx-kv":
 		return target{name: name, kind: words[0], flags: words[1 : len(words)-1]}, nil
-	case slices.Contains([]string{"gocql", "gocql-speculative", "haproxy"}, name):
+	case slices.Contains([]string{"gocql", "gocql-speculative", "java-speculative", "haproxy"}, name):
 		return target{name: name, kind: name}, nil
 	}
 	address, err := url.Parse(name)
 	if err != nil || !slices.Contains([]string{"cql", "cqls", "http", "https"}, address.Scheme) || address.Port() == "" || address.User != nil {
-		return target{}, fmt.Errorf("a --target is gocql, gocql-speculative, manx, manx-kv, haproxy, or an address "+
+		return target{}, fmt.Errorf("a --target is gocql, gocql-speculative, java-speculative, manx, manx-kv, haproxy, or an address "+
 			"with a port and no login, such as %s or %s", "cql://127.0.0.1:9042", "http://127.0.0.1:8080")
 	}
 	return target{name: name, kind: address.Scheme, address: address}, nil
@@ -43,6 +43,33 @@ func (t target) isAddress() bool { return t.address != nil }
 type fleet struct {
 	clients []client
 	proxies []*child.Process
+	// adminPorts are those of the sidecars among them.
+	adminPorts []string
+}
+
+// repeater is a client that may send a request more than once, and counts how often it has.
+type repeater interface {
+	repeats() (n int, mayRepeat bool)
+}
+
+// repeats returns how many requests the fleet has sent again so far, and false if it does not tell.
+func (f *fleet) repeats(ctx context.Context) (total int, isKnown bool) {
+	for _, c := range f.clients {
+		if r, isRepeater := c.(repeater); isRepeater {
+			n, mayRepeat := r.repeats()
+			total += n
+			isKnown = isKnown || mayRepeat
+		}
+	}
+	for _, address := range f.adminPorts {
+		n, err := sidecarRepeats(ctx, address)
+		if err != nil {
+			return 0, false
+		}
+		total += n
+		isKnown = true
+	}
+	return total, isKnown
 }
 
 func (f *fleet) close() {
@@ -52,6 +79,25 @@ func (f *fleet) close() {
 	for _, p := range f.proxies {
 		p.Kill()
 	}
+}
+
+func closeFleets(fleets []*fleet) {
+	for _, f := range fleets {
+		f.close()
+	}
+}
+
+// openFleets opens one for each of the targets with these indexes.
+func (s *stage) openFleets(ctx context.Context, indexes []int) (fleets []*fleet, err error) {
+	for _, i := range indexes {
+		f, err := s.openFleet(ctx, s.targets[i], s.plan.Clients)
+		if err != nil {
+			closeFleets(fleets)
+			return nil, err
+		}
+		fleets = append(fleets, f)
+	}
+	return fleets, nil
 }
 
 func (s *stage) openFleet(ctx context.Context, t target, size int) (*fleet, error) {
@@ -68,8 +114,10 @@ func (s *stage) openFleet(ctx context.Context, t target, size int) (*fleet, erro
 }
 
 func (s *stage) openClient(ctx context.Context, t target, f *fleet) (client, error) {
-	r := route{Config: s.access}
+	r := route{Config: s.access, coalesces: s.plan.Coalesce}
 	switch t.kind {
+	case "java-speculative":
+		return s.startJava(ctx)
 	case "http", "https":
 		return newHTTPClient(t.name, s.plan.KVToken), nil
 	case "cql", "cqls":

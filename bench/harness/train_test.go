@@ -41,11 +41,11 @@ func BenchmarkAdaptiveQuorums(b *testing.B) {
 		s.plan.Workers = workers
 		for turn := range 16 {
 			i := (turn + turn/2) % 2
-			totals[i].Merge(s.offer(b.Context(), 3*time.Second, requests[i]))
+			totals[i].Merge(s.schedule(3*time.Second).Run(b.Context(), requests[i]))
 		}
 		for i, name := range []string{"majorities", "adaptive"} {
 			failed, _ := totals[i].Failures()
-			b.Logf("%s, %s: %.0f requests/s; p50 %v, p99 %v; %d failed", name, s.plan.describeLoad(), totals[i].PerSecond(), totals[i].Percentile(50), totals[i].Percentile(99), failed)
+			b.Logf("%s, %s: %.0f requests/s; p50 %v, p99 %v; %d failed", name, s.plan.describeLoad(s.plan.Consistency), totals[i].PerSecond(), totals[i].Percentile(50), totals[i].Percentile(99), failed)
 		}
 		metrics := cqltest.Samples(cqltest.Get(b, fmt.Sprintf("http://%s/metrics", admin)))
 		b.Logf("R is %v after %v changes", metrics[`manx_quorum_tail_replicas{kind="read"}`], metrics["manx_quorum_changes_total"])

@@ -11,7 +11,6 @@ import (
 	"strings"
 
 	"github.com/gocql/gocql"
-	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/bench/load"
 )
@@ -23,6 +22,22 @@ var writeShares = map[string]float64{"read-heavy": 0.05, "update-heavy": 0.5, "r
 type level struct {
 	read, write gocql.Consistency
 	http        string
+}
+
+// replicasRead returns how many of a key's replicas a read needs in one data center.
+func (l level) replicasRead(factor int) int {
+	switch l.read {
+	case gocql.One, gocql.LocalOne:
+		return 1
+	case gocql.Two:
+		return 2
+	case gocql.Three:
+		return 3
+	case gocql.All:
+		return factor
+	default:
+		return factor/2 + 1
+	}
 }
 
 func parseLevel(name string) (level, error) {
@@ -117,21 +132,26 @@ type workload struct {
 	writeShare float64
 	level      level
 	seed       uint64
-	// reads, if set, counts those that are sent.
-	reads *atomic.Int64
+}
+
+// request returns the row and the kind of the i-th.
+func (w workload) request(i int) (row int, k kind) {
+	random := rand.New(rand.NewPCG(w.seed, uint64(i)))
+	row = w.draw(random)
+	if random.Float64() < w.writeShare {
+		return row, writes
+	}
+	return row, reads
 }
 
 // on spreads the requests over the clients. A wrong value counts as a failure.
 func (w workload) on(clients ...client) load.Operation {
 	return func(ctx context.Context, i int) error {
-		random := rand.New(rand.NewPCG(w.seed, uint64(i)))
-		key, value := w.row(w.draw(random))
+		row, k := w.request(i)
+		key, value := w.row(row)
 		c := clients[i%len(clients)]
-		if random.Float64() < w.writeShare {
+		if k == writes {
 			return c.put(ctx, key, value, w.level)
-		}
-		if w.reads != nil {
-			w.reads.Inc()
 		}
 		got, err := c.get(ctx, key, w.level)
 		if err == nil && !bytes.Equal(got, value) {

@@ -12,42 +12,58 @@ import (
 // Operation performs the i-th request of a run.
 type Operation func(ctx context.Context, i int) error
 
-// OpenLoop starts requests at a steady rate, however the earlier ones fare. Each is timed from when
-// it was due, so a stall counts against every request that it holds up.
-func OpenLoop(ctx context.Context, perSecond int, duration time.Duration, op Operation) *Result {
-	result := NewResult()
-	var running sync.WaitGroup
-	start := time.Now()
-	for i := range int(duration.Seconds() * float64(perSecond)) {
-		due := start.Add(time.Duration(i) * time.Second / time.Duration(perSecond))
-		if !SleepUntil(ctx, due) {
-			break
-		}
-		running.Go(func() {
-			lag := time.Since(due)
-			err := op(ctx, i)
-			result.record(time.Since(due), lag, err)
-		})
-	}
-	SleepUntil(ctx, start.Add(duration))
-	running.Wait()
-	result.elapsed = time.Since(start)
-	return result
+// Schedule says when requests start.
+type Schedule struct {
+	// PerSecond is the rate of an open loop, which starts requests steadily, however the earlier ones fare.
+	// Each is timed from when it was due, so a stall counts against every request that it holds up.
+	PerSecond int
+	// Workers, unless zero, closes the loop instead: so many requests are kept under way, to find the peak rate.
+	Workers  int
+	Duration time.Duration
+	// Part, if set, returns a second record for the i-th request, which starts so far into the run.
+	Part func(i int, at time.Duration) *Result
 }
 
-// ClosedLoop keeps a number of requests under way, to find the peak rate.
+// OpenLoop runs a schedule with a steady rate.
+func OpenLoop(ctx context.Context, perSecond int, duration time.Duration, op Operation) *Result {
+	return Schedule{PerSecond: perSecond, Duration: duration}.Run(ctx, op)
+}
+
+// ClosedLoop runs a schedule with workers.
 func ClosedLoop(ctx context.Context, workers int, duration time.Duration, op Operation) *Result {
+	return Schedule{Workers: workers, Duration: duration}.Run(ctx, op)
+}
+
+// Run returns when every request has ended.
+func (s Schedule) Run(ctx context.Context, op Operation) *Result {
 	result := NewResult()
-	var running sync.WaitGroup
 	start := time.Now()
-	for worker := range workers {
+	perform := func(i int, due time.Time) {
+		lag := time.Since(due)
+		err := op(ctx, i)
+		latency := time.Since(due)
+		result.record(latency, lag, err)
+		if s.Part != nil {
+			s.Part(i, due.Sub(start)).record(latency, lag, err)
+		}
+	}
+	var running sync.WaitGroup
+	for worker := range s.Workers {
 		running.Go(func() {
-			for i := worker; ctx.Err() == nil && time.Since(start) < duration; i += workers {
-				began := time.Now()
-				err := op(ctx, i)
-				result.record(time.Since(began), 0, err)
+			for i := worker; ctx.Err() == nil && time.Since(start) < s.Duration; i += s.Workers {
+				perform(i, time.Now())
 			}
 		})
+	}
+	if s.Workers == 0 {
+		for i := range int(s.Duration.Seconds() * float64(s.PerSecond)) {
+			due := start.Add(time.Duration(i) * time.Second / time.Duration(s.PerSecond))
+			if !SleepUntil(ctx, due) {
+				break
+			}
+			running.Go(func() { perform(i, due) })
+		}
+		SleepUntil(ctx, start.Add(s.Duration))
 	}
 	running.Wait()
 	result.elapsed = time.Since(start)

@@ -50,7 +50,9 @@ var (
 		"peers_v2":         slices.Concat(nodeColumns, []column{{"peer", inetType}, {"native_address", inetType}, {"native_port", intType}}),
 		"keyspaces":        {{"keyspace_name", textType}, {"durable_writes", boolType}, {"replication", textMapType}},
 		"columns":          {{"keyspace_name", textType}, {"table_name", textType}, {"column_name", textType}, {"position", intType}, {"type", textType}},
-		"tables":           {{"keyspace_name", textType}, {"table_name", textType}, {"flags", textSetType}},
+		"tables":           {{"keyspace_name", textType}, {"table_name", textType}, {"flags", textSetType}, {"gc_grace_seconds", intType}},
+		"triggers":         {{"keyspace_name", textType}, {"table_name", textType}},
+		"views":            {{"keyspace_name", textType}, {"base_table_name", textType}},
 		"scylla_keyspaces": {{"keyspace_name", textType}, {"initial_tablets", intType}},
 		"settings":         {{"name", textType}, {"value", textType}},
 	}
@@ -135,7 +137,16 @@ func (n *Node) systemRows(table string) (rows []row) {
 	case "columns":
 		return []row{{"keyspace_name": []byte(Keyspace), "table_name": []byte("t"), "column_name": []byte("k"), "type": []byte("text")}}
 	case "tables":
-		return []row{{"keyspace_name": []byte(Keyspace), "table_name": []byte("counters"), "flags": collection(1, "counter")}}
+		for name, flag := range map[string]string{"t": "compound", "triggered": "compound", "viewed": "compound", "counters": "counter"} {
+			rows = append(rows, row{
+				"keyspace_name": []byte(Keyspace), "table_name": []byte(name), "flags": collection(1, flag),
+				"gc_grace_seconds": frame.Builder(nil).Int(864000),
+			})
+		}
+	case "triggers":
+		return []row{{"keyspace_name": []byte(Keyspace), "table_name": []byte("triggered")}}
+	case "views":
+		return []row{{"keyspace_name": []byte(Keyspace), "base_table_name": []byte("viewed")}}
 	case "scylla_keyspaces":
 		return []row{{"keyspace_name": []byte(Keyspace), "initial_tablets": frame.Builder(nil).Int(0)}}
 	case "settings":

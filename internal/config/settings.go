@@ -44,6 +44,7 @@ type Settings struct {
 	Feedback    bool            `group:"Routing" default:"true" negatable:"" help:"Ask nodes that have the plugin for their queue and service time."`
 	RateControl bool            `group:"Routing" default:"true" negatable:"" help:"Limit the rate to replicas that fall behind, and refuse what cannot be served."`
 	Hedging     bool            `group:"Routing" default:"true" negatable:"" help:"Repeat a read on the next replica when the first goes silent."`
+	HedgeWrites bool            `group:"Routing" help:"Do so for a CQL write too, if it is certain to store the same cells twice."`
 
 	RequestTimeout    time.Duration `group:"Timeouts" default:"12s" help:"How long a request may go unanswered. Schema changes get six times as long."`
 	ConnectTimeout    time.Duration `group:"Timeouts" default:"5s" help:"How long connecting to a node may take."`
@@ -97,6 +98,7 @@ func (s *Settings) limitRules() []rule {
 		{s.IdleTimeout > s.HeartbeatInterval, "--idle-timeout must be longer than --heartbeat-interval"},
 		{min(s.MaxConnections, s.MaxInFlight, s.MaxSessions) > 0, "--max-connections, --max-in-flight and --max-sessions must be positive"},
 		{s.ShutdownDelay >= 0 && s.ShutdownTimeout > 0, "--shutdown-delay cannot be negative, and --shutdown-timeout must be positive"},
+		{s.Hedging || !s.HedgeWrites, "--hedge-writes needs hedging; drop it, or --no-hedging"},
 		{s.ReadinessTimeout > 0, "--readiness-timeout must be positive"},
 	}
 }

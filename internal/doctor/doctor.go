@@ -92,7 +92,23 @@ func examine(ctx context.Context, s *config.Settings) []finding {
 	}
 	nodes := visitNodes(ctx, cluster)
 	return slices.Concat(findings, checkReach(nodes, cluster.Tunnel()), compare(nodes, checkVersion), compare(nodes, checkTablets),
-		compare(nodes, checkDiscovery), compare(nodes, checkPlugin), compare(nodes, checkSnitch))
+		compare(nodes, checkDiscovery), compare(nodes, checkPlugin), compare(nodes, checkSnitch), checkSpeculation(cluster))
+}
+
+// checkSpeculation needs the nodes to have been visited, which shows whether the plugin ranks replicas.
+func checkSpeculation(cluster *cassandra.Cluster) (findings []finding) {
+	for _, table := range cluster.SlowTables() {
+		findings = append(findings, finding{warning, "quorums", fmt.Sprintf("with speculative_retry = '%s', a quorum read "+
+			"of %s waits for a frozen replica; run: %s", table.SpeculativeRetry, table.Name, table.Fix)})
+	}
+	switch {
+	case findings != nil:
+		return findings
+	case cluster.RanksReplicas():
+		return []finding{{fine, "quorums", "the plugin ranks the replicas of each read, and caps the wait for a frozen one"}}
+	default:
+		return []finding{{fine, "quorums", "no table's speculative_retry makes a quorum read wait for a frozen replica"}}
+	}
 }
 
 func firstAttempt(ctx context.Context, cluster *cassandra.Cluster) error {

@@ -71,7 +71,7 @@ func (v *visit) ask(ctx context.Context, text string) (frame.Frame, error) {
 	if err != nil {
 		return nil, err
 	}
-	reply, feedback := cassandra.TakeFeedback(reply)
+	reply, feedback := v.cluster.TakeFeedbackOf(v.replica, reply)
 	v.hasPlugin = v.hasPlugin || feedback.Service > 0
 	return reply, nil
 }

@@ -71,6 +71,8 @@ type Request struct {
 	Keyspace []byte
 	// HasPagingState is set if the request holds the one field that only a node can check.
 	HasPagingState bool
+	// HasTimestamp is set if the client, and not the coordinator, says when a write was made.
+	HasTimestamp bool
 
 	// lowFlags is the last byte of the flags, within the frame.
 	lowFlags  []byte
@@ -142,7 +144,8 @@ func (r *Request) readParams(d *Decoder, v Version) (err error) {
 	if max(r.Consistency, r.SerialConsistency) > LocalOne {
 		err = errConsistency
 	}
-	if flags&withTimestamp != 0 && string(d.take(8)) == "\x80\x00\x00\x00\x00\x00\x00\x00" {
+	r.HasTimestamp = flags&withTimestamp != 0
+	if r.HasTimestamp && string(d.take(8)) == "\x80\x00\x00\x00\x00\x00\x00\x00" {
 		err = errTimestamp
 	}
 	if flags&withKeyspace != 0 {

@@ -33,7 +33,7 @@ func TestMain(m *testing.M) {
 }
 
 // realCluster starts the shared cluster on first use, with the keyspace "app" on all three nodes.
-// They require a login and TLS. The first two have the plugin,
+// They require a login and TLS. The first two have the plugin, which ranks replicas,
 // and all send a request's payload back with its result.
 func realCluster(t *testing.T) *cluster.Cluster {
 	t.Helper()
@@ -43,11 +43,12 @@ func realCluster(t *testing.T) *cluster.Cluster {
 	fresh := shared.cluster == nil && shared.err == nil
 	if fresh {
 		shared.cluster, shared.err = cluster.Start(context.Background(), cluster.Options{
-			Version:    os.Getenv("CASSANDRA_VERSION"),
-			StockNodes: 1,
-			Secure:     true,
-			Handler:    "org.apache.cassandra.cql3.CustomPayloadMirroringQueryHandler",
-			Progress:   os.Stderr,
+			Version:      os.Getenv("CASSANDRA_VERSION"),
+			StockNodes:   1,
+			RankReplicas: true,
+			Secure:       true,
+			Handler:      "org.apache.cassandra.cql3.CustomPayloadMirroringQueryHandler",
+			Progress:     os.Stderr,
 		})
 	}
 	if errors.Is(shared.err, cluster.ErrMissingTool) {

@@ -61,6 +61,9 @@ type Placement struct {
 	byRack bool
 }
 
+// Factor returns the number of replicas that the strategy counts.
+func (p Placement) Factor() int { return p.factor }
+
 // ParsePlacement reads a keyspace's replication options. It fails for an unknown strategy.
 func ParsePlacement(replication map[string]string, dataCenter string) (Placement, error) {
 	p := Placement{dataCenter: dataCenter}

@@ -45,6 +45,7 @@ func (s *sidecar) snapshot() status.Snapshot {
 	snapshot := status.Snapshot{Stats: s.dispatcher.Stats(replicas), Leaders: map[string]string{}}
 	if s.cql != nil {
 		snapshot.CQL = new(s.cql.Stats())
+		snapshot.SlowTables = s.Cluster.SlowTables
 		if t := s.Cluster.Topology(); t != nil {
 			snapshot.Cluster = t.ClusterName() + " / " + t.DataCenter()
 		}

@@ -16,6 +16,7 @@ import (
 func ClusterConfig(s *config.Settings, log *slog.Logger) (cassandra.Config, error) {
 	c, err := Access(&s.Cassandra, log)
 	c.MaxSessions = s.MaxSessions
+	c.ReadsWriteRules = s.HedgeWrites
 	c.Conns, c.ConnectTimeout, c.HeartbeatInterval = s.NumConns, s.ConnectTimeout, s.HeartbeatInterval
 	c.IdleTimeout, c.RequestTimeout, c.ReadinessTimeout = s.IdleTimeout, s.RequestTimeout, s.ReadinessTimeout
 	return c, err

@@ -145,6 +145,7 @@ func (s *sidecar) connectCassandra() error {
 		MaxConnections:  s.MaxConnections,
 		ShutdownTimeout: s.ShutdownTimeout,
 		NoFeedback:      !s.Feedback,
+		HedgeWrites:     s.HedgeWrites,
 		Log:             s.log,
 	})
 	return nil

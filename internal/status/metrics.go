@@ -44,7 +44,7 @@ func collectRequests(sink metrics.Sink, s *proxy.Stats) {
 		h := &s.Latency[class]
 		sink.Histogram("request_duration_seconds", "Time from a request's arrival to its reply.", h.Count, h.Sum, h.Buckets(), "kind", class.String())
 	}
-	sink.Counter("hedges_total", "Reads repeated because their replica fell silent.", float64(s.Hedges))
+	sink.Counter("hedges_total", "Requests repeated because their replica fell silent, or was late.", float64(s.Hedges))
 	sink.Counter("hedge_wins_total", "Hedges that answered first.", float64(s.HedgeWins))
 	sink.Counter("retries_total", "Requests sent to another replica after a failure.", float64(s.Retries))
 	sink.Gauge("in_flight_requests", "Requests not yet answered.", float64(s.InFlight))

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
@@ -30,6 +31,8 @@ type Snapshot struct {
 	Leaders map[string]string
 	// Quorums is nil unless the key-value table has had adaptive ones, or they cannot be read.
 	Quorums *quorum.Status
+	// SlowTables, if set, finds the tables whose settings make quorum reads wait. Only the page needs them.
+	SlowTables func() []cassandra.SlowTable
 }
 
 // Monitor watches a sidecar. It is safe for concurrent use.

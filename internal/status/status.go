@@ -10,6 +10,7 @@ import (
 	"github.com/manx-proxy/manx/internal/version"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/quorum"
+	"github.com/manx-proxy/manx/selector"
 )
 
 // Status is all that the page shows. Histories are oldest first, with a point every IntervalS.
@@ -26,6 +27,15 @@ type Status struct {
 	Databases []Database     `json:"databases"`
 	Optimizer *Optimizer     `json:"optimizer,omitempty"`
 	Quorums   *quorum.Status `json:"quorums,omitempty"`
+	// SlowTables is empty until the sidecar has served a quorum read.
+	SlowTables []SlowTable `json:"slow_tables,omitempty"`
+}
+
+// SlowTable is one on which a quorum read waits long for a frozen replica.
+type SlowTable struct {
+	Name             string `json:"name"`
+	SpeculativeRetry string `json:"speculative_retry"`
+	Fix              string `json:"fix"`
 }
 
 // Replica is one that has been used. Its point is of the last ten seconds.
@@ -74,6 +84,11 @@ func (m *Monitor) Status() Status {
 		s.Ready, s.Unready = false, err.Error()
 	}
 	s.describeLeaders(&snapshot)
+	if snapshot.SlowTables != nil && snapshot.Latency[selector.StrongRead].Count > 0 {
+		for _, table := range snapshot.SlowTables() {
+			s.SlowTables = append(s.SlowTables, SlowTable(table))
+		}
+	}
 
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -46,6 +46,8 @@ type request struct {
 	reliesOnColumns bool
 	width           int
 	submittedAt     time.Time
+	// judgedIn is the generation of the topology by which a write may be repeated.
+	judgedIn int
 	// onReply, if set, sees the reply just before the client does.
 	onReply func(frame.Frame)
 	// hold, if set, may keep the reply waiting, and replace it.
@@ -104,6 +106,10 @@ func (r *request) Send(a proxy.Attempt, b *wire.Batch) {
 }
 
 func (r *request) sendNow(a proxy.Attempt, b *wire.Batch) {
+	if a.IsRepeat() && !r.isStillRepeatable() {
+		a.End(r.reject(frame.Errorf(frame.Overloaded, "manx: the schema is changing, so the write was not sent again")), b)
+		return
+	}
 	if s := r.outdated(); s != nil {
 		a.End(r.reject(s.unprepared()), b)
 		return
@@ -138,7 +144,7 @@ func (r *request) Receive(a proxy.Attempt, reply frame.Frame, b *wire.Batch) {
 		r.Send(a, b)
 		return
 	default:
-		result = r.accept(reply)
+		result = r.accept(reply, a.Replica())
 	}
 	isAnswer := result.Outcome == proxy.Served || result.Outcome == proxy.Rejected
 	if r.tellsOfSchema && isAnswer {
@@ -160,10 +166,10 @@ func (r *request) missing(err *frame.Error) *statement {
 }
 
 // accept turns a node's result into the client's.
-func (r *request) accept(reply frame.Frame) proxy.Result {
+func (r *request) accept(reply frame.Frame, from *proxy.Replica) proxy.Result {
 	var feedback selector.Feedback
 	if r.asksFeedback {
-		reply, feedback = cassandra.TakeFeedback(reply)
+		reply, feedback = r.client.server.config.Cluster.TakeFeedbackOf(from, reply)
 	}
 	if r.plan.needsMask() {
 		masked, err := r.plan.discovery.Mask(reply, r.client.topology(), r.client.advertised)
@@ -201,6 +207,7 @@ func (r *request) Fail(failure proxy.Failure, b *wire.Batch) {
 func (r *request) Release() {
 	r.client, r.session, r.Group, r.onReply = nil, nil, nil, nil
 	r.hold = nil
+	r.Usual = nil
 	r.plan = plan{}
 	r.reliesOnColumns = false
 	clear(r.statements)

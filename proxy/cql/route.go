@@ -51,7 +51,15 @@ func (c *client) execute(ctx context.Context, f frame.Frame, parsed *frame.Reque
 	r.statements = append(r.statements, s)
 	r.reliesOnColumns = reliesOnColumns
 	r.width = current.width
-	r.aim(&s.plan, s.recipe(c.topology()).key(parsed.Values, &r.key))
+	mayHedge := c.mayHedgeWrites(parsed)
+	t := c.topology()
+	r.aim(&s.plan, s.recipe(t).key(parsed.Values, &r.key))
+	if r.Class == selector.StrongRead {
+		r.Usual = &s.usual
+	}
+	if mayHedge && s.derive(t).storesTheSameTwice {
+		r.allowRepeats(t)
+	}
 	if s.Verb == cqltext.Use {
 		c.use(ctx, r, s.Keyspace)
 	} else {
@@ -61,7 +69,12 @@ func (c *client) execute(ctx context.Context, f frame.Frame, parsed *frame.Reque
 
 func (c *client) query(ctx context.Context, f frame.Frame, parsed *frame.Request, p *plan) {
 	r := c.newRequest(f, parsed)
-	r.aim(p, recipeFromText(p.text, p.Summary, c.topology()).key(parsed.Values, &r.key))
+	mayHedge := c.mayHedgeWrites(parsed)
+	t := c.topology()
+	r.aim(p, recipeFromText(p.text, p.Summary, t).key(parsed.Values, &r.key))
+	if mayHedge && storesTheSameTwice(p.text, p.Summary, t) {
+		r.allowRepeats(t)
+	}
 	if p.Verb == cqltext.Use {
 		c.use(ctx, r, p.Keyspace)
 	} else {
@@ -93,6 +106,8 @@ func (c *client) batch(f frame.Frame, parsed *frame.Request) {
 	whole := plan{Summary: cqltext.Summary{Verb: cqltext.Modify, Spread: true}}
 	var key []byte
 	isAffected := false
+	mayHedge := c.mayHedgeWrites(parsed)
+	t := c.topology()
 	for batched := range parsed.Batch() {
 		var part cqltext.Summary
 		var recipe keyRecipe
@@ -100,8 +115,9 @@ func (c *client) batch(f frame.Frame, parsed *frame.Request) {
 			text := string(batched.Text)
 			part = cqltext.Summarize(text, c.keyspaceOf(parsed))
 			isAffected = isAffected || c.server.spreading.affects(part)
+			mayHedge = mayHedge && storesTheSameTwice(text, part, t)
 			if key == nil {
-				recipe = recipeFromText(text, part, c.topology())
+				recipe = recipeFromText(text, part, t)
 			}
 		} else {
 			s := c.server.statements.get(f.Version(), batched.ID)
@@ -110,7 +126,8 @@ func (c *client) batch(f frame.Frame, parsed *frame.Request) {
 				return
 			}
 			r.statements = append(r.statements, s)
-			part, recipe = s.Summary, s.recipe(c.topology())
+			part, recipe = s.Summary, s.recipe(t)
+			mayHedge = mayHedge && s.derive(t).storesTheSameTwice
 		}
 		whole.Conditional = whole.Conditional || part.Conditional
 		if key == nil {
@@ -119,6 +136,9 @@ func (c *client) batch(f frame.Frame, parsed *frame.Request) {
 		}
 	}
 	r.aim(&whole, key)
+	if mayHedge {
+		r.allowRepeats(t)
+	}
 	r.submitNew(isAffected)
 }
 

@@ -44,7 +44,10 @@ type Config struct {
 	ShutdownTimeout time.Duration
 	// NoFeedback keeps the sidecar from asking nodes for feedback.
 	NoFeedback bool
-	Log        *slog.Logger
+	// HedgeWrites repeats a write that is certain to store the same cells twice, as it would a read.
+	// The cluster must be set to read its write rules.
+	HedgeWrites bool
+	Log         *slog.Logger
 }
 
 // Server serves CQL clients.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/selector"
 )
 
 const (
@@ -30,16 +31,19 @@ type statement struct {
 	// doubts counts the reasons to check the shape, and doubtsCleared those for which that has been done.
 	doubts, doubtsCleared atomic.Int64
 
-	derived    atomic.Pointer[derivedRecipe]
+	derived atomic.Pointer[derived]
+	// usual is how long it takes as a read from several replicas. It belongs to the dispatcher.
+	usual      selector.Usual
 	lastTaught atomic.Pointer[lesson]
 	// used is set by each use, and cleared when eviction passes by.
 	used atomic.Bool
 }
 
-// derivedRecipe is what a statement's text gave with one generation of the topology.
-type derivedRecipe struct {
-	recipe     keyRecipe
-	generation int
+// derived is what a statement's text gave with one generation of the topology.
+type derived struct {
+	generation         int
+	recipe             keyRecipe
+	storesTheSameTwice bool
 }
 
 var seed = maphash.MakeSeed()
@@ -59,12 +63,16 @@ func (s *statement) recipe(t *cassandra.Topology) keyRecipe {
 	if key := s.shape.Load().key; key != nil {
 		return key
 	}
-	derived := s.derived.Load()
-	if derived == nil || derived.generation != t.Generation() {
-		derived = &derivedRecipe{recipeFromText(s.text, s.Summary, t), t.Generation()}
-		s.derived.Store(derived)
+	return s.derive(t).recipe
+}
+
+func (s *statement) derive(t *cassandra.Topology) *derived {
+	d := s.derived.Load()
+	if d == nil || d.generation != t.Generation() {
+		d = &derived{t.Generation(), recipeFromText(s.text, s.Summary, t), storesTheSameTwice(s.text, s.Summary, t)}
+		s.derived.Store(d)
 	}
-	return derived.recipe
+	return d
 }
 
 func (s *statement) size() int { return len(s.text) + statementOverhead }

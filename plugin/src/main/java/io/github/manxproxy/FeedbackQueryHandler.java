@@ -4,14 +4,13 @@ import java.nio.ByteBuffer;
 import java.util.HashMap;
 import java.util.Map;
 import java.util.concurrent.TimeUnit;
-import java.util.concurrent.atomic.AtomicBoolean;
 import java.util.concurrent.atomic.AtomicInteger;
 import java.util.function.Function;
 import java.util.function.IntSupplier;
 import java.util.function.LongSupplier;
+import org.apache.cassandra.cql3.CQLStatement;
 import org.apache.cassandra.cql3.QueryHandler;
 import org.apache.cassandra.transport.messages.ResultMessage;
-import org.slf4j.LoggerFactory;
 
 /**
  * Adds the node's queue length, the service time and the number of sidecars to the reply of each
@@ -22,13 +21,16 @@ public final class FeedbackQueryHandler extends ForwardingQueryHandler {
     static final byte VERSION = 1;
     private static final int REQUEST_SIZE = 9;
     private static final int REPORT_SIZE = 13;
+    private static final byte RANKS_REPLICAS = 1;
 
     private final IntSupplier waiting;
     private final LongSupplier nanoTime;
     /** With many threads, requests pile up inside the handler long before any waits for a thread. */
     private final AtomicInteger running = new AtomicInteger();
     private final RecentSidecars sidecars;
-    private final AtomicBoolean faultLogged = new AtomicBoolean();
+    private final FaultLog faults = new FaultLog("Replying without manx feedback");
+    /** Null unless the operator has asked for it, since it affects every client. */
+    private final Coordinator coordinator = Boolean.getBoolean("manx.rank_replicas") ? new Coordinator() : null;
 
     /** Called by Cassandra. The property {@code manx.wrapped_handler} names a handler to wrap. */
     public FeedbackQueryHandler() {
@@ -43,13 +45,15 @@ public final class FeedbackQueryHandler extends ForwardingQueryHandler {
     }
 
     @Override
-    ResultMessage around(Map<String, ByteBuffer> payload, Function<Map<String, ByteBuffer>, ResultMessage> run) {
+    ResultMessage around(
+            CQLStatement statement, Map<String, ByteBuffer> payload, Function<Map<String, ByteBuffer>, ResultMessage> run) {
         ByteBuffer ask = payload == null ? null : payload.get(KEY);
+        Map<String, ByteBuffer> passed = ask == null ? payload : withoutAsk(payload);
         long start = nanoTime.getAsLong();
         ResultMessage result;
         running.incrementAndGet();
         try {
-            result = run.apply(ask == null ? payload : withoutAsk(payload));
+            result = coordinator == null ? run.apply(passed) : coordinator.serve(statement, () -> run.apply(passed));
         } finally {
             running.decrementAndGet();
         }
@@ -58,9 +62,7 @@ public final class FeedbackQueryHandler extends ForwardingQueryHandler {
                 report(result, ask.getLong(ask.position() + 1), start);
             } catch (RuntimeException | LinkageError fault) {
                 // The statement has run. Its client must get the result, with or without feedback.
-                if (!faultLogged.getAndSet(true)) {
-                    LoggerFactory.getLogger(FeedbackQueryHandler.class).warn("Replying without manx feedback", fault);
-                }
+                faults.note(fault);
             }
         }
         return result;
@@ -78,12 +80,16 @@ public final class FeedbackQueryHandler extends ForwardingQueryHandler {
 
     private void report(ResultMessage result, long sidecar, long start) {
         long now = nanoTime.getAsLong();
-        byte[] report = new byte[REPORT_SIZE];
+        boolean isRanking = coordinator != null && coordinator.isRanking();
+        byte[] report = new byte[isRanking ? REPORT_SIZE + 1 : REPORT_SIZE];
         ByteBuffer.wrap(report)
                 .put(VERSION)
                 .putInt(waiting.getAsInt() + running.get())
                 .putInt((int) Math.min(TimeUnit.NANOSECONDS.toMicros(now - start), Integer.MAX_VALUE))
                 .putInt(sidecars.countWith(sidecar, now));
+        if (isRanking) {
+            report[REPORT_SIZE] = RANKS_REPLICAS;
+        }
         // The wrapped handler's map may be shared or unmodifiable.
         Map<String, ByteBuffer> own = result.getCustomPayload();
         Map<String, ByteBuffer> payload = own == null ? new HashMap<>(2) : new HashMap<>(own);

@@ -39,27 +39,27 @@ abstract class ForwardingQueryHandler implements QueryHandler {
 
     /** Runs a statement by calling {@code run} once, with the payload that the next handler is to see. */
     abstract ResultMessage around(
-            Map<String, ByteBuffer> payload, Function<Map<String, ByteBuffer>, ResultMessage> run);
+            CQLStatement statement, Map<String, ByteBuffer> payload, Function<Map<String, ByteBuffer>, ResultMessage> run);
 
     @Override
     public ResultMessage process(
             CQLStatement statement, QueryState state, QueryOptions options,
             Map<String, ByteBuffer> payload, RequestTime time) {
-        return around(payload, passed -> next.process(statement, state, options, passed, time));
+        return around(statement, payload, passed -> next.process(statement, state, options, passed, time));
     }
 
     @Override
     public ResultMessage processPrepared(
             CQLStatement statement, QueryState state, QueryOptions options,
             Map<String, ByteBuffer> payload, RequestTime time) {
-        return around(payload, passed -> next.processPrepared(statement, state, options, passed, time));
+        return around(statement, payload, passed -> next.processPrepared(statement, state, options, passed, time));
     }
 
     @Override
     public ResultMessage processBatch(
             BatchStatement statement, QueryState state, BatchQueryOptions options,
             Map<String, ByteBuffer> payload, RequestTime time) {
-        return around(payload, passed -> next.processBatch(statement, state, options, passed, time));
+        return around(statement, payload, passed -> next.processBatch(statement, state, options, passed, time));
     }
 
     @Override

@@ -13,6 +13,7 @@ import java.util.HashMap;
 import java.util.Map;
 import java.util.function.Function;
 import java.util.function.IntSupplier;
+import org.apache.cassandra.cql3.CQLStatement;
 import org.apache.cassandra.exceptions.InvalidRequestException;
 import org.apache.cassandra.transport.messages.ResultMessage;
 import org.junit.jupiter.api.Test;
@@ -26,7 +27,8 @@ class FeedbackQueryHandlerTest {
     };
     private final ForwardingQueryHandler wrapped = new ForwardingQueryHandler(null) {
         @Override
-        ResultMessage around(Map<String, ByteBuffer> payload, Function<Map<String, ByteBuffer>, ResultMessage> run) {
+        ResultMessage around(
+                CQLStatement ignored, Map<String, ByteBuffer> payload, Function<Map<String, ByteBuffer>, ResultMessage> run) {
             return statement.apply(payload);
         }
     };

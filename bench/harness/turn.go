@@ -1,0 +1,122 @@
+package harness
+
+import (
+	"context"
+	"os"
+	"time"
+
+	"github.com/prometheus/procfs"
+
+	"github.com/manx-proxy/manx/bench/load"
+	"github.com/manx-proxy/manx/internal/child"
+)
+
+// kind is a kind of request.
+type kind int
+
+const (
+	reads kind = iota
+	writes
+	kinds
+)
+
+func (k kind) String() string { return [kinds]string{"reads", "writes"}[k] }
+
+// turn is the record of one target in one round, or the sum of several.
+type turn struct {
+	*load.Result
+	// windows holds the same requests by when they started, and by kind.
+	windows          [][kinds]*load.Result
+	proxyCPU, ownCPU time.Duration
+	// stolen is CPU time that the host gave to other virtual machines.
+	stolen   time.Duration
+	resident int
+	// counts is zero unless the target had the lab to itself.
+	counts readCounts
+	// repeats is how many requests the target itself says that it sent again, or -1 if it does not tell.
+	repeats int
+}
+
+// readCounts count reads at the clients, and by the nodes' own figures. What is not known is zero.
+type readCounts struct{ sent, atCoordinators, atReplicas int }
+
+func (c *readCounts) add(other readCounts) {
+	c.sent += other.sent
+	c.atCoordinators += other.atCoordinators
+	c.atReplicas += other.atReplicas
+}
+
+func newWindows(n int) [][kinds]*load.Result {
+	windows := make([][kinds]*load.Result, n)
+	for i := range windows {
+		windows[i] = [kinds]*load.Result{load.NewResult(), load.NewResult()}
+	}
+	return windows
+}
+
+func (t turn) count(k kind) (n int) {
+	for _, window := range t.windows {
+		n += window[k].Count()
+	}
+	return n
+}
+
+func (t turn) only(k kind) *load.Result {
+	all := load.NewResult()
+	for _, window := range t.windows {
+		all.Merge(window[k])
+	}
+	return all
+}
+
+func (t *turn) add(other turn) {
+	t.Merge(other.Result)
+	for i, window := range other.windows {
+		for k := range kinds {
+			t.windows[i][k].Merge(window[k])
+		}
+	}
+	t.proxyCPU += other.proxyCPU
+	t.ownCPU += other.ownCPU
+	t.stolen += other.stolen
+	t.resident = max(t.resident, other.resident)
+	t.counts.add(other.counts)
+	t.repeats += other.repeats
+}
+
+func (s *stage) measure(ctx context.Context, f *fleet, w workload, label string) turn {
+	t := turn{windows: newWindows(int((s.plan.Duration-1)/s.plan.Window) + 1)}
+	schedule := s.schedule(s.plan.Duration)
+	schedule.Part = func(i int, at time.Duration) *load.Result {
+		_, k := w.request(i)
+		return t.windows[min(int(at/s.plan.Window), len(t.windows)-1)][k]
+	}
+	op := w.on(f.clients...)
+	live := startMeter(s.progress, label)
+
+	repeatsBefore, _ := f.repeats(ctx)
+	proxyBefore := f.cpuTime()
+	ownBefore := child.CPUTime(os.Getpid())
+	stolenBefore := stolenTime()
+	t.Result = schedule.Run(ctx, func(ctx context.Context, i int) error { return live.count(op(ctx, i)) })
+	t.proxyCPU = f.cpuTime() - proxyBefore
+	t.ownCPU = child.CPUTime(os.Getpid()) - ownBefore
+	t.stolen = stolenTime() - stolenBefore
+	t.resident = f.peakResident()
+	t.repeats = -1
+	if repeats, isKnown := f.repeats(ctx); isKnown {
+		t.repeats = repeats - repeatsBefore
+	}
+	live.stop(t.Result)
+	return t
+}
+
+// stolenTime is that of all the machine's CPUs, and zero where it cannot be told.
+func stolenTime() time.Duration {
+	proc, err := procfs.NewDefaultFS()
+	if err != nil {
+		return 0
+	}
+	stat, _ := proc.Stat()
+	return time.Duration(stat.CPUTotal.Steal * float64(time.Second))
+}

@@ -112,6 +112,11 @@ func (n *Node) daemonArgs() []string {
 	for _, jar := range agents {
 		args = append(args, "-javaagent:"+jar)
 	}
+	if n.cluster.options.FullJIT {
+		// A real node has cores to spare for its compiler. Here it gets only the time that requests leave,
+		// and keeps its queue meanwhile.
+		args = append(args, "-XX:ThreadPriorityPolicy=1", "-XX:CompilerThreadPriority=19", "-XX:TieredCompileTaskTimeout=600000")
+	}
 	handler := n.cluster.options.Handler
 	if n.hasPlugin {
 		if handler != "" {

@@ -45,7 +45,7 @@ type Plan struct {
 	Cassandra        cluster.Flags `embed:"" group:"Lab"`
 	Nodes            int           `group:"Lab" default:"3" help:"How many nodes there are. Six of Cassandra are in three racks."`
 	QuickJIT         bool          `name:"quick-jit" group:"Lab" help:"Leave out Java's optimizing compiler. The nodes are slower than in production, but need no long warm-up."`
-	NodeWarmUp       time.Duration `group:"Lab" placeholder:"TIME" help:"How long all targets load Cassandra before the first turn. The default is 1m, or 10s with --quick-jit."`
+	NodeWarmUp       time.Duration `group:"Lab" placeholder:"TIME" help:"How long all targets load Cassandra before the first turn. The default is 90s, or 10s with --quick-jit."`
 	SpeculativeRetry string        `group:"Lab" placeholder:"SETTING" help:"The table's speculative_retry, such as 'MIN(99p,10ms)'."`
 	Tokens           int           `group:"Lab" default:"16" help:"Tokens of each stand-in."`
 	ServiceTime      time.Duration `group:"Lab" default:"0s" help:"How long a stand-in takes for a request."`

@@ -98,7 +98,7 @@ func (s *stage) setUp(ctx context.Context, options cluster.Options) (err error) 
 func (s *stage) warmNodes(ctx context.Context, isFullJIT bool) error {
 	duration := 10 * time.Second
 	if isFullJIT {
-		duration = time.Minute
+		duration = 90 * time.Second
 	}
 	duration = cmp.Or(s.plan.NodeWarmUp, duration)
 	fmt.Fprintf(s.progress, "Warming the nodes up for %v\n", duration)
@@ -120,9 +120,11 @@ func (s *stage) warmNodes(ctx context.Context, isFullJIT bool) error {
 			}
 		}
 	}
-	// More workers would leave the compilers no CPU.
-	const workers = 4
-	load.ClosedLoop(ctx, workers, duration, func(ctx context.Context, i int) error { return ops[i/workers%len(ops)](ctx, i) })
+	// A burst shows the compilers what is hot, and light load then leaves them the CPU to work on it.
+	const workers, lightRate = 8, 100
+	op := func(ctx context.Context, i int) error { return ops[i/workers%len(ops)](ctx, i) }
+	load.ClosedLoop(ctx, workers, duration/3, op)
+	load.OpenLoop(ctx, lightRate, duration*2/3, op)
 	return ctx.Err()
 }
 

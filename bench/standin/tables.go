@@ -50,7 +50,7 @@ var (
 		"peers_v2":         slices.Concat(nodeColumns, []column{{"peer", inetType}, {"native_address", inetType}, {"native_port", intType}}),
 		"keyspaces":        {{"keyspace_name", textType}, {"durable_writes", boolType}, {"replication", textMapType}},
 		"columns":          {{"keyspace_name", textType}, {"table_name", textType}, {"column_name", textType}, {"position", intType}, {"type", textType}},
-		"tables":           {{"keyspace_name", textType}, {"table_name", textType}, {"flags", textSetType}, {"gc_grace_seconds", intType}},
+		"tables":           {{"keyspace_name", textType}, {"table_name", textType}, {"flags", textSetType}, {"gc_grace_seconds", intType}, {"cdc", boolType}},
 		"triggers":         {{"keyspace_name", textType}, {"table_name", textType}},
 		"views":            {{"keyspace_name", textType}, {"base_table_name", textType}},
 		"scylla_keyspaces": {{"keyspace_name", textType}, {"initial_tablets", intType}},
@@ -137,11 +137,8 @@ func (n *Node) systemRows(table string) (rows []row) {
 	case "columns":
 		return []row{{"keyspace_name": []byte(Keyspace), "table_name": []byte("t"), "column_name": []byte("k"), "type": []byte("text")}}
 	case "tables":
-		for name, flag := range map[string]string{"t": "compound", "triggered": "compound", "viewed": "compound", "counters": "counter"} {
-			rows = append(rows, row{
-				"keyspace_name": []byte(Keyspace), "table_name": []byte(name), "flags": collection(1, flag),
-				"gc_grace_seconds": frame.Builder(nil).Int(864000),
-			})
+		for _, name := range []string{"t", "triggered", "viewed", "captured", "counters"} {
+			rows = append(rows, describeTable(name))
 		}
 	case "triggers":
 		return []row{{"keyspace_name": []byte(Keyspace), "table_name": []byte("triggered")}}
@@ -170,6 +167,17 @@ func (n *Node) systemRows(table string) (rows []row) {
 		}
 	}
 	return rows
+}
+
+func describeTable(name string) row {
+	r := row{"keyspace_name": []byte(Keyspace), "table_name": []byte(name), "gc_grace_seconds": frame.Builder(nil).Int(864000)}
+	switch name {
+	case "counters":
+		r["flags"] = collection(1, "counter")
+	case "captured":
+		r["cdc"] = []byte{1}
+	}
+	return r
 }
 
 func (n *Node) describe() row {

@@ -146,8 +146,7 @@ func TestOnlyPlainTablesTakeRepeatedWrites(t *testing.T) {
 		{"gc_grace_seconds = 3600", true},
 		{"gc_grace_seconds = 3599", false},
 		{"gc_grace_seconds = 3600 AND default_time_to_live = 5", false},
-		{"default_time_to_live = 0 AND cdc = true", false},
-		{"cdc = false", true},
+		{"default_time_to_live = 0", true},
 	} {
 		exec(t, session, "ALTER TABLE "+name+" WITH "+c.options)
 		cqltest.Eventually(t, "the schema is known", sidecar.Cluster.KnowsSchema)

@@ -34,6 +34,7 @@ func TestOnlyAHarmlessWriteIsHedgedAndOnlyIfAskedFor(t *testing.T) {
 		"no timestamp":     {"--hedge-writes", func(r *rig) frame.Frame { return r.write(frame.Quorum, key) }, false},
 		"a TTL in a batch": {"--hedge-writes", func(r *rig) frame.Frame { return r.stampedBatch(insertText, ttlText) }, false},
 		"a trigger":        {"--hedge-writes", func(*rig) frame.Frame { return stamped("DELETE FROM standin.triggered WHERE k = ?") }, false},
+		"CDC":              {"--hedge-writes", func(*rig) frame.Frame { return stamped("DELETE FROM standin.captured WHERE k = ?") }, false},
 		"a view":           {"--hedge-writes", func(*rig) frame.Frame { return stamped("DELETE FROM standin.viewed WHERE k = ?") }, false},
 		"an unknown table": {"--hedge-writes", func(*rig) frame.Frame { return stamped("DELETE FROM standin.new WHERE k = ?") }, false},
 		"a schema in doubt": {"--hedge-writes", func(r *rig) frame.Frame {

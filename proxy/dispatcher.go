@@ -156,7 +156,7 @@ func (d *Dispatcher) start(c *Call, r *Replica, now time.Duration) step {
 	c.inFlight++
 	c.holds.Inc()
 	if c.Hedgeable {
-		d.lookAfter(c, min(d.selector.UntilSilent(&r.stats, c.Class, now), c.untilLate(now)), now)
+		d.lookAfter(c, d.untilSuspect(c, now), now)
 	}
 	attempt := Attempt{dispatcher: d, call: c, replica: r, sentAt: now, isHedge: isHedge, isRepeat: isHedge || c.mayBeApplied}
 	return step{action: send, Attempt: attempt}

@@ -18,14 +18,11 @@ func (d *Dispatcher) hedge(c *Call, now time.Duration) step {
 	}
 	last := c.tried[len(c.tried)-1]
 	last.noteHeartbeat(now)
-	untilSilent := d.selector.UntilSilent(&last.stats, c.Class, now)
-	untilLate := c.untilLate(now)
-
+	wait := d.untilSuspect(c, now)
 	// Silence may be a slow query, whose repeats the budget caps. A stall is certain, and frees every read.
 	isStalled := c.request.Reach(last) == Stalled
-	isUnheard := untilSilent == 0 || last.stats.IsStuck(c.lastSentAt)
-	isAffordable := (isUnheard && d.budget.CanSpend()) || (untilLate == 0 && d.budget.HasSpare())
-	if isStalled || isAffordable {
+	isAffordable := d.budget.HasSpare() || (d.isSilent(last, c, now) && d.budget.CanSpend())
+	if isStalled || (wait == 0 && isAffordable) {
 		if replica, obstacle := d.pick(c, asHedge, now); obstacle == none {
 			if !isStalled {
 				d.budget.Spend()
@@ -34,20 +31,19 @@ func (d *Dispatcher) hedge(c *Call, now time.Duration) step {
 		}
 	}
 	// Looking less and less often keeps many slow requests from costing much.
-	d.lookAfter(c, max(min(untilSilent, untilLate), waited/4), now)
+	d.lookAfter(c, max(wait, waited/4), now)
 	return step{}
 }
 
-// untilLate returns how much longer the last attempt may take before it is late. It is zero once it is.
-func (c *Call) untilLate(now time.Duration) time.Duration {
-	if c.Usual == nil {
-		return maxLook
+// untilSuspect returns how much longer the last attempt may take before it is worth a hedge. A call that
+// knows its usual time goes by that, so it is not hedged for being slow; any other goes by its replica's silence.
+func (d *Dispatcher) untilSuspect(c *Call, now time.Duration) time.Duration {
+	if c.Usual != nil {
+		if lateAfter, isKnown := c.Usual.LateAfter(); isKnown {
+			return max(0, c.lastSentAt+lateAfter-now)
+		}
 	}
-	lateAfter, isKnown := c.Usual.LateAfter()
-	if !isKnown {
-		return maxLook
-	}
-	return max(0, c.lastSentAt+lateAfter-now)
+	return d.selector.UntilSilent(&c.tried[len(c.tried)-1].stats, c.Class, now)
 }
 
 func (d *Dispatcher) lookAfter(c *Call, wait, now time.Duration) {

@@ -189,6 +189,11 @@ func TestLateReadIsHedgedUnlessItsStatementIsAlwaysSlow(t *testing.T) {
 			t.Fatal("a read that took its usual time was hedged")
 		}
 	}
+	alone := b.submitLike(selector.StrongRead, &slow)
+	if b.pass(50 * ms); len(alone.sentTo) != 1 {
+		t.Error("a read that took its usual time was hedged for its replica's silence")
+	}
+	b.end(0, Served)
 	if sends := b.holdWhileAnswering(&quick, 10*ms); sends != 2 {
 		t.Error("a read that took ten times as long was not hedged")
 	}

@@ -18,22 +18,26 @@ const (
 
 	// usualAfter is how many answers show what is usual for a statement.
 	usualAfter = 20
+	// lateMedians bounds the wait once pauses hold up over a tenth of the requests, and so make up the 90th percentile.
+	lateMedians = 8
 )
 
-// percentile follows the 90th percentile of a stream, in steps that shrink as it learns.
-// A higher one would be made of the very pauses that it is meant to detect.
+// percentile follows a percentile of a stream, in steps that shrink as it learns.
 type percentile struct {
 	value   float64
 	samples int
 }
 
-func (p *percentile) add(sample float64) {
+// The percentiles that are followed. A higher one would be made of the very pauses that it is meant to detect.
+const median, p90 = 0.5, 0.9
+
+func (p *percentile) add(sample, which float64) {
 	p.samples = min(p.samples+1, 200)
 	step := 10 / float64(10+p.samples)
 	if sample > p.value {
-		p.value *= 1 + 0.9*step
+		p.value *= 1 + which*step
 	} else {
-		p.value /= 1 + 0.1*step
+		p.value /= 1 + (1-which)*step
 	}
 }
 
@@ -47,19 +51,22 @@ func (s *Selector) UntilSilent(r *Replica, class Class, now time.Duration) time.
 //
 // A coordinator that waits for a frozen peer answers other requests meanwhile, and so is never silent.
 // Such a read shows only by being far later than others of its own kind.
-type Usual struct{ p90 percentile }
+type Usual struct{ median, p90 percentile }
 
 // Add records the response time of a request that was served.
 func (u *Usual) Add(response time.Duration) {
 	if u.p90.samples == 0 {
 		u.p90.value = float64(max(response, minPatience))
+		u.median.value = u.p90.value
 	}
-	u.p90.add(float64(response))
+	u.median.add(float64(response), median)
+	u.p90.add(float64(response), p90)
 }
 
 // LateAfter returns how long a request may take before it is late, and false if that is not known yet.
 func (u *Usual) LateAfter() (time.Duration, bool) {
-	return max(time.Duration(silenceFactor*u.p90.value), minPatience), u.p90.samples >= usualAfter
+	late := min(silenceFactor*u.p90.value, lateMedians*u.median.value)
+	return max(time.Duration(late), minPatience), u.p90.samples >= usualAfter
 }
 
 // Budget caps hedges at a small share of the reads. The zero value holds the first few.

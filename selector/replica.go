@@ -87,9 +87,6 @@ func (r *Replica) AnsweredHeartbeat(now time.Duration) {
 	r.heartbeatAt = now
 }
 
-// IsStuck reports whether a heartbeat has overtaken a request that was sent at the given time.
-func (r *Replica) IsStuck(sentAt time.Duration) bool { return sentAt < r.heartbeatAt }
-
 // Outcome is how a request ended, as far as its replica's merit goes.
 type Outcome uint8
 
@@ -143,7 +140,7 @@ func (s *Selector) Sent(r *Replica, class Class, now time.Duration) {
 // Done records the end of a request to r.
 func (s *Selector) Done(r *Replica, sample Sample, now time.Duration) {
 	r.outstanding--
-	if r.IsStuck(now - sample.Response) {
+	if sentAt := now - sample.Response; sentAt < r.heartbeatAt {
 		r.stuck--
 	}
 	r.stuck = max(0, min(r.stuck, r.outstanding))
@@ -154,7 +151,7 @@ func (s *Selector) Done(r *Replica, sample Sample, now time.Duration) {
 	switch sample.Outcome {
 	case Served:
 		*typical += typicalWeight * (float64(sample.Response) - *typical)
-		s.p90[sample.Class].add(float64(sample.Response))
+		s.p90[sample.Class].add(float64(sample.Response), p90)
 		m.add(sample, now)
 		r.warmth = min(r.warmth+1, warmAfter)
 		if sample.Class != Other { // a PREPARE gets no feedback from any node

@@ -245,3 +245,17 @@ func TestBaselinePolicies(t *testing.T) {
 		}
 	}
 }
+
+func TestUsualTimeIsNotMadeOfFrequentPauses(t *testing.T) {
+	var usual Usual
+	for i := range 2000 {
+		if i%5 == 0 {
+			usual.Add(200 * ms)
+		} else {
+			usual.Add(ms)
+		}
+	}
+	if late, isKnown := usual.LateAfter(); !isKnown || late < 3*ms || late > 10*ms {
+		t.Errorf("a request is late after %v", late)
+	}
+}

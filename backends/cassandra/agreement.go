@@ -194,6 +194,7 @@ func (w *schemaWatch) setBehind(n *node, isBehind bool) {
 func (n *node) catchUp() {
 	n.isBehind.Store(false)
 	n.isShunned.Store(false)
+	n.disagreesSince = time.Time{}
 }
 
 func (w *schemaWatch) shunLaggards() {
@@ -222,6 +223,7 @@ func (w *schemaWatch) review() {
 		case !n.isBehind.Load():
 		case n.isDown.Load():
 			n.isShunned.Store(true)
+			n.disagreesSince = time.Time{}
 		default:
 			isAwaited = true
 		}
@@ -229,6 +231,7 @@ func (w *schemaWatch) review() {
 	switch {
 	case isAwaited && w.agreed == nil:
 		w.agreed = make(chan struct{})
+		signal(w.wake)
 	case !isAwaited && w.agreed != nil:
 		close(w.agreed)
 		w.agreed = nil

@@ -6,6 +6,7 @@ import (
 	"crypto/tls"
 	"fmt"
 	"net"
+	"slices"
 
 	"github.com/manx-proxy/manx/internal/cqltext"
 	"github.com/manx-proxy/manx/internal/frame"
@@ -141,16 +142,10 @@ func (c *conn) start(framing frame.Framing) error {
 
 // identify finds out which node has answered, and keeps writes away from one that has taken over another's address.
 func (c *Cluster) identify(conn *conn, wanted *node) error {
-	const who = "SELECT cluster_name, host_id, schema_version FROM system.local WHERE key = 'local'"
-	reply, err := conn.ask(frame.Query(conn.version, who))
+	local, err := conn.askLocal("cluster_name, host_id, schema_version")
 	if err != nil {
 		return err
 	}
-	rows, _, err := parseRows(reply)
-	if err != nil || len(rows) != 1 {
-		return cmp.Or(err, errNoLocalRow)
-	}
-	local := rows[0]
 	conn.hostID = local.text("host_id")
 	t := c.Topology()
 	switch {
@@ -163,6 +158,19 @@ func (c *Cluster) identify(conn *conn, wanted *node) error {
 		c.watch.meet(n, local.text("schema_version"))
 	}
 	return nil
+}
+
+// askLocal reads columns of system.local during the handshake.
+func (c *conn) askLocal(columns string) (row, error) {
+	reply, err := c.ask(frame.Query(c.version, "SELECT "+columns+" FROM system.local WHERE key = 'local'"))
+	if err != nil {
+		return nil, err
+	}
+	rows, _, err := parseRows(slices.Clone(reply))
+	if err != nil || len(rows) != 1 {
+		return nil, cmp.Or(err, errNoLocalRow)
+	}
+	return rows[0], nil
 }
 
 // ask makes one exchange of the handshake, before the connection has a reader.

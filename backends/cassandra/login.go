@@ -27,8 +27,9 @@ func plainToken(username, password string) []byte {
 
 // logIn gives the connection the role of its profile, and no other.
 func (c *Cluster) logIn(ctx context.Context, conn *conn, options dialOptions, showsCertificate bool) error {
-	needsVetting := showsCertificate && !options.OwnLogin && !options.node.isVetted()
-	if needsVetting {
+	mayGetLentRole := showsCertificate && !options.OwnLogin
+	vetting := options.node.currentVetting()
+	if mayGetLentRole && vetting == nil {
 		if err := conn.refuseCertificateLogin(); err != nil {
 			return err
 		}
@@ -38,19 +39,45 @@ func (c *Cluster) logIn(ctx context.Context, conn *conn, options dialOptions, sh
 			return err
 		}
 	}
-	if needsVetting && options.node != nil {
-		options.node.vetted.Store(conn)
+	if !mayGetLentRole || options.node == nil {
+		return nil
+	}
+	return options.node.confirmVetting(conn, vetting)
+}
+
+// vetting is a node's proof that the sidecar's certificate is no login. It holds until the node restarts,
+// since only that changes an authenticator.
+type vetting struct {
+	conn *conn
+	// generation differs after each start of the node.
+	generation string
+}
+
+// currentVetting returns nil if there is none, or if the end of its connection suggests a restart.
+func (n *node) currentVetting() *vetting {
+	if n == nil {
+		return nil
+	}
+	if v := n.vetting.Load(); v != nil && !v.conn.isClosed() {
+		return v
 	}
 	return nil
 }
 
-// isVetted trusts a check for as long as its connection lasts, since only a restart changes a node's authenticator.
-func (n *node) isVetted() bool {
-	if n == nil {
-		return false
+// confirmVetting checks the one that a login has relied on. With nil, the connection has made its own.
+func (n *node) confirmVetting(conn *conn, reliedOn *vetting) error {
+	local, err := conn.askLocal("gossip_generation")
+	generation := local.text("gossip_generation")
+	switch {
+	case err != nil:
+		return err
+	case reliedOn == nil:
+		n.vetting.Store(&vetting{conn, generation})
+	case reliedOn.generation != generation:
+		n.vetting.CompareAndSwap(reliedOn, nil)
+		return errors.New("the node has restarted unnoticed")
 	}
-	conn := n.vetted.Load()
-	return conn != nil && !conn.isClosed()
+	return nil
 }
 
 // refuseCertificateLogin fails if the node grants a role for the certificate alone. It tries that out,

@@ -26,8 +26,7 @@ type node struct {
 	isDown atomic.Bool
 	// lacksRanking is set if its last reply did not say that the plugin ranks its replicas.
 	lacksRanking atomic.Bool
-	// vetted is a connection on which it has shown that the sidecar's certificate is no login.
-	vetted atomic.Pointer[conn]
+	vetting      atomic.Pointer[vetting]
 
 	// isBehind is set while it is not known to have the newest schema, and isShunned if it gets no requests for that.
 	isBehind, isShunned atomic.Bool

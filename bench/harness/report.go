@@ -49,6 +49,8 @@ type Part struct {
 // Window is those that started within a stretch of each turn.
 type Window struct {
 	FromS float64 `json:"from_s"`
+	// Stolen is the share of the machine's CPU time that its host took away meanwhile.
+	Stolen Number `json:"stolen_percent"`
 	Figures
 }
 
@@ -142,26 +144,30 @@ func (t turn) figures() Figures {
 	return f
 }
 
-func (t turn) part(k kind, window time.Duration) Part {
-	p := Part{Figures: latencies(t.only(k))}
-	if len(t.windows) > 1 {
-		for i, w := range t.windows {
-			p.Windows = append(p.Windows, Window{float64(i) * window.Seconds(), latencies(w[k])})
-		}
+func (t turn) part(k kind, p *Plan) Part {
+	part := Part{Figures: latencies(t.only(k))}
+	if len(t.windows) == 1 {
+		return part
 	}
-	return p
+	for i, w := range t.windows {
+		from := time.Duration(i) * p.Window
+		cpuTime := min(p.Window, p.Duration-from).Seconds() * float64(p.Rounds*runtime.NumCPU())
+		stolen := Number(100 * t.stolenByWindow[i].Seconds() / cpuTime)
+		part.Windows = append(part.Windows, Window{from.Seconds(), stolen, latencies(w[k])})
+	}
+	return part
 }
 
-func summarize(target string, turns []turn, window time.Duration) Outcome {
+func summarize(target string, turns []turn, p *Plan) Outcome {
 	o := Outcome{Target: target, Kinds: map[string]Part{}}
-	sum := turn{Result: load.NewResult(), windows: newWindows(len(turns[0].windows))}
+	sum := newTurn(len(turns[0].windows))
 	for _, t := range turns {
 		o.Rounds = append(o.Rounds, t.figures())
 		sum.add(t)
 	}
 	for k := range kinds {
 		if sum.count(k) > 0 {
-			o.Kinds[k.String()] = sum.part(k, window)
+			o.Kinds[k.String()] = sum.part(k, p)
 		}
 	}
 	o.Figures = sum.figures()

@@ -58,7 +58,7 @@ func (s *stage) runCase(ctx context.Context, name, levelName, fault string) (Cas
 	c := Case{Cluster: s.description(), Load: s.plan.describeLoad(levelName), Workload: name, Fault: fault}
 	c.ExtraReplicaReads = percentMore(all.atReplicas, all.sent*l.replicasRead(s.plan.Replication))
 	for i, t := range s.targets {
-		c.Outcomes = append(c.Outcomes, summarize(t.name, turns[i], s.plan.Window))
+		c.Outcomes = append(c.Outcomes, summarize(t.name, turns[i], s.plan))
 	}
 	return c, nil
 }

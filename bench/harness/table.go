@@ -104,23 +104,27 @@ func (o Outcome) spread(column column) string {
 }
 
 func (c Case) windowRows() (rows [][]string) {
+	var last []Window
+	row := func(name string, cell func(Window) string) []string {
+		cells := []string{name}
+		for _, w := range last {
+			cells = append(cells, cell(w))
+		}
+		return cells
+	}
+	tail := func(w Window) string { return format(w.P99) + " / " + format(w.P999) }
 	for k := range kinds {
 		for _, o := range c.Outcomes {
-			windows := o.Kinds[k.String()].Windows
-			if windows == nil {
-				continue
+			if windows := o.Kinds[k.String()].Windows; windows != nil {
+				last = windows
+				rows = append(rows, row(o.Target+", "+k.String(), tail))
 			}
-			header := []string{"p99 / p99.9 ms, from"}
-			row := []string{o.Target + ", " + k.String()}
-			for _, w := range windows {
-				header = append(header, fmt.Sprintf("%g s", w.FromS))
-				row = append(row, format(w.P99)+" / "+format(w.P999))
-			}
-			if rows == nil {
-				rows = append(rows, header)
-			}
-			rows = append(rows, row)
 		}
 	}
-	return rows
+	if rows == nil {
+		return nil
+	}
+	header := row("p99 / p99.9 ms, from", func(w Window) string { return fmt.Sprintf("%g s", w.FromS) })
+	stolen := row("CPU time that the host took", func(w Window) string { return fmt.Sprintf("%.0f%%", w.Stolen) })
+	return slices.Concat([][]string{header}, rows, [][]string{stolen})
 }

@@ -3,6 +3,7 @@ package harness
 import (
 	"context"
 	"os"
+	"sync"
 	"time"
 
 	"github.com/prometheus/procfs"
@@ -29,8 +30,9 @@ type turn struct {
 	windows          [][kinds]*load.Result
 	proxyCPU, ownCPU time.Duration
 	// stolen is CPU time that the host gave to other virtual machines.
-	stolen   time.Duration
-	resident int
+	stolen         time.Duration
+	stolenByWindow []time.Duration
+	resident       int
 	// counts is zero unless the target had the lab to itself.
 	counts readCounts
 	// repeats is how many requests the target itself says that it sent again, or -1 if it does not tell.
@@ -46,12 +48,12 @@ func (c *readCounts) add(other readCounts) {
 	c.atReplicas += other.atReplicas
 }
 
-func newWindows(n int) [][kinds]*load.Result {
-	windows := make([][kinds]*load.Result, n)
-	for i := range windows {
-		windows[i] = [kinds]*load.Result{load.NewResult(), load.NewResult()}
+func newTurn(windows int) turn {
+	t := turn{Result: load.NewResult(), stolenByWindow: make([]time.Duration, windows)}
+	for range windows {
+		t.windows = append(t.windows, [kinds]*load.Result{load.NewResult(), load.NewResult()})
 	}
-	return windows
+	return t
 }
 
 func (t turn) count(k kind) (n int) {
@@ -72,6 +74,7 @@ func (t turn) only(k kind) *load.Result {
 func (t *turn) add(other turn) {
 	t.Merge(other.Result)
 	for i, window := range other.windows {
+		t.stolenByWindow[i] += other.stolenByWindow[i]
 		for k := range kinds {
 			t.windows[i][k].Merge(window[k])
 		}
@@ -85,7 +88,7 @@ func (t *turn) add(other turn) {
 }
 
 func (s *stage) measure(ctx context.Context, f *fleet, w workload, label string) turn {
-	t := turn{windows: newWindows(int((s.plan.Duration-1)/s.plan.Window) + 1)}
+	t := newTurn(int((s.plan.Duration-1)/s.plan.Window) + 1)
 	schedule := s.schedule(s.plan.Duration)
 	schedule.Part = func(i int, at time.Duration) *load.Result {
 		_, k := w.request(i)
@@ -97,11 +100,15 @@ func (s *stage) measure(ctx context.Context, f *fleet, w workload, label string)
 	repeatsBefore, _ := f.repeats(ctx)
 	proxyBefore := f.cpuTime()
 	ownBefore := child.CPUTime(os.Getpid())
-	stolenBefore := stolenTime()
+	var watching sync.WaitGroup
+	watching.Go(func() { s.watchStolenTime(ctx, t.stolenByWindow) })
 	t.Result = schedule.Run(ctx, func(ctx context.Context, i int) error { return live.count(op(ctx, i)) })
 	t.proxyCPU = f.cpuTime() - proxyBefore
 	t.ownCPU = child.CPUTime(os.Getpid()) - ownBefore
-	t.stolen = stolenTime() - stolenBefore
+	watching.Wait()
+	for _, stolen := range t.stolenByWindow {
+		t.stolen += stolen
+	}
 	t.resident = f.peakResident()
 	t.repeats = -1
 	if repeats, isKnown := f.repeats(ctx); isKnown {
@@ -109,6 +116,18 @@ func (s *stage) measure(ctx context.Context, f *fleet, w workload, label string)
 	}
 	live.stop(t.Result)
 	return t
+}
+
+// watchStolenTime fills in each window's as it ends.
+func (s *stage) watchStolenTime(ctx context.Context, byWindow []time.Duration) {
+	start := time.Now()
+	before := stolenTime()
+	for i := range byWindow {
+		load.SleepUntil(ctx, start.Add(min(time.Duration(i+1)*s.plan.Window, s.plan.Duration)))
+		now := stolenTime()
+		byWindow[i] = now - before
+		before = now
+	}
 }
 
 // stolenTime is that of all the machine's CPUs, and zero where it cannot be told.

@@ -120,6 +120,9 @@ func (c *Cluster) AnnounceTableChange(table string) {
 // AnnounceDown sends the event by which a cluster says that it has lost a node.
 func (c *Cluster) AnnounceDown(n *Node) { c.announce(frame.StatusEvent, nodeEvent("DOWN", n)) }
 
+// AnnounceUp sends the one by which it says that the node is back.
+func (c *Cluster) AnnounceUp(n *Node) { c.announce(frame.StatusEvent, nodeEvent("UP", n)) }
+
 func (c *Cluster) announceNode(change string, n *Node) {
 	c.announce(frame.TopologyEvent, nodeEvent(change, n))
 }

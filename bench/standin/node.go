@@ -34,6 +34,8 @@ type Node struct {
 	// These are what the node says of itself. Only one byte of a version varies.
 	ClusterName, Release atomic.String
 	SchemaVersion        atomic.Uint32
+	// Generation is what a real node changes with each start.
+	Generation atomic.Int32
 	// Announced, if set, is where the node says that it takes CQL.
 	Announced atomic.Pointer[net.TCPAddr]
 	// These make it a node with native_transport_allow_older_protocols off, and one that passes for ScyllaDB.

@@ -44,7 +44,7 @@ var (
 	systemColumns = map[string][]column{
 		"local": slices.Concat(nodeColumns, []column{
 			{"broadcast_address", inetType}, {"cluster_name", textType}, {"cql_version", textType}, {"partitioner", textType},
-			{"rpc_address", inetType}, {"rpc_port", intType},
+			{"rpc_address", inetType}, {"rpc_port", intType}, {"gossip_generation", intType},
 		}),
 		"peers":            slices.Concat(nodeColumns, []column{{"peer", inetType}, {"rpc_address", inetType}}),
 		"peers_v2":         slices.Concat(nodeColumns, []column{{"peer", inetType}, {"native_address", inetType}, {"native_port", intType}}),
@@ -187,15 +187,16 @@ func (n *Node) describe() row {
 	return row{
 		"peer": ip, "broadcast_address": ip, "rpc_address": announced.IP, "native_address": announced.IP,
 		"rpc_port": port, "native_port": port,
-		"cluster_name":    []byte(n.ClusterName.Load()),
-		"data_center":     []byte(n.dataCenter),
-		"rack":            []byte("rack1"),
-		"host_id":         slices.Repeat(ip, 4),
-		"partitioner":     []byte("org.apache.cassandra.dht.Murmur3Partitioner"),
-		"release_version": []byte(n.Release.Load()),
-		"cql_version":     []byte("3.4.7"),
-		"schema_version":  slices.Repeat([]byte{byte(n.SchemaVersion.Load() + 1)}, 16),
-		"tokens":          collection(len(n.tokens), n.tokens...),
+		"gossip_generation": frame.Builder(nil).Int(int(n.Generation.Load())),
+		"cluster_name":      []byte(n.ClusterName.Load()),
+		"data_center":       []byte(n.dataCenter),
+		"rack":              []byte("rack1"),
+		"host_id":           slices.Repeat(ip, 4),
+		"partitioner":       []byte("org.apache.cassandra.dht.Murmur3Partitioner"),
+		"release_version":   []byte(n.Release.Load()),
+		"cql_version":       []byte("3.4.7"),
+		"schema_version":    slices.Repeat([]byte{byte(n.SchemaVersion.Load() + 1)}, 16),
+		"tokens":            collection(len(n.tokens), n.tokens...),
 	}
 }
 

@@ -1,6 +1,6 @@
 # Adds the feedback plugin to a StatefulSet of the official Cassandra image, one node at a time:
 #   kubectl patch statefulset cassandra --patch-file plugin-patch.yaml
-# It replaces JVM_EXTRA_OPTS, so add what you have there.
+# It replaces JVM_EXTRA_OPTS, so add what you have there. For quorum reads, also add -Dmanx.rank_replicas=true.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:

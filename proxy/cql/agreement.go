@@ -67,6 +67,7 @@ func (r *request) endTelling(a proxy.Attempt, result proxy.Result) {
 func (s *Server) holdChange(change frame.SchemaChanged, askedAt time.Time) func(frame.Frame) frame.Frame {
 	return func(reply frame.Frame) frame.Frame {
 		s.commitToSchema(askedAt)
+		s.statements.doubt(change) // again, since a check may have met a node that lacked the change
 		if s.config.Cluster.IsSchemaSpreading() {
 			s.noteSpreading(change)
 		}

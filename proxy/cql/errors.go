@@ -18,18 +18,20 @@ func (r *request) judge(err *frame.Error, reply frame.Frame, from *proxy.Replica
 	case frame.IsBootstrapping:
 		result.Outcome = proxy.Declined
 	case frame.Unavailable:
+		result.Outcome = proxy.Unavailable
+		if r.isRead() || r.isAtomic() {
+			break
+		}
 		// A batch can meet a dead partition after writing another, and Paxos after proposing.
 		result.Outcome = proxy.Failed
-		if r.Repeatable || r.isAtomic() {
-			result.Outcome = proxy.Unavailable
+		if r.isRepeated.Load() {
+			result.Reply = r.doubtAfter(err)
 		}
 	case frame.Overloaded, frame.ServerError:
 		if result.Outcome = proxy.Faulted; wasShed(err) {
 			result.Outcome = proxy.Declined
 		} else if !r.isRead() {
-			// Some drivers retry these codes blindly.
-			message := "manx: the write may or may not have been applied; the node said: " + err.Message
-			result.Reply = r.writeTimeout(message).Frame(reply.Version())
+			result.Reply = r.doubtAfter(err) // some drivers retry these codes blindly
 		}
 	case frame.ReadFailure:
 		result.Outcome = proxy.Failed
@@ -60,6 +62,12 @@ func (r *request) isRead() bool { return r.plan.Verb == cqltext.Select || r.plan
 // isAtomic reports whether the request is a plain write to one partition, which Cassandra starts whole or not at all.
 func (r *request) isAtomic() bool {
 	return r.plan.Verb == cqltext.Modify && !r.plan.Spread && !r.plan.Conditional
+}
+
+// doubtAfter takes the place of a node's error that a driver would take to mean that nothing was applied.
+func (r *request) doubtAfter(err *frame.Error) frame.Frame {
+	message := "manx: the write may or may not have been applied; the node said: " + err.Message
+	return r.writeTimeout(message).Frame(r.frame.Version())
 }
 
 // writeTimeout says that a write may or may not have been applied, with a type that promises no more.

@@ -83,6 +83,25 @@ func TestRowsOfAnotherWidthSendEachClientBackToPrepare(t *testing.T) {
 	wantSentBackOnce(t, other, selectText, read)
 }
 
+func TestReadThatWasUnderWayWhileItsClientPreparedAgainIsSentBack(t *testing.T) {
+	r := newRig(t, 1)
+	read := r.readByKnownColumns()
+	arrived, release := make(chan struct{}), make(chan struct{})
+	r.script(func(frame.Frame) (frame.Frame, bool) {
+		r.script(nil)
+		close(arrived)
+		<-release
+		return nil, false
+	})
+	r.Send(1, read)
+	<-arrived
+	addColumn(r.nodes[0])
+	r.Must(r.Query("USE standin")) // which gives the client a connection that is not held up
+	r.Prepare(selectText)
+	close(release)
+	cqltest.WantError(t, r.Receive(), frame.Unprepared)
+}
+
 func TestLateEventSendsNoClientBackTwice(t *testing.T) {
 	r := newRig(t, 3, "--policy=round-robin")
 	read := r.readByKnownColumns()

@@ -46,6 +46,11 @@ func (r *request) outdated() *statement {
 	return nil
 }
 
+// hasOldColumns reports whether the statement's columns have changed since the client sent the request.
+func (r *request) hasOldColumns() bool {
+	return r.outdated() != nil || r.width != r.statements[0].shape.Load().width
+}
+
 // misfits reports whether the client would decode the reply by the wrong columns.
 func (r *request) misfits(reply frame.Frame) bool {
 	width, hasRows := reply.Width()
@@ -69,15 +74,16 @@ func (r *request) reprepare(a proxy.Attempt, s *statement, isMissing bool) {
 		}
 		return nil, server.prepareOn(a.Replica(), s, r.session.Profile())
 	})
+	isUnchecked := !isMissing && errors.Is(err, cassandra.ErrTooManySessions)
 	switch {
+	case isUnchecked, errors.Is(err, errBehind): // the node can run it, but the doubt stays
+		r.sendNow(a, nil)
 	case !isMissing && (err == nil || isLasting(err)):
 		// If the statement cannot be prepared but the node still has it, it has not changed.
 		s.doubtsCleared.Store(doubts)
 		r.Send(a, nil)
 	case err == nil:
 		r.Send(a, nil)
-	case errors.Is(err, errBehind): // it has the statement now, but its word settles no doubt
-		r.sendNow(a, nil)
 	default:
 		a.End(r.explainUntaught(s, err), nil)
 	}
@@ -94,7 +100,7 @@ func isLasting(err error) bool {
 	if isRefusal {
 		return refusal.Code >= frame.SyntaxError
 	}
-	return errors.Is(err, errOtherID) || errors.Is(err, cassandra.ErrTooManySessions)
+	return errors.Is(err, errOtherID)
 }
 
 // explainUntaught ends an attempt on a node that lacks a statement and cannot be given it. Unprepared would
@@ -155,7 +161,10 @@ func (s *Server) prepareOn(replica *proxy.Replica, st *statement, profile cassan
 		return errOtherID
 	}
 	described := st.shapeOf(prepared)
-	if !described.equals(st.shape.Load()) && !s.checkSchema(replica) {
+	if !described.equals(st.shape.Load()) {
+		s.checkSchema(replica) // which may be the first news of the change
+	}
+	if s.config.Cluster.IsBehind(replica) {
 		return errBehind
 	}
 	st.reshape(*described)

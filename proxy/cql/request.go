@@ -47,7 +47,8 @@ type request struct {
 	width           int
 	submittedAt     time.Time
 	// judgedIn is the generation of the topology by which a write may be repeated.
-	judgedIn int
+	judgedIn   int
+	isRepeated atomic.Bool
 	// onReply, if set, sees the reply just before the client does.
 	onReply func(frame.Frame)
 	// hold, if set, may keep the reply waiting, and replace it.
@@ -110,6 +111,9 @@ func (r *request) sendNow(a proxy.Attempt, b *wire.Batch) {
 		a.End(r.reject(frame.Errorf(frame.Overloaded, "manx: the schema is changing, so the write was not sent again")), b)
 		return
 	}
+	if a.IsRepeat() {
+		r.isRepeated.Store(true)
+	}
 	if s := r.outdated(); s != nil {
 		a.End(r.reject(s.unprepared()), b)
 		return
@@ -136,7 +140,7 @@ func (r *request) Receive(a proxy.Attempt, reply frame.Frame, b *wire.Batch) {
 			return
 		}
 		result = r.judge(err, reply, a.Replica())
-	case r.reliesOnColumns && r.outdated() != nil:
+	case r.reliesOnColumns && r.hasOldColumns():
 		result = r.reject(r.statements[0].unprepared())
 	case r.reliesOnColumns && r.misfits(reply):
 		// Somebody else has prepared it on the node since a change of which no event has come yet.
@@ -208,6 +212,7 @@ func (r *request) Release() {
 	r.client, r.session, r.Group, r.onReply = nil, nil, nil, nil
 	r.hold = nil
 	r.Usual = nil
+	r.isRepeated.Store(false)
 	r.plan = plan{}
 	r.reliesOnColumns = false
 	clear(r.statements)

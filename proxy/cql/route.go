@@ -54,11 +54,11 @@ func (c *client) execute(ctx context.Context, f frame.Frame, parsed *frame.Reque
 	mayHedge := c.mayHedgeWrites(parsed)
 	t := c.topology()
 	r.aim(&s.plan, s.recipe(t).key(parsed.Values, &r.key))
-	if r.Class == selector.StrongRead {
-		r.Usual = &s.usual
-	}
 	if mayHedge && s.derive(t).storesTheSameTwice {
 		r.allowRepeats(t)
+	}
+	if r.Hedgeable {
+		r.Usual = s.usualFor(r.Class, r.consistency)
 	}
 	if s.Verb == cqltext.Use {
 		c.use(ctx, r, s.Keyspace)

@@ -249,10 +249,30 @@ func TestNodeKnownToBeDownAddsNothingToAChange(t *testing.T) {
 	r.awaitNodes(2)
 	lost.SetCutOff(true)
 	r.cluster.AnnounceDown(lost)
-	r.cluster.SetKeyspace("marker", map[string]string{"class": "LocalStrategy"}) // a later event, whose effect shows
-	cqltest.Eventually(t, "the events have come", func() bool { return r.sidecar.Cluster.Topology().HasKeyspace("marker") })
+	r.awaitEvents()
 	r.alter()
 	r.Must(r.Query("SELECT schema_version FROM system.local"))
+}
+
+func TestAgreementEndsAfterAnUnconnectedNodeHasReturned(t *testing.T) {
+	r := newRig(t, 1, "--request-timeout=1h")
+	remote, err := r.cluster.Add("dc2")
+	must(t, err)
+	r.awaitNodes(2)
+	r.cluster.AnnounceDown(remote)
+	r.awaitEvents()
+	r.agreeWith(r.alter())
+	remote.SchemaVersion.Store(1)
+	r.cluster.AnnounceUp(remote)
+	for range 200 {
+		r.Must(r.Query("SELECT schema_version FROM system.local"))
+	}
+}
+
+// awaitEvents sends one more, whose effect shows.
+func (r *rig) awaitEvents() {
+	r.cluster.SetKeyspace("marker", map[string]string{"class": "LocalStrategy"})
+	cqltest.Eventually(r.tb, "the events have come", func() bool { return r.sidecar.Cluster.Topology().HasKeyspace("marker") })
 }
 
 func (r *rig) awaitNodes(n int) {

@@ -287,6 +287,18 @@ func TestNodeThatBeginsToIgnorePasswordsGetsNoMoreRequests(t *testing.T) {
 	}
 }
 
+func TestUnnoticedRestartLendsNoRole(t *testing.T) {
+	node, sidecar := withCertificate(t, func(*standin.Node) {}, "-u", "ann", "-p", "ann-secret")
+	cqltest.Connect(t, sidecar.Address, as("ann"))
+	grantsByCertificate(node) // while the old connections seem to live
+	node.Generation.Inc()
+	for range 3 {
+		if _, err := cqltest.TryConnect(t, sidecar.Address, as("nobody")); err == nil {
+			t.Fatal("an unknown role has logged in")
+		}
+	}
+}
+
 func TestCertificateThatIsNoLoginNeedsNone(t *testing.T) {
 	_, sidecar := withCertificate(t, func(n *standin.Node) { n.SkipsLogin.Store(true) })
 	if got := roleOf(t, cqltest.Connect(t, sidecar.Address)); got != "" {

@@ -32,9 +32,9 @@ type statement struct {
 	doubts, doubtsCleared atomic.Int64
 
 	derived atomic.Pointer[derived]
-	// usual is how long it takes as a read from several replicas. It belongs to the dispatcher.
-	usual      selector.Usual
-	lastTaught atomic.Pointer[lesson]
+	// These say how long it takes if one replica's answer is enough, and if not. They belong to the dispatcher.
+	usualWeak, usualStrong selector.Usual
+	lastTaught             atomic.Pointer[lesson]
 	// used is set by each use, and cleared when eviction passes by.
 	used atomic.Bool
 }
@@ -73,6 +73,18 @@ func (s *statement) derive(t *cassandra.Topology) *derived {
 		s.derived.Store(d)
 	}
 	return d
+}
+
+// usualFor returns nil for the classes whose times vary too much to tell when a request is late.
+func (s *statement) usualFor(class selector.Class, level frame.Consistency) *selector.Usual {
+	switch {
+	case class != selector.WeakRead && class != selector.StrongRead && class != selector.Write:
+		return nil
+	case level.IsWeak():
+		return &s.usualWeak
+	default:
+		return &s.usualStrong
+	}
 }
 
 func (s *statement) size() int { return len(s.text) + statementOverhead }

@@ -113,9 +113,8 @@ func (n *Node) daemonArgs() []string {
 		args = append(args, "-javaagent:"+jar)
 	}
 	if n.cluster.options.FullJIT {
-		// A real node has cores to spare for its compiler. Here it gets only the time that requests leave,
-		// and keeps its queue meanwhile.
-		args = append(args, "-XX:ThreadPriorityPolicy=1", "-XX:CompilerThreadPriority=19", "-XX:TieredCompileTaskTimeout=600000")
+		// The compiler keeps its queue through light load, and so can finish during a warm-up.
+		args = append(args, "-XX:TieredCompileTaskTimeout=600000")
 	}
 	handler := n.cluster.options.Handler
 	if n.hasPlugin {

@@ -92,7 +92,7 @@ func startStandins(p *Plan) (*lab, error) {
 }
 
 // inflict starts a fault for a turn of the given length. Calling mend ends it, and leaves every node serving.
-// Where one node suffers, it is the last, since HAProxy forwards to the first.
+// Where one node suffers, it is the last, since the first is the contact point.
 func (l *lab) inflict(ctx context.Context, fault string, turn time.Duration) (mend func() error) {
 	harming, stop := context.WithCancel(ctx)
 	mended := make(chan error, 1)

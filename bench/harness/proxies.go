@@ -80,10 +80,10 @@ defaults
   timeout server 1h
 listen cql
   bind %s
-  server node %s
+  balance roundrobin
 `
 
-// startHAProxy forwards to the first contact point, and parses nothing.
+// startHAProxy gives each connection to the next node, and parses nothing.
 func (s *stage) startHAProxy(ctx context.Context, f *fleet) (string, error) {
 	binary, err := exec.LookPath("haproxy")
 	if err != nil {
@@ -96,7 +96,11 @@ func (s *stage) startHAProxy(ctx context.Context, f *fleet) (string, error) {
 		return "", err
 	}
 	file := filepath.Join(s.dir, "haproxy.cfg")
-	if err := os.WriteFile(file, fmt.Appendf(nil, haproxyConfig, address, s.firstNode()), 0o600); err != nil {
+	config := fmt.Appendf(nil, haproxyConfig, address)
+	for i, node := range s.knownNodes() {
+		config = fmt.Appendf(config, "  server node%d %s\n", i, node)
+	}
+	if err := os.WriteFile(file, config, 0o600); err != nil {
 		return "", err
 	}
 	return address, s.startProxy(ctx, exec.CommandContext(ctx, binary, "-db", "-f", file), address, f)

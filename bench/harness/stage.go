@@ -173,12 +173,23 @@ func (s *stage) createTable(ctx context.Context, t target) error {
 	return nil
 }
 
-func (s *stage) firstNode() string {
-	node := s.access.ContactPoints[0]
-	if _, _, err := net.SplitHostPort(node); err != nil {
-		return net.JoinHostPort(strings.Trim(node, "[]"), strconv.Itoa(s.access.Port))
+func (s *stage) firstNode() string { return s.knownNodes()[0] }
+
+// knownNodes returns the addresses of the lab's nodes, or else of the contact points.
+func (s *stage) knownNodes() (addresses []string) {
+	if s.lab != nil {
+		for _, n := range s.lab.nodes {
+			addresses = append(addresses, n.Address())
+		}
+		return addresses
 	}
-	return node
+	for _, node := range s.access.ContactPoints {
+		if _, _, err := net.SplitHostPort(node); err != nil {
+			node = net.JoinHostPort(strings.Trim(node, "[]"), strconv.Itoa(s.access.Port))
+		}
+		addresses = append(addresses, node)
+	}
+	return addresses
 }
 
 // fill writes every row to all its replicas, so that no read misses.

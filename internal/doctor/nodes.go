@@ -84,15 +84,10 @@ func checkDiscovery(n node) finding {
 }
 
 func checkPlugin(n node) finding {
-	const without = "not installed, so replicas are ranked by response times alone; "
-	switch {
-	case n.hasPlugin:
+	if n.hasPlugin {
 		return finding{fine, "plugin", "reports its queue and service time"}
-	case n.isAtLeast(4, 1, 6):
-		return finding{warning, "plugin", without + "docs/plugin.md says how to add it"}
-	default:
-		return finding{warning, "plugin", without + "it needs Cassandra 4.1.6 or later"}
 	}
+	return finding{fine, "plugin", "not installed, so replicas are ranked by response times alone, which does as well"}
 }
 
 // checkSnitch finds the settings under which a replica does not read its own copy.

@@ -7,8 +7,11 @@ import (
 	"net/url"
 	"path/filepath"
 	"strings"
+	"sync"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/etcdserverpb"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"go.etcd.io/etcd/server/v3/embed"
 	"go.uber.org/atomic"
 	"go.uber.org/zap"
@@ -29,6 +32,8 @@ type Member struct {
 	etcd    *embed.Etcd
 	killed  atomic.Bool
 	running atomic.Int64
+	// reading is held by each call that reads the member's storage without asking its peers.
+	reading sync.RWMutex
 }
 
 // URL returns where the member takes clients.
@@ -42,7 +47,7 @@ func (m *Member) start(dir, peers string) (err error) {
 	config.ListenPeerUrls, config.AdvertisePeerUrls = at(peerPort), at(linkPort)
 	config.UnsafeNoFsync, config.EnableGRPCGateway = true, false
 	config.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.NewNop())
-	config.GRPCAdditionalServerOptions = []grpc.ServerOption{grpc.ChainUnaryInterceptor(m.withFeedback)}
+	config.GRPCAdditionalServerOptions = []grpc.ServerOption{grpc.ChainUnaryInterceptor(m.withFeedback, m.whileAlive)}
 	m.etcd, err = embed.StartEtcd(config)
 	return err
 }
@@ -60,9 +65,27 @@ func (m *Member) withFeedback(ctx context.Context, request any, info *grpc.Unary
 	return reply, err
 }
 
+// whileAlive keeps such calls from a killed member. etcd closes its storage before its port, and would panic.
+func (m *Member) whileAlive(ctx context.Context, request any, _ *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+	_, isStatus := request.(*etcdserverpb.StatusRequest)
+	read, _ := request.(*etcdserverpb.RangeRequest)
+	if !isStatus && !read.GetSerializable() {
+		return handle(ctx, request)
+	}
+	m.reading.RLock()
+	defer m.reading.RUnlock()
+	if m.killed.Load() {
+		return nil, rpctypes.ErrGRPCStopped
+	}
+	return handle(ctx, request)
+}
+
 // Kill stops the member without handing over its leadership.
 func (m *Member) Kill() {
-	if m.killed.Swap(true) {
+	m.reading.Lock()
+	wasKilled := m.killed.Swap(true)
+	m.reading.Unlock()
+	if wasKilled {
 		return
 	}
 	m.CutOff.Store(true)

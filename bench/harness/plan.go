@@ -19,7 +19,7 @@ type Plan struct {
 	SpeculateAfter time.Duration `group:"Targets" default:"10ms" help:"When a speculative driver repeats a request."`
 	Clients        int           `group:"Targets" default:"1" help:"Clients that share the load, each with a sidecar of its own."`
 	Connections    int           `group:"Targets" default:"2" help:"CQL connections from each client to each host that it sees."`
-	Coalesce       bool          `group:"Targets" help:"Let gocql wait 200 µs to gather its writes, as it does by default. On an idle machine the wait is far longer, and hides the cost of a hop."`
+	Coalesce       bool          `group:"Targets" help:"Let gocql wait 200 µs to gather its writes, as it does by default. At low rates the wait is nearer a millisecond."`
 	KVToken        string        `name:"kv-token" group:"Targets" env:"MANX_KV_TOKEN" placeholder:"TEXT" help:"Bearer token for http:// and https:// targets."`
 	Manx           string        `group:"Targets" placeholder:"FILE" help:"The manx binary. By default it is built from the clone, or else found on PATH."`
 

@@ -15,7 +15,7 @@ import (
 // freezes, and prints both latency distributions. It does so at ONE and at LOCAL_QUORUM, each for the given time.
 func Cassandra(ctx context.Context, flags cluster.Flags, duration time.Duration, out, progress io.Writer) error {
 	plan, err := harness.NewPlan("-t", "gocql", "-t", "manx", "--workload=read-only", "--fault=pauses", "--rounds=1", "--warm-up=0s",
-		"--together", "--consistency=ONE,LOCAL_QUORUM")
+		"--together", "--consistency=ONE,LOCAL_QUORUM", "--rate=200") // more quorum reads would saturate two cores
 	if err != nil {
 		return err
 	}

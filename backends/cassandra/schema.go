@@ -32,6 +32,9 @@ type schema struct {
 
 func (r row) tableName() tableName { return tableName{r.text("keyspace_name"), r.text("table_name")} }
 
+// hasCounter reads a row of system_schema.tables.
+func (r row) hasCounter() bool { return slices.Contains(frame.TextSet(r["flags"]), "counter") }
+
 func (c *Cluster) readSchema(conn *conn, version string) (schema, error) {
 	ctx := c.ctx
 	s := schema{version: version, keyspaces: map[string]map[string]string{}, tables: map[tableName]table{}}
@@ -50,8 +53,7 @@ func (c *Cluster) readSchema(conn *conn, version string) (schema, error) {
 		return s, err
 	}
 	for _, t := range tables {
-		hasCounter := slices.Contains(frame.TextSet(t["flags"]), "counter")
-		s.tables[t.tableName()] = table{hasCounter: hasCounter, speculativeRetry: t.text("speculative_retry")}
+		s.tables[t.tableName()] = table{hasCounter: t.hasCounter(), speculativeRetry: t.text("speculative_retry")}
 	}
 	// A server without views may lack this table.
 	views, _, _ := conn.query(ctx, "SELECT keyspace_name, view_name, speculative_retry FROM system_schema.views")

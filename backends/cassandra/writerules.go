@@ -2,11 +2,8 @@ package cassandra
 
 import (
 	"context"
-	"slices"
 	"strings"
 	"time"
-
-	"github.com/manx-proxy/manx/internal/frame"
 )
 
 // leastGrace is far longer than a copy of a write is held up. One that came after a later delete's
@@ -61,9 +58,8 @@ func readWriteRules(ctx context.Context, conn *conn) (map[tableName]WriteRules, 
 }
 
 func takesRepeats(table row) bool {
-	hasCounter := slices.Contains(frame.TextSet(table["flags"]), "counter")
 	hasCDC := table.text("cdc") == "\x01"
 	hasTTL := table.number("default_time_to_live") != 0
 	grace := time.Duration(table.number("gc_grace_seconds")) * time.Second
-	return !hasCounter && !hasCDC && !hasTTL && grace >= leastGrace
+	return !table.hasCounter() && !hasCDC && !hasTTL && grace >= leastGrace
 }

@@ -23,9 +23,9 @@ import (
 	"k8s.io/apimachinery/pkg/runtime/serializer"
 
 	"github.com/manx-proxy/manx/bench/standin"
-	"github.com/manx-proxy/manx/internal/child"
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/support/child"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 func must[T any](value T, err error) T {

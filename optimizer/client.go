@@ -12,8 +12,10 @@ import (
 
 	"go.uber.org/atomic"
 
-	"github.com/manx-proxy/manx/internal/httpapi"
-	"github.com/manx-proxy/manx/internal/secrets"
+	"github.com/manx-proxy/manx/internal/support/httpapi"
+	"github.com/manx-proxy/manx/internal/support/pause"
+	"github.com/manx-proxy/manx/internal/support/secrets"
+	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/quorum"
 )
 
@@ -25,20 +27,12 @@ const (
 	adviceLifetime = 5
 )
 
-// Backend is a store as the optimizer's client sees it. One goroutine calls it.
-type Backend interface {
-	// Report returns the databases in use, with their counts since the last call.
-	Report(context.Context) []Database
-	// Follow replaces all advice, which is by database name.
-	Follow(map[string]Advice)
-}
-
 // Client is a sidecar's link to the optimizer.
 type Client struct {
 	URL      string
 	Token    secrets.Source[string]
 	Location string
-	Backends []Backend
+	Backends []api.Backend
 	// Table is set if its quorums are adaptive.
 	Table *quorum.Table
 	Log   *slog.Logger
@@ -54,7 +48,7 @@ type SyncState struct {
 	// Err is why the last sync failed, if it did.
 	Err error
 	// Advice is what is being followed, by database.
-	Advice map[string]Advice
+	Advice map[string]api.Advice
 }
 
 // State may be called at any time.
@@ -86,7 +80,7 @@ func (c *Client) Run(ctx context.Context) {
 			}
 		}
 		c.state.Store(new(s))
-		sleepUntil(ctx, began.Add(interval))
+		pause.Until(ctx, began.Add(interval))
 	}
 }
 
@@ -131,14 +125,4 @@ func call(ctx context.Context, transport *http.Transport, url, path, token strin
 		return err
 	}
 	return json.Unmarshal(body, out)
-}
-
-// sleepUntil reports false if the context ends first.
-func sleepUntil(ctx context.Context, t time.Time) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(time.Until(t)):
-		return true
-	}
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/placement"
 )
 
@@ -40,7 +41,7 @@ type candidate struct {
 type database struct {
 	recommendation
 	store placement.Store
-	sites []Site
+	sites []api.Site
 	// reportedLeader is the incumbent for an optimizer that has just started.
 	reportedLeader string
 	clients        map[string]*clients
@@ -66,7 +67,7 @@ func newDatabase(name string) *database {
 }
 
 // add takes in one sidecar's report.
-func (db *database) add(location string, reported *Database) {
+func (db *database) add(location string, reported *api.Database) {
 	c := db.clients[location]
 	if c == nil {
 		if len(db.clients) >= maxLocations {
@@ -122,7 +123,7 @@ func (db *database) choose() {
 	}
 	best := db.Candidates[0]
 	i := slices.IndexFunc(db.Candidates, func(c candidate) bool { return c.Name == incumbent })
-	isSite := slices.ContainsFunc(db.sites, func(s Site) bool { return s.Name == incumbent })
+	isSite := slices.ContainsFunc(db.sites, func(s api.Site) bool { return s.Name == incumbent })
 	grounds := fmt.Sprintf("%s is best, at %.1f ms", best.Name, best.MeanMs)
 	switch {
 	case i == 0 || !isSite:

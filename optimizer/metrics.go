@@ -3,7 +3,7 @@ package optimizer
 import (
 	"go.uber.org/atomic"
 
-	"github.com/manx-proxy/manx/internal/metrics"
+	"github.com/manx-proxy/manx/internal/support/metrics"
 )
 
 type totals struct{ reports, refused, changes, moves, failedMoves, plans, rollbacks atomic.Uint64 }

@@ -6,31 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/manx-proxy/manx/placement"
+	"github.com/manx-proxy/manx/internal/support/pause"
+	"github.com/manx-proxy/manx/optimizer/api"
 )
-
-// Cluster is a store whose leader can be moved. One goroutine calls it.
-type Cluster interface {
-	// Inspect looks at every member now.
-	Inspect(context.Context) (Health, error)
-	// Claim makes the caller the one decider for so long, or keeps it so. It reports false if another is.
-	Claim(context.Context, time.Duration) (bool, error)
-	// LongestLease returns the longest lifetime of any lease but the decider's own.
-	LongestLease(context.Context) (time.Duration, error)
-	// Move hands leadership to a member.
-	Move(ctx context.Context, member string) error
-}
-
-// Health is the state of a cluster's members.
-type Health struct {
-	Database string
-	Leader   string
-	// Unhealthy members do not answer, raise an alarm, or disagree on the leader.
-	Unhealthy []string
-	// CaughtUp are the voting members that have nearly all of the leader's log.
-	CaughtUp []string
-	PeerRTT  placement.Matrix
-}
 
 // mover moves one cluster's leader, under every safeguard.
 type mover struct {
@@ -42,7 +20,7 @@ type mover struct {
 
 func (s *service) watchEtcd(ctx context.Context) {
 	m := &mover{service: s}
-	for next := time.Now(); sleepUntil(ctx, next); next = time.Now().Add(s.Interval) {
+	for next := time.Now(); pause.Until(ctx, next); next = time.Now().Add(s.Interval) {
 		began := time.Now()
 		if database, target := m.consider(ctx); target != "" {
 			m.move(ctx, database, target, time.Since(began)*3/2+100*time.Millisecond)
@@ -80,7 +58,7 @@ func (m *mover) consider(ctx context.Context) (name, target string) {
 }
 
 // obstacle says why leadership must not be moved to the target now.
-func (m *mover) obstacle(ctx context.Context, health Health, target string) string {
+func (m *mover) obstacle(ctx context.Context, health api.Health, target string) string {
 	decides, err := m.Etcd.Claim(ctx, max(4*m.Interval, 5*time.Second))
 	if err != nil || !decides {
 		m.calmSince = time.Time{}
@@ -115,11 +93,11 @@ func (m *mover) move(ctx context.Context, name, target string, lastLook time.Dur
 	at := time.Now().Add(m.Interval + m.Interval/4 + lastLook)
 	m.update(name, func(db *database) { db.moveAt, db.Move = at, "a move is announced" })
 	defer m.update(name, func(db *database) { db.moveAt = time.Time{} })
-	if !sleepUntil(ctx, at.Add(-lastLook)) {
+	if !pause.Until(ctx, at.Add(-lastLook)) {
 		return
 	}
 	// If the look overruns, sidecars would stop holding their writes before the move is over.
-	if _, still := m.consider(ctx); still != target || time.Since(at) > 250*time.Millisecond || !sleepUntil(ctx, at) {
+	if _, still := m.consider(ctx); still != target || time.Since(at) > 250*time.Millisecond || !pause.Until(ctx, at) {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/placement"
 )
 
@@ -21,8 +22,8 @@ type Observation struct {
 	Database string          `json:"database"`
 	Store    placement.Store `json:"store"`
 	// Leader is the site that leads now, if the sidecars know one.
-	Leader string `json:"leader,omitempty"`
-	Sites  []Site `json:"sites"`
+	Leader string     `json:"leader,omitempty"`
+	Sites  []api.Site `json:"sites"`
 	// Workload is by "clients in LOCATION". It and the PeriodMs that it covers are decayed by Equation 2.
 	Workload placement.Workload `json:"workload"`
 	PeriodMs float64            `json:"period_ms"`
@@ -33,7 +34,7 @@ type Observation struct {
 // Group returns where the replicas are.
 func (o Observation) Group() placement.Group { return groupOf(o.Store, o.Sites, o.PeriodMs) }
 
-func groupOf(store placement.Store, sites []Site, intervalMs float64) placement.Group {
+func groupOf(store placement.Store, sites []api.Site, intervalMs float64) placement.Group {
 	group := placement.Group{Store: store, Interval: intervalMs}
 	for _, site := range sites {
 		group.Replicas = append(group.Replicas, site.Name)
@@ -86,7 +87,7 @@ func (db *database) observation(file placement.Matrix) Observation {
 		}
 	}
 	for _, site := range db.sites {
-		o.Sites = append(o.Sites, Site{Name: site.Name, Voters: site.Voters})
+		o.Sites = append(o.Sites, api.Site{Name: site.Name, Voters: site.Voters})
 		addTrips(site.Name)
 	}
 	for location, c := range db.clients {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/placement"
 	"github.com/manx-proxy/manx/quorum"
 )
@@ -25,42 +26,15 @@ const (
 // report is what a sidecar sends each interval.
 type report struct {
 	Location  string         `json:"location"`
-	Databases []Database     `json:"databases"`
+	Databases []api.Database `json:"databases"`
 	Quorums   *quorum.Report `json:"quorums,omitempty"`
-}
-
-// Database is what a sidecar knows of a keyspace or an etcd cluster.
-type Database struct {
-	Name  string          `json:"name"`
-	Store placement.Store `json:"store"`
-	// Leader is the site that leads now, as far as the sidecar knows.
-	Leader string `json:"leader,omitempty"`
-	Sites  []Site `json:"sites"`
-	// Counts are the operations since the last report.
-	Counts map[placement.Operation]float64 `json:"counts,omitempty"`
-}
-
-// Site is a place that has replicas: an etcd member, a data center or a rack.
-type Site struct {
-	Name   string `json:"name"`
-	Voters int    `json:"voters"`
-	// RTT is the sidecar's round trip to it in milliseconds, or zero if it cannot be reached.
-	RTT float64 `json:"rtt_ms,omitempty"`
 }
 
 // answer is what the sidecar gets back.
 type answer struct {
-	IntervalMs int64             `json:"interval_ms"`
-	Advice     map[string]Advice `json:"advice"`
-	Quorums    *quorum.Advice    `json:"quorums,omitempty"`
-}
-
-// Advice is the recommendation for one database.
-type Advice struct {
-	Leader string `json:"leader"`
-	Reason string `json:"reason,omitempty"`
-	// MoveInMs, if positive, announces that leadership will be moved there after so long.
-	MoveInMs int64 `json:"move_in_ms,omitempty"`
+	IntervalMs int64                 `json:"interval_ms"`
+	Advice     map[string]api.Advice `json:"advice"`
+	Quorums    *quorum.Advice        `json:"quorums,omitempty"`
 }
 
 func isName(s string) bool { return s != "" && len(s) <= maxName }
@@ -70,7 +44,7 @@ func (r *report) validate() error {
 		return fmt.Errorf("a report needs a location of up to %d bytes, and has up to %d databases", maxName, maxDatabases)
 	}
 	for _, db := range r.Databases {
-		if err := db.validate(); err != nil {
+		if err := validateDatabase(&db); err != nil {
 			return fmt.Errorf("database %.64q: %w", db.Name, err)
 		}
 	}
@@ -86,7 +60,7 @@ func (r *report) validate() error {
 	return nil
 }
 
-func (db *Database) validate() error {
+func validateDatabase(db *api.Database) error {
 	switch {
 	case !isName(db.Name) || len(db.Leader) > maxName:
 		return fmt.Errorf("a name has from 1 to %d bytes", maxName)
@@ -94,7 +68,7 @@ func (db *Database) validate() error {
 		return errors.New("the store must be etcd or cassandra")
 	case len(db.Sites) == 0 || len(db.Sites) > maxSites:
 		return fmt.Errorf("it must have from 1 to %d sites", maxSites)
-	case slices.ContainsFunc(db.Sites, func(s Site) bool {
+	case slices.ContainsFunc(db.Sites, func(s api.Site) bool {
 		return !isName(s.Name) || s.Voters < 0 || s.Voters > maxVoters || !(0 <= s.RTT && s.RTT <= maxRTT)
 	}):
 		return fmt.Errorf("a site needs a name, from 0 to %d voters, and a round trip from 0 to %d ms", maxVoters, maxRTT)

@@ -3,6 +3,7 @@ package optimizer
 import (
 	"strings"
 
+	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/placement"
 )
 
@@ -31,7 +32,7 @@ func newClients() *clients {
 	return &clients{counts: map[placement.Operation]float64{}, trips: map[string]mean{}}
 }
 
-func (c *clients) add(db *Database) {
+func (c *clients) add(db *api.Database) {
 	c.reported = true
 	for operation, count := range db.Counts {
 		c.counts[operation] += count

@@ -14,9 +14,11 @@ import (
 
 	"github.com/valyala/fasthttp"
 
-	"github.com/manx-proxy/manx/internal/httpapi"
-	"github.com/manx-proxy/manx/internal/metrics"
-	"github.com/manx-proxy/manx/internal/secrets"
+	"github.com/manx-proxy/manx/internal/support/httpapi"
+	"github.com/manx-proxy/manx/internal/support/metrics"
+	"github.com/manx-proxy/manx/internal/support/pause"
+	"github.com/manx-proxy/manx/internal/support/secrets"
+	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/placement"
 	"github.com/manx-proxy/manx/quorum"
 )
@@ -32,7 +34,7 @@ type Config struct {
 	RTT placement.Matrix
 	// Etcd, if set, gives its members' round trips. With MoveLeaders, its leader is moved, at most
 	// once in a Cooldown.
-	Etcd        Cluster
+	Etcd        api.Cluster
 	MoveLeaders bool
 	Cooldown    time.Duration
 	// Oracle chooses the pairs of tables with adaptive quorums.
@@ -61,7 +63,7 @@ func Serve(ctx context.Context, listener net.Listener, config Config) {
 	if s.Etcd != nil {
 		watching.Go(func() { s.watchEtcd(ctx) })
 	}
-	for next := time.Now().Add(s.Interval); sleepUntil(ctx, next); next = time.Now().Add(s.Interval) {
+	for next := time.Now().Add(s.Interval); pause.Until(ctx, next); next = time.Now().Add(s.Interval) {
 		s.round()
 	}
 }
@@ -115,7 +117,7 @@ func (s *service) handleSync(ctx *fasthttp.RequestCtx) {
 }
 
 func (s *service) sync(r *report) answer {
-	a := answer{IntervalMs: s.Interval.Milliseconds(), Advice: make(map[string]Advice, len(r.Databases))}
+	a := answer{IntervalMs: s.Interval.Milliseconds(), Advice: make(map[string]api.Advice, len(r.Databases))}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	a.Quorums = s.syncTable(r.Quorums)
@@ -130,7 +132,7 @@ func (s *service) sync(r *report) answer {
 			s.databases[reported.Name] = db
 		}
 		if db.add(r.Location, reported); db.Leader != "" {
-			a.Advice[reported.Name] = Advice{db.Leader, db.Reason, max(0, time.Until(db.moveAt).Milliseconds())}
+			a.Advice[reported.Name] = api.Advice{Leader: db.Leader, Reason: db.Reason, MoveInMs: max(0, time.Until(db.moveAt).Milliseconds())}
 		}
 	}
 	return a

@@ -14,6 +14,7 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/placement"
 )
 
@@ -30,11 +31,11 @@ var (
 )
 
 func reportOf(location, leader string, writes float64) *report {
-	db := Database{Name: "db", Store: placement.Etcd, Leader: leader, Counts: map[placement.Operation]float64{placement.Write: writes}}
+	db := api.Database{Name: "db", Store: placement.Etcd, Leader: leader, Counts: map[placement.Operation]float64{placement.Write: writes}}
 	for _, site := range sites {
-		db.Sites = append(db.Sites, Site{site, 1, rtt[location][site]})
+		db.Sites = append(db.Sites, api.Site{Name: site, Voters: 1, RTT: rtt[location][site]})
 	}
-	return &report{Location: location, Databases: []Database{db}}
+	return &report{Location: location, Databases: []api.Database{db}}
 }
 
 // interval has a sidecar beside each site report so many writes, and returns the advice after it.
@@ -172,7 +173,7 @@ func TestReportOnATableIsCheckedAndForgotten(t *testing.T) {
 func TestMemoryIsBoundedAndFreed(t *testing.T) {
 	s := newService()
 	for i := range 2 * maxDatabases {
-		s.sync(&report{Location: fmt.Sprint(i), Databases: []Database{{Name: "shared"}, {Name: fmt.Sprint(i)}}})
+		s.sync(&report{Location: fmt.Sprint(i), Databases: []api.Database{{Name: "shared"}, {Name: fmt.Sprint(i)}}})
 	}
 	if len(s.databases) != maxDatabases || len(s.databases["shared"].clients) != maxLocations {
 		t.Errorf("it keeps %d databases and %d locations", len(s.databases), len(s.databases["shared"].clients))
@@ -193,7 +194,7 @@ type scripted struct {
 	leaseErr error
 }
 
-func (c *scripted) Inspect(context.Context) (Health, error)             { return c.Health, nil }
+func (c *scripted) Inspect(context.Context) (api.Health, error)         { return c.Health, nil }
 func (c *scripted) Claim(context.Context, time.Duration) (bool, error)  { return !c.rival, nil }
 func (c *scripted) LongestLease(context.Context) (time.Duration, error) { return c.lease, c.leaseErr }
 func (c *scripted) Move(context.Context, string) error                  { return errors.ErrUnsupported }
@@ -209,7 +210,7 @@ func TestEachSafeguardStopsAMove(t *testing.T) {
 		"down for 5m":       func(m *mover, _ *scripted) { m.calmSince = time.Time{} }, // it has just started
 		"change of leader":  func(_ *mover, c *scripted) { c.Leader = "far" },
 	} {
-		cluster := &scripted{Health: Health{Database: "db", Leader: "east", CaughtUp: sites}}
+		cluster := &scripted{Health: api.Health{Database: "db", Leader: "east", CaughtUp: sites}}
 		m := &mover{service: newService(), leader: "east", calmSince: time.Now().Add(-time.Hour)}
 		m.Etcd, m.Cooldown = cluster, 5*time.Minute
 		m.interval("", 0, 100, 0)

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/wire"
 	"github.com/manx-proxy/manx/selector"
 )
 
@@ -59,7 +58,7 @@ type Result struct {
 }
 
 // End is the one path by which every attempt ends. The request may be released before it returns.
-func (a Attempt) End(result Result, b *wire.Batch) {
+func (a Attempt) End(result Result, b *Batch) {
 	d, c := a.dispatcher, a.call
 	d.mu.Lock()
 	now := d.clock.Now()

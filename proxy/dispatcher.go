@@ -5,7 +5,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/wire"
 	"github.com/manx-proxy/manx/ratelimit"
 	"github.com/manx-proxy/manx/selector"
 )
@@ -78,7 +77,7 @@ func NewDispatcher(config Config) *Dispatcher {
 }
 
 // Submit starts a request. From here until Release, the call belongs to the dispatcher.
-func (d *Dispatcher) Submit(c *Call, request Request, b *wire.Batch) {
+func (d *Dispatcher) Submit(c *Call, request Request, b *Batch) {
 	c.request = request
 	c.holds.Store(1)
 	d.mu.Lock()
@@ -154,7 +153,7 @@ func (d *Dispatcher) start(c *Call, r *Replica, now time.Duration) step {
 	c.tried = append(c.tried, r)
 	c.lastSentAt = now
 	c.inFlight++
-	c.holds.Inc()
+	c.holds.Add(1)
 	if c.Hedgeable {
 		d.lookAfter(c, d.untilSuspect(c, now), now)
 	}
@@ -204,7 +203,7 @@ func (d *Dispatcher) wake() {
 	steps = d.serveBacklog(steps, now)
 	d.mu.Unlock()
 
-	b := batches.Get().(*wire.Batch)
+	b := batches.Get().(*Batch)
 	for _, s := range steps {
 		s.run(b)
 	}
@@ -212,7 +211,7 @@ func (d *Dispatcher) wake() {
 	batches.Put(b)
 }
 
-var batches = sync.Pool{New: func() any { return new(wire.Batch) }}
+var batches = sync.Pool{New: func() any { return new(Batch) }}
 
 // step is a decision, to be carried out without the lock. The zero value does nothing.
 type step struct {
@@ -230,7 +229,7 @@ const (
 	fail
 )
 
-func (s *step) run(b *wire.Batch) {
+func (s *step) run(b *Batch) {
 	switch s.action {
 	case send:
 		s.call.request.Send(s.Attempt, b)

@@ -6,8 +6,6 @@ import (
 	"slices"
 	"testing"
 	"time"
-
-	"github.com/manx-proxy/manx/internal/wire"
 )
 
 // bench is a dispatcher on a clock that the test moves, with replicas that the test plays.
@@ -79,14 +77,14 @@ func (p *probe) Reach(r *Replica) Reach { return p.bench.reach[r] }
 func (p *probe) Abandoned() bool        { return p.abandoned }
 func (p *probe) Release()               { p.released++ }
 
-func (p *probe) Send(a Attempt, _ *wire.Batch) {
+func (p *probe) Send(a Attempt, _ *Batch) {
 	p.sentTo, p.bench.inFlight = append(p.sentTo, a.Replica()), append(p.bench.inFlight, a)
 }
 
-func (p *probe) Reply(reply []byte, _ *Replica, _ *wire.Batch) {
+func (p *probe) Reply(reply []byte, _ *Replica, _ *Batch) {
 	p.answers = append(p.answers, Outcome(reply[0]))
 }
-func (p *probe) Fail(f Failure, _ *wire.Batch) { p.answers = append(p.answers, f) }
+func (p *probe) Fail(f Failure, _ *Batch) { p.answers = append(p.answers, f) }
 
 func mayHaveApplied(o Outcome) bool { return o != Unsent && o != Declined && o != Unavailable }
 

@@ -3,11 +3,9 @@
 package proxy
 
 import (
+	"sync/atomic"
 	"time"
 
-	"go.uber.org/atomic"
-
-	"github.com/manx-proxy/manx/internal/wire"
 	"github.com/manx-proxy/manx/ratelimit"
 	"github.com/manx-proxy/manx/selector"
 )
@@ -22,11 +20,11 @@ type Request interface {
 	Abandoned() bool
 	// Send starts an attempt. The attempt must end exactly once, and soon after the call's timeout
 	// at the latest.
-	Send(Attempt, *wire.Batch)
+	Send(Attempt, *Batch)
 	// Reply delivers a replica's reply, which is borrowed. Exactly one of Reply and Fail is called.
-	Reply(reply []byte, from *Replica, b *wire.Batch)
+	Reply(reply []byte, from *Replica, b *Batch)
 	// Fail says why there is no reply.
-	Fail(Failure, *wire.Batch)
+	Fail(Failure, *Batch)
 	// Release says that the dispatcher is done with the request and its Call.
 	Release()
 }
@@ -117,7 +115,7 @@ type progress struct {
 }
 
 func (c *Call) drop() {
-	if c.holds.Dec() == 0 {
+	if c.holds.Add(-1) == 0 {
 		c.request.Release()
 	}
 }

@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/keyvalue"
+	"github.com/manx-proxy/manx/keyvalue"
 )
 
 // These are part of the protocol: all sidecars of a table must have the same.

@@ -8,8 +8,7 @@ import (
 	"fmt"
 	"slices"
 
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+	"github.com/manx-proxy/manx/internal/support/bom"
 )
 
 // Workload is what an oracle goes by.
@@ -51,7 +50,7 @@ func ParseOracle(content []byte) (*Oracle, error) {
 		content = shipped
 	}
 	var o Oracle
-	content, _, _ = transform.Bytes(unicode.BOMOverride(transform.Nop), content) // as saved on Windows
+	content = bom.Decode(content)
 	switch err := json.Unmarshal(content, &o); {
 	case err != nil:
 		return nil, fmt.Errorf("it is not the JSON that manx-lab train writes: %w", err)

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/keyvalue"
+	"github.com/manx-proxy/manx/keyvalue"
 )
 
 const (

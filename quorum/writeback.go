@@ -4,7 +4,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/keyvalue"
+	"github.com/manx-proxy/manx/keyvalue"
 )
 
 const (

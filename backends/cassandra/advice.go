@@ -8,7 +8,7 @@ import (
 	"net"
 	"syscall"
 
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 )
 
 // adviceError is a fault together with what an operator can do about it.

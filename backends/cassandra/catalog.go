@@ -10,8 +10,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/internal/ring"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/cql/ring"
 )
 
 // facts is what the system tables say of a cluster.

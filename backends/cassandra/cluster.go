@@ -14,7 +14,7 @@ import (
 
 	"go.uber.org/atomic"
 
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 	"github.com/manx-proxy/manx/proxy"
 )
 
@@ -183,16 +183,6 @@ func (c *Cluster) liveSessions(now time.Time) []*Session {
 	defer c.mu.Unlock()
 	maps.DeleteFunc(c.sessions, func(_ Profile, s *Session) bool { return s.closeIfUnused(now) })
 	return slices.Collect(maps.Values(c.sessions))
-}
-
-// pause waits for d, and reports false if the cluster is closed first.
-func (c *Cluster) pause(d time.Duration) bool {
-	select {
-	case <-c.ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
 }
 
 // taskGroup is a wait group to which tasks can be added while another goroutine stops it.

@@ -11,8 +11,8 @@ import (
 
 	"go.uber.org/atomic"
 
-	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/cql/wire"
 	"github.com/manx-proxy/manx/proxy"
 )
 
@@ -36,7 +36,7 @@ var errRetired = errors.New("the connection is no longer needed")
 type Receiver interface {
 	// Receive is called exactly once, with nil if no answer will come. It must not block.
 	// It may change the reply, which is borrowed.
-	Receive(attempt proxy.Attempt, reply frame.Frame, b *wire.Batch)
+	Receive(attempt proxy.Attempt, reply frame.Frame, b *proxy.Batch)
 }
 
 // Exchange is a frame to send and where its answer goes.
@@ -111,7 +111,7 @@ func (c *conn) hasRoom() bool {
 }
 
 // send reports false if the frame cannot leave. The receiver is then not called.
-func (c *conn) send(e Exchange, b *wire.Batch) bool {
+func (c *conn) send(e Exchange, b *proxy.Batch) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock() // held while the frame is copied, since a failure would hand it back to its pool
 	// On v5, Cassandra hangs up at the second request in a row that it cannot decode.
@@ -142,13 +142,15 @@ func (c *conn) request(ctx context.Context, f frame.Frame) (frame.Frame, error) 
 
 type mailbox chan frame.Frame
 
-func (m mailbox) Receive(_ proxy.Attempt, reply frame.Frame, _ *wire.Batch) { m <- slices.Clone(reply) }
+func (m mailbox) Receive(_ proxy.Attempt, reply frame.Frame, _ *proxy.Batch) {
+	m <- slices.Clone(reply)
+}
 
 func (c *conn) heartbeat() Exchange {
 	return Exchange{Request: frame.New(c.version, frame.OpOptions).Frame()}
 }
 
-func (c *conn) queue(e Exchange, b *wire.Batch) bool {
+func (c *conn) queue(e Exchange, b *proxy.Batch) bool {
 	if len(c.free) == 0 && len(c.streams) < maxStreams {
 		c.free, c.streams = append(c.free, int16(len(c.streams))), append(c.streams, stream{})
 	}
@@ -184,7 +186,7 @@ func (c *conn) read() {
 	}
 }
 
-func (c *conn) deliver(reply frame.Frame, b *wire.Batch) error {
+func (c *conn) deliver(reply frame.Frame, b *proxy.Batch) error {
 	id := reply.Stream()
 	if reply.Op() == frame.OpEvent && c.onEvent != nil {
 		c.onEvent(reply)
@@ -218,7 +220,7 @@ func (c *conn) reportAlive() {
 
 // abandon tells the receivers of some streams that no answer will come.
 // It returns how many streams are left without a receiver.
-func (c *conn) abandon(b *wire.Batch, isLost func(stream) bool) (orphans int) {
+func (c *conn) abandon(b *proxy.Batch, isLost func(stream) bool) (orphans int) {
 	var lost []stream
 	c.mu.Lock()
 	for id, s := range c.streams {

@@ -8,7 +8,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/support/pause"
 )
 
 const (
@@ -33,7 +34,7 @@ func (c *Cluster) control() {
 		} else {
 			c.reportOutage(err)
 		}
-		if !c.pause(retry.next()) {
+		if !pause.For(c.ctx, retry.next()) {
 			return
 		}
 	}

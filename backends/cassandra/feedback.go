@@ -5,7 +5,7 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/selector"
 )

@@ -9,9 +9,9 @@ import (
 
 	"go.uber.org/atomic"
 
-	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/internal/ring"
-	"github.com/manx-proxy/manx/optimizer"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/cql/ring"
+	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/placement"
 	"github.com/manx-proxy/manx/proxy"
 )
@@ -78,13 +78,13 @@ func databaseName(t *Topology, keyspace string) string {
 	return "cassandra/" + t.ClusterName() + "/" + keyspace
 }
 
-// Report implements [optimizer.Backend].
-func (l *Leaders) Report(ctx context.Context) (databases []optimizer.Database) {
+// Report implements [api.Backend].
+func (l *Leaders) Report(ctx context.Context) (databases []api.Database) {
 	t := l.cluster.Topology()
 	trips := l.measure(ctx, t)
 	for name, counts := range l.counts.Range {
 		keyspace := name.(string)
-		db := optimizer.Database{Name: databaseName(t, keyspace), Store: placement.Cassandra, Counts: map[placement.Operation]float64{}}
+		db := api.Database{Name: databaseName(t, keyspace), Store: placement.Cassandra, Counts: map[placement.Operation]float64{}}
 		for i, operation := range counted {
 			db.Counts[operation] = float64(counts.(*[len(counted)]atomic.Int64)[i].Swap(0))
 		}
@@ -93,7 +93,7 @@ func (l *Leaders) Report(ctx context.Context) (databases []optimizer.Database) {
 		}
 		voters := l.voters(t, keyspace)
 		for _, site := range slices.Sorted(maps.Keys(voters)) {
-			db.Sites = append(db.Sites, optimizer.Site{Name: site, Voters: voters[site], RTT: trips[site]})
+			db.Sites = append(db.Sites, api.Site{Name: site, Voters: voters[site], RTT: trips[site]})
 		}
 		if db.Sites == nil {
 			l.counts.Delete(keyspace) // it has been dropped
@@ -159,8 +159,8 @@ func (l *Leaders) ping(ctx context.Context, node *proxy.Replica) (time.Duration,
 	return min(trips[0], trips[1]), nil
 }
 
-// Follow implements [optimizer.Backend].
-func (l *Leaders) Follow(advice map[string]optimizer.Advice) {
+// Follow implements [api.Backend].
+func (l *Leaders) Follow(advice map[string]api.Advice) {
 	t, old, next := l.cluster.Topology(), *l.advice.Load(), map[string]*advised{}
 	for keyspace := range t.groups {
 		site := advice[databaseName(t, keyspace)].Leader

@@ -6,7 +6,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 )
 
 // ErrCertificateLogin is why a client is refused whose password a node would not check.

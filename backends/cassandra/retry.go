@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 )
 
 func shuffled[T any](list []T) []T {

@@ -5,7 +5,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 )
 
 // Column is a column of a partition key.

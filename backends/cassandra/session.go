@@ -11,8 +11,7 @@ import (
 	"go.uber.org/atomic"
 	"golang.org/x/sync/singleflight"
 
-	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 	"github.com/manx-proxy/manx/proxy"
 )
 
@@ -201,7 +200,7 @@ func (s *Session) Reach(r *proxy.Replica) proxy.Reach { return s.pool(r).reach()
 
 // Send queues a frame for the attempt's replica. If it reports false, the frame has not left and
 // the receiver will not be called.
-func (s *Session) Send(e Exchange, b *wire.Batch) bool {
+func (s *Session) Send(e Exchange, b *proxy.Batch) bool {
 	c := s.pool(e.Attempt.Replica()).pick()
 	return c != nil && c.send(e, b)
 }

@@ -8,8 +8,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/manx-proxy/manx/internal/cqltext"
-	"github.com/manx-proxy/manx/internal/ring"
+	"github.com/manx-proxy/manx/internal/cql/cqltext"
+	"github.com/manx-proxy/manx/internal/cql/ring"
 )
 
 const (

@@ -19,6 +19,7 @@ import (
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.uber.org/atomic"
 
+	"github.com/manx-proxy/manx/internal/support/pause"
 	"github.com/manx-proxy/manx/proxy"
 )
 
@@ -133,10 +134,8 @@ func (c *Cluster) followMembership() {
 			wait = time.Second
 		}
 		failing = err != nil
-		select {
-		case <-c.ctx.Done():
+		if !pause.For(c.ctx, wait) {
 			return
-		case <-time.After(wait):
 		}
 	}
 }

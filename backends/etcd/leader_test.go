@@ -8,7 +8,7 @@ import (
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 
-	"github.com/manx-proxy/manx/optimizer"
+	"github.com/manx-proxy/manx/optimizer/api"
 )
 
 func unconnected() *Cluster {
@@ -21,12 +21,12 @@ func unconnected() *Cluster {
 func TestWritesAreHeldForAnAnnouncedMoveAndASecondAtMost(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) { // in virtual time
 		c, old, target := unconnected(), &member{name: "old"}, &member{name: "new"}
-		c.Follow(map[string]optimizer.Advice{"etcd/1": {Leader: "new", MoveInMs: 1000}})
+		c.Follow(map[string]api.Advice{"etcd/1": {Leader: "new", MoveInMs: 1000}})
 		var held time.Duration
 		for range 500 {
 			if <-time.After(10 * time.Millisecond); c.holdsWrites(old) {
 				held += 10 * time.Millisecond
-				c.Follow(map[string]optimizer.Advice{"etcd/1": {Leader: "new", MoveInMs: 300}}) // which must not prolong it
+				c.Follow(map[string]api.Advice{"etcd/1": {Leader: "new", MoveInMs: 300}}) // which must not prolong it
 			}
 			if c.holdsWrites(target) {
 				t.Fatal("writes are held although the move is made")

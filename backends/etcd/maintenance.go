@@ -12,7 +12,7 @@ import (
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/manx-proxy/manx/optimizer"
+	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/placement"
 )
 
@@ -23,11 +23,11 @@ const (
 	maxLag = 1000
 )
 
-// Inspect implements [optimizer.Cluster].
-func (c *Cluster) Inspect(ctx context.Context) (optimizer.Health, error) {
+// Inspect implements [api.Cluster].
+func (c *Cluster) Inspect(ctx context.Context) (api.Health, error) {
 	v := c.view.Load()
 	if v == nil {
-		return optimizer.Health{}, c.failure.Load()
+		return api.Health{}, c.failure.Load()
 	}
 	members := v.sorted()
 	statuses, trips := make([]*pb.StatusResponse, len(members)), make([]map[string]float64, len(members))
@@ -42,7 +42,7 @@ func (c *Cluster) Inspect(ctx context.Context) (optimizer.Health, error) {
 	}
 	asking.Wait()
 
-	health := optimizer.Health{Database: v.database(), Unhealthy: slices.Clone(v.absent), PeerRTT: placement.Matrix{}}
+	health := api.Health{Database: v.database(), Unhealthy: slices.Clone(v.absent), PeerRTT: placement.Matrix{}}
 	leads := slices.IndexFunc(statuses, func(s *pb.StatusResponse) bool { return s != nil && s.Leader == s.Header.MemberId })
 	if leads < 0 {
 		return health, errors.New("no member leads")
@@ -66,7 +66,7 @@ func (c *Cluster) leaderMember() (*member, error) {
 	return nil, errors.New("no member leads")
 }
 
-// Claim implements [optimizer.Cluster]. Each claim takes a new lease, and gives up the last.
+// Claim implements [api.Cluster]. Each claim takes a new lease, and gives up the last.
 func (c *Cluster) Claim(ctx context.Context, lasts time.Duration) (bool, error) {
 	m, err := c.leaderMember()
 	if err != nil {
@@ -95,7 +95,7 @@ func (c *Cluster) Claim(ctx context.Context, lasts time.Duration) (bool, error) 
 	return claim.Succeeded, nil
 }
 
-// LongestLease implements [optimizer.Cluster].
+// LongestLease implements [api.Cluster].
 func (c *Cluster) LongestLease(ctx context.Context) (time.Duration, error) {
 	m, err := c.leaderMember()
 	if err != nil {
@@ -126,7 +126,7 @@ func (c *Cluster) LongestLease(ctx context.Context) (time.Duration, error) {
 	return time.Duration(min(slices.Max(seconds), tenYears)) * time.Second, err
 }
 
-// Move implements [optimizer.Cluster].
+// Move implements [api.Cluster].
 func (c *Cluster) Move(ctx context.Context, name string) error {
 	from, err := c.leaderMember()
 	if err != nil {

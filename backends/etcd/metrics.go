@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/httpapi"
+	"github.com/manx-proxy/manx/internal/support/httpapi"
 )
 
 var peerMetric = regexp.MustCompile(`(?m)^etcd_network_peer_round_trip_time_seconds_(sum|count)\{To="([0-9a-f]+)"} (\S+)$`)

@@ -12,8 +12,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/metadata"
 
-	"github.com/manx-proxy/manx/internal/keyvalue"
-	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/keyvalue"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/selector"
 )
@@ -84,14 +83,14 @@ func (r *request) Abandoned() bool { return r.cluster.ctx.Err() != nil }
 func (r *request) Release() {}
 
 // Reply implements [proxy.Request].
-func (r *request) Reply(index []byte, _ *proxy.Replica, _ *wire.Batch) {
+func (r *request) Reply(index []byte, _ *proxy.Replica, _ *proxy.Batch) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.done <- r.answers[index[0]]
 }
 
 // Fail implements [proxy.Request].
-func (r *request) Fail(failure proxy.Failure, _ *wire.Batch) {
+func (r *request) Fail(failure proxy.Failure, _ *proxy.Batch) {
 	kind, cause := keyvalue.ErrUnavailable, "no member can be reached, or none leads"
 	switch {
 	case failure == proxy.Overloaded:
@@ -105,7 +104,7 @@ func (r *request) Fail(failure proxy.Failure, _ *wire.Batch) {
 }
 
 // Send implements [proxy.Request].
-func (r *request) Send(a proxy.Attempt, _ *wire.Batch) {
+func (r *request) Send(a proxy.Attempt, _ *proxy.Batch) {
 	go func() {
 		m := r.view.byReplica[a.Replica()]
 		var trailer metadata.MD

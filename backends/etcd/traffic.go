@@ -9,8 +9,8 @@ import (
 
 	"google.golang.org/grpc/metadata"
 
-	"github.com/manx-proxy/manx/internal/keyvalue"
-	"github.com/manx-proxy/manx/optimizer"
+	"github.com/manx-proxy/manx/keyvalue"
+	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/placement"
 	"github.com/manx-proxy/manx/selector"
 )
@@ -59,22 +59,22 @@ func (t *traffic) count(op keyvalue.Request) {
 	t.counts[operation]++
 }
 
-// Report implements [optimizer.Backend].
-func (c *Cluster) Report(context.Context) []optimizer.Database {
+// Report implements [api.Backend].
+func (c *Cluster) Report(context.Context) []api.Database {
 	v := c.view.Load()
-	db := optimizer.Database{Name: v.database(), Store: placement.Etcd, Leader: c.leaderName()}
+	db := api.Database{Name: v.database(), Store: placement.Etcd, Leader: c.leaderName()}
 	for _, m := range v.sorted() {
-		db.Sites = append(db.Sites, optimizer.Site{Name: m.name, Voters: 1, RTT: m.roundTrip().Seconds() * 1e3})
+		db.Sites = append(db.Sites, api.Site{Name: m.name, Voters: 1, RTT: m.roundTrip().Seconds() * 1e3})
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	db.Counts, c.counts = c.counts, nil
-	return []optimizer.Database{db}
+	return []api.Database{db}
 }
 
-// Follow implements [optimizer.Backend]. Requests go to the real leader whatever the advice,
+// Follow implements [api.Backend]. Requests go to the real leader whatever the advice,
 // so only an announced move matters. A hold that has begun is not prolonged.
-func (c *Cluster) Follow(advice map[string]optimizer.Advice) {
+func (c *Cluster) Follow(advice map[string]api.Advice) {
 	a := advice[c.view.Load().database()]
 	if old := c.move.Load(); a.MoveInMs <= 0 || old != nil && time.Since(old.holdFrom) >= 0 && time.Since(old.holdFrom) < 2*maxHold {
 		return

@@ -16,7 +16,7 @@ import (
 
 	"github.com/gocql/gocql"
 
-	"github.com/manx-proxy/manx/internal/testca"
+	"github.com/manx-proxy/manx/internal/support/testca"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/child"
+	"github.com/manx-proxy/manx/internal/support/child"
 )
 
 // Node is one Cassandra process.

@@ -10,8 +10,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/cql/wire"
 )
 
 const probeTimeout = 15 * time.Second

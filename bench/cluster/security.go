@@ -7,7 +7,7 @@ import (
 
 	"github.com/gocql/gocql"
 
-	"github.com/manx-proxy/manx/internal/testca"
+	"github.com/manx-proxy/manx/internal/support/testca"
 )
 
 // Superuser is the name, and also the password, of the role that a secure cluster starts with.

@@ -14,7 +14,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/child"
+	"github.com/manx-proxy/manx/internal/support/child"
 )
 
 // ErrMissingTool marks an error that installing Java or Maven would mend.

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/config"
 	"github.com/manx-proxy/manx/internal/plan"
+	"github.com/manx-proxy/manx/internal/sidecar/config"
 )
 
 func check(b *testing.B, err error) {

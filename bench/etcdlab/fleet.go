@@ -8,8 +8,8 @@ import (
 
 	"github.com/valyala/fasthttp"
 
-	"github.com/manx-proxy/manx/internal/config"
 	"github.com/manx-proxy/manx/internal/sidecar"
+	"github.com/manx-proxy/manx/internal/sidecar/config"
 )
 
 // Service is a sidecar or an optimizer inside the process.

@@ -14,7 +14,7 @@ import (
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/bench/cluster"
-	"github.com/manx-proxy/manx/internal/cqltext"
+	"github.com/manx-proxy/manx/internal/cql/cqltext"
 )
 
 // The bench writes nowhere but to this table, and to keys with this prefix.

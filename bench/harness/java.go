@@ -20,8 +20,8 @@ import (
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/bench/cluster"
-	"github.com/manx-proxy/manx/internal/child"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/support/child"
 )
 
 //go:embed java/pom.xml java/src

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/manx-proxy/manx/bench/cluster"
-	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/sidecar/config"
 )
 
 // Plan says what to measure. Every workload meets every fault, and each such case every target.

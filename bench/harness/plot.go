@@ -4,7 +4,7 @@ import (
 	"io"
 	"math"
 
-	"github.com/manx-proxy/manx/internal/chart"
+	"github.com/manx-proxy/manx/internal/support/chart"
 )
 
 // WritePlot draws latency by percentile as SVG, one chart for each case. A line ends where failures begin.

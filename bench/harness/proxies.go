@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/manx-proxy/manx/bench/load"
-	"github.com/manx-proxy/manx/internal/child"
-	"github.com/manx-proxy/manx/internal/httpapi"
+	"github.com/manx-proxy/manx/internal/support/child"
+	"github.com/manx-proxy/manx/internal/support/httpapi"
 )
 
 // findManx returns the binary that users deploy: built into dir from the clone, or else the one on PATH.

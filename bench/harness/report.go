@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/manx-proxy/manx/bench/load"
-	"github.com/manx-proxy/manx/internal/chart"
+	"github.com/manx-proxy/manx/internal/support/chart"
 )
 
 // Report is the cases of a run.

@@ -20,9 +20,9 @@ import (
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/bench/load"
-	"github.com/manx-proxy/manx/internal/config"
-	"github.com/manx-proxy/manx/internal/cqltext"
+	"github.com/manx-proxy/manx/internal/cql/cqltext"
 	"github.com/manx-proxy/manx/internal/sidecar"
+	"github.com/manx-proxy/manx/internal/sidecar/config"
 )
 
 var direct = target{name: "gocql", kind: "gocql"}

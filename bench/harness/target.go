@@ -10,7 +10,7 @@ import (
 
 	"github.com/gocql/gocql"
 
-	"github.com/manx-proxy/manx/internal/child"
+	"github.com/manx-proxy/manx/internal/support/child"
 )
 
 // target is a way to reach the rows.

@@ -14,7 +14,7 @@ import (
 
 	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/bench/load"
-	"github.com/manx-proxy/manx/internal/config"
+	"github.com/manx-proxy/manx/internal/sidecar/config"
 	"github.com/manx-proxy/manx/quorum"
 )
 

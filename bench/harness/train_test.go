@@ -7,8 +7,8 @@ import (
 
 	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/bench/load"
-	"github.com/manx-proxy/manx/internal/child"
-	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/support/child"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 func TestTrainingMeasuresEveryWorkloadForTheKeyspacesReplicas(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"github.com/prometheus/procfs"
 
 	"github.com/manx-proxy/manx/bench/load"
-	"github.com/manx-proxy/manx/internal/child"
+	"github.com/manx-proxy/manx/internal/support/child"
 )
 
 // kind is a kind of request.

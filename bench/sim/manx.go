@@ -4,7 +4,6 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/wire"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/selector"
 )
@@ -93,10 +92,10 @@ type request struct {
 func (q *request) Reach(*proxy.Replica) proxy.Reach { return proxy.Ready }
 func (q *request) Abandoned() bool                  { return false }
 func (q *request) Release()                         { q.sidecar.spare = append(q.sidecar.spare, q) }
-func (q *request) Reply([]byte, *proxy.Replica, *wire.Batch) {
+func (q *request) Reply([]byte, *proxy.Replica, *proxy.Batch) {
 	q.end(q.sidecar.world.now - q.read.issuedAt)
 }
-func (q *request) Fail(proxy.Failure, *wire.Batch) { q.end(refused) }
+func (q *request) Fail(proxy.Failure, *proxy.Batch) { q.end(refused) }
 
 func (q *request) end(latency time.Duration) {
 	if w := q.sidecar.world; !q.isRepair {
@@ -104,7 +103,7 @@ func (q *request) end(latency time.Duration) {
 	}
 }
 
-func (q *request) Send(a proxy.Attempt, _ *wire.Batch) {
+func (q *request) Send(a proxy.Attempt, _ *proxy.Batch) {
 	s, target := q.sidecar, q.sidecar.servers[a.Replica()]
 	s.world.send(target, s).attempt = a
 	if q.sends++; q.sends > 1 {

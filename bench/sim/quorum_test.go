@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/keyvalue"
+	"github.com/manx-proxy/manx/keyvalue"
 	"github.com/manx-proxy/manx/quorum"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/manx-proxy/manx/internal/keyvalue"
+	"github.com/manx-proxy/manx/keyvalue"
 	"github.com/manx-proxy/manx/quorum"
 )
 

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/keyvalue"
+	"github.com/manx-proxy/manx/keyvalue"
 	"github.com/manx-proxy/manx/quorum"
 )
 

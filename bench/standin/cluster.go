@@ -17,7 +17,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 )
 
 const (

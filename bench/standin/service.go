@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/proxy"
 )
 
 // clock is a node's own time, which stands still while the node is frozen.
@@ -75,7 +75,7 @@ func (n *Node) serve(c *conn, request, reply frame.Frame) {
 
 // work finishes jobs until there is none.
 func (n *Node) work() {
-	var b wire.Batch
+	var b proxy.Batch
 	var buf []byte
 	defer b.Flush()
 	for s, left := &n.service, 1; left > 0; {
@@ -96,7 +96,7 @@ func (n *Node) work() {
 }
 
 // finish sends the reply, with the feedback plugin's report if that is wanted. It returns buf for reuse.
-func (j *job) finish(queue int, service time.Duration, buf []byte, b *wire.Batch) []byte {
+func (j *job) finish(queue int, service time.Duration, buf []byte, b *proxy.Batch) []byte {
 	reply := j.reply
 	if j.wantsFeedback {
 		report := append(make(frame.Builder, 0, 16), 1).Int(queue).Int(int(service.Microseconds())).Int(1)

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 )
 
 // store holds the rows of the tables that keep them. A value is replaced whole, never changed.

@@ -11,8 +11,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/manx-proxy/manx/internal/cqltext"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/cqltext"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 )
 
 // The protocol's notation for column types.

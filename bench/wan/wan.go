@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/survey"
+	"github.com/manx-proxy/manx/internal/plan/survey"
 	"github.com/manx-proxy/manx/placement"
 )
 

@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"github.com/manx-proxy/manx/bench/standin"
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/testca"
+	"github.com/manx-proxy/manx/internal/support/testca"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 func TestDoctor(t *testing.T) {

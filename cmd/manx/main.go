@@ -15,14 +15,14 @@ import (
 
 	"github.com/alecthomas/kong"
 
-	"github.com/manx-proxy/manx/internal/admin"
-	"github.com/manx-proxy/manx/internal/config"
-	"github.com/manx-proxy/manx/internal/cores"
-	"github.com/manx-proxy/manx/internal/doctor"
-	"github.com/manx-proxy/manx/internal/logs"
 	"github.com/manx-proxy/manx/internal/plan"
 	"github.com/manx-proxy/manx/internal/sidecar"
-	"github.com/manx-proxy/manx/internal/version"
+	"github.com/manx-proxy/manx/internal/sidecar/admin"
+	"github.com/manx-proxy/manx/internal/sidecar/config"
+	"github.com/manx-proxy/manx/internal/sidecar/cores"
+	"github.com/manx-proxy/manx/internal/sidecar/doctor"
+	"github.com/manx-proxy/manx/internal/sidecar/logs"
+	"github.com/manx-proxy/manx/internal/support/version"
 )
 
 type commandLine struct {

@@ -16,7 +16,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/manx-proxy/manx/bench/standin"
-	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 func startNode(t *testing.T) *standin.Node {

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/manx-proxy/manx/bench/cluster"
-	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 // variant is how a driver speaks. Both fields are empty for its defaults.

@@ -13,7 +13,7 @@ import (
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/bench/etcdlab"
-	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 	"github.com/manx-proxy/manx/placement"
 )
 

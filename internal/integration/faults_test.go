@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/faulttest"
+	"github.com/manx-proxy/manx/internal/testkit/faulttest"
 )
 
 func TestPromisesHoldUnderFaults(t *testing.T) {

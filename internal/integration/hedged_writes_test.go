@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 // In these statements, $ stands for the keyspace, # for a number that is each write's own, and @ for a small random one.

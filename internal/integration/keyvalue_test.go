@@ -12,7 +12,7 @@ import (
 	"github.com/valyala/fasthttp"
 	"go.uber.org/atomic"
 
-	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 // front speaks HTTP to a key-value front by hand, so that no client library tidies the path.

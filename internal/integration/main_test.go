@@ -16,7 +16,7 @@ import (
 	"github.com/gocql/gocql"
 
 	"github.com/manx-proxy/manx/bench/cluster"
-	"github.com/manx-proxy/manx/internal/cqltest"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 var shared struct {

@@ -12,8 +12,8 @@ import (
 	"github.com/gocql/gocql"
 
 	"github.com/manx-proxy/manx/bench/cluster"
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 // On v4 a driver would prepare again in its present keyspace, where the table is not.

@@ -7,8 +7,8 @@ import (
 	"github.com/gocql/gocql"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 func TestPluginReportsOnlyWhenAsked(t *testing.T) {

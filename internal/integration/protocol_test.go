@@ -8,9 +8,9 @@ import (
 
 	"github.com/gocql/gocql"
 
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/cqltext"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/cqltext"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 func TestLargeValuesInEveryFraming(t *testing.T) {

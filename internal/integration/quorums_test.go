@@ -18,8 +18,8 @@ import (
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/bench/cluster"
-	"github.com/manx-proxy/manx/internal/cqltest"
 	"github.com/manx-proxy/manx/internal/sidecar"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 // decisiveOracle wants (1,3) for mostly reads and (3,1) for mostly writes.

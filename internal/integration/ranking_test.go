@@ -6,8 +6,8 @@ import (
 	"testing"
 
 	"github.com/manx-proxy/manx/bench/cluster"
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 // failuresAmong sends reads all at once, so that the coordinator uses both of its peers.

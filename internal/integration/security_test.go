@@ -7,9 +7,9 @@ import (
 	"testing"
 
 	"github.com/manx-proxy/manx/bench/cluster"
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/doctor"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/sidecar/doctor"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 func TestCassandraChecksEachLoginAndItsPermissions(t *testing.T) {

@@ -17,10 +17,10 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/manx-proxy/manx/backends/etcd"
-	"github.com/manx-proxy/manx/internal/child"
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/testca"
-	"github.com/manx-proxy/manx/optimizer"
+	"github.com/manx-proxy/manx/internal/support/child"
+	"github.com/manx-proxy/manx/internal/support/testca"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
+	"github.com/manx-proxy/manx/optimizer/api"
 )
 
 // stockEtcd is three processes of the etcd on PATH, with TLS and logins. Member i is named by its index.
@@ -141,7 +141,7 @@ func (s *stockEtcd) checkMaintenance() {
 	t, ctx := s.t, s.t.Context()
 	first, second := s.connect(), s.connect()
 	for _, c := range []*etcd.Cluster{first, second} {
-		var health optimizer.Health
+		var health api.Health
 		cqltest.Eventually(t, "all are healthy, and have measured their peers", func() bool {
 			health, _ = c.Inspect(ctx)
 			_, err := c.LongestLease(ctx)

@@ -13,9 +13,9 @@ import (
 	"github.com/gocql/gocql"
 
 	"github.com/manx-proxy/manx/bench/cluster"
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/internal/ring"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/cql/ring"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 func randomBytes(random *rand.Rand, n int) []byte {

@@ -11,10 +11,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/secrets"
-	"github.com/manx-proxy/manx/internal/sheet"
-	"github.com/manx-proxy/manx/internal/spelling"
-	"github.com/manx-proxy/manx/internal/survey"
+	"github.com/manx-proxy/manx/internal/plan/sheet"
+	"github.com/manx-proxy/manx/internal/plan/survey"
+	"github.com/manx-proxy/manx/internal/support/secrets"
+	"github.com/manx-proxy/manx/internal/support/spelling"
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/placement"
 )

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"text/tabwriter"
 
-	"github.com/manx-proxy/manx/internal/sheet"
+	"github.com/manx-proxy/manx/internal/plan/sheet"
 	"github.com/manx-proxy/manx/placement"
 )
 

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/config"
-	"github.com/manx-proxy/manx/internal/survey"
+	"github.com/manx-proxy/manx/internal/plan/survey"
+	"github.com/manx-proxy/manx/internal/sidecar/config"
 	"github.com/manx-proxy/manx/placement"
 )
 

@@ -9,7 +9,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/manx-proxy/manx/internal/chart"
+	"github.com/manx-proxy/manx/internal/support/chart"
 	"github.com/manx-proxy/manx/placement"
 )
 

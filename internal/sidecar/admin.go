@@ -5,8 +5,8 @@ import (
 	"errors"
 	"maps"
 
-	"github.com/manx-proxy/manx/internal/admin"
-	"github.com/manx-proxy/manx/internal/status"
+	"github.com/manx-proxy/manx/internal/sidecar/admin"
+	"github.com/manx-proxy/manx/internal/sidecar/status"
 	"github.com/manx-proxy/manx/proxy"
 )
 

@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/manx-proxy/manx/backends/etcd"
-	"github.com/manx-proxy/manx/internal/config"
-	"github.com/manx-proxy/manx/internal/secrets"
-	"github.com/manx-proxy/manx/internal/survey"
+	"github.com/manx-proxy/manx/internal/plan/survey"
+	"github.com/manx-proxy/manx/internal/sidecar/config"
+	"github.com/manx-proxy/manx/internal/support/secrets"
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/placement"
 	"github.com/manx-proxy/manx/quorum"

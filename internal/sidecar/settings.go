@@ -8,8 +8,8 @@ import (
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/backends/etcd"
-	"github.com/manx-proxy/manx/internal/config"
-	"github.com/manx-proxy/manx/internal/secrets"
+	"github.com/manx-proxy/manx/internal/sidecar/config"
+	"github.com/manx-proxy/manx/internal/support/secrets"
 )
 
 // ClusterConfig returns a sidecar's way to its cluster. It fails if a file that the settings name is unusable.

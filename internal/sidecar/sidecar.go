@@ -16,11 +16,12 @@ import (
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/backends/etcd"
-	"github.com/manx-proxy/manx/internal/config"
-	"github.com/manx-proxy/manx/internal/httpapi"
-	"github.com/manx-proxy/manx/internal/keyvalue"
-	"github.com/manx-proxy/manx/internal/secrets"
+	"github.com/manx-proxy/manx/internal/sidecar/config"
+	"github.com/manx-proxy/manx/internal/support/httpapi"
+	"github.com/manx-proxy/manx/internal/support/secrets"
+	"github.com/manx-proxy/manx/keyvalue"
 	"github.com/manx-proxy/manx/optimizer"
+	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
 	"github.com/manx-proxy/manx/proxy/kv"
@@ -51,7 +52,7 @@ type sidecar struct {
 	etcd       *etcd.Cluster
 	optimizer  *optimizer.Client
 	backends   []backend
-	advised    []optimizer.Backend
+	advised    []api.Backend
 	cql        *cql.Server
 	store      keyvalue.Store
 	table      atomic.Pointer[quorum.Table]

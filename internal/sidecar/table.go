@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/manx-proxy/manx/internal/support/pause"
 	"github.com/manx-proxy/manx/proxy/cql"
 	"github.com/manx-proxy/manx/quorum"
 )
@@ -27,7 +28,7 @@ func (s *sidecar) openTable(ctx context.Context) error {
 			return fmt.Errorf("--adaptive-quorums: %w", err)
 		}
 	}
-	table := quorum.Open(store, realTime{ctx.Done()}, quorum.Options{
+	table := quorum.Open(store, realTime{ctx}, quorum.Options{
 		Name: s.Cluster.Topology().ClusterName() + "/" + keyspace + "." + name,
 		Log:  s.log, Adaptive: settings.AdaptiveQuorums, MinWrite: settings.MinWriteQuorum,
 	})
@@ -53,17 +54,10 @@ func checkAdaptable(store *cql.Table, minWrite int) error {
 
 // realTime is a [quorum.Runtime]. A stop does not wait for its tasks: one that waits for a frozen node
 // would hold it up, and other sidecars finish whatever is left half done.
-type realTime struct{ done <-chan struct{} }
+type realTime struct{ ctx context.Context }
 
 func (realTime) Now() time.Time   { return time.Now() }
 func (realTime) Go(task func())   { go task() }
 func (realTime) Float64() float64 { return rand.Float64() }
 
-func (r realTime) Sleep(d time.Duration) bool {
-	select {
-	case <-r.done:
-		return false
-	case <-time.After(d):
-		return true
-	}
-}
+func (r realTime) Sleep(d time.Duration) bool { return pause.For(r.ctx, d) }

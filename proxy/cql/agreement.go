@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/cqltext"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/cqltext"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 	"github.com/manx-proxy/manx/proxy"
 )
 

@@ -3,8 +3,8 @@ package cql
 import (
 	"hash/maphash"
 
-	"github.com/manx-proxy/manx/internal/cqltext"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/cqltext"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 	"github.com/manx-proxy/manx/placement"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/selector"

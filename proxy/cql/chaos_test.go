@@ -8,8 +8,8 @@ import (
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/bench/standin"
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/faulttest"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
+	"github.com/manx-proxy/manx/internal/testkit/faulttest"
 )
 
 func TestPromisesHoldUnderFaults(t *testing.T) {

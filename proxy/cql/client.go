@@ -14,8 +14,8 @@ import (
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
-	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/cql/wire"
 	"github.com/manx-proxy/manx/proxy"
 )
 
@@ -206,7 +206,7 @@ func (c *client) handle(ctx context.Context, f frame.Frame) error {
 // send answers from the reading goroutine.
 func (c *client) send(stream int16, reply frame.Frame) { c.deliver(stream, reply, nil, c.pending()) }
 
-func (c *client) deliver(stream int16, reply frame.Frame, from *proxy.Replica, b *wire.Batch) {
+func (c *client) deliver(stream int16, reply frame.Frame, from *proxy.Replica, b *proxy.Batch) {
 	if c.sink != nil {
 		c.sink(reply, from)
 	} else {
@@ -215,7 +215,7 @@ func (c *client) deliver(stream int16, reply frame.Frame, from *proxy.Replica, b
 }
 
 // pending returns the batch for what the reading goroutine sends.
-func (c *client) pending() *wire.Batch {
+func (c *client) pending() *proxy.Batch {
 	if c.sink != nil {
 		return nil
 	}

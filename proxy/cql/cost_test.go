@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 // exchange sends depth copies of a request together, and reads their replies without allocating.

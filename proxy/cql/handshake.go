@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 )
 
 // maxToken is far more than a name and a password take.

@@ -2,9 +2,9 @@ package cql
 
 import (
 	"github.com/manx-proxy/manx/backends/cassandra"
-	"github.com/manx-proxy/manx/internal/cqltext"
-	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/internal/ring"
+	"github.com/manx-proxy/manx/internal/cql/cqltext"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/cql/ring"
 )
 
 // longestRead is the longest statement whose text is searched for its key.

@@ -14,9 +14,9 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/manx-proxy/manx/bench/standin"
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/internal/httpapi"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/support/httpapi"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/placement"
 )

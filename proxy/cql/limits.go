@@ -5,7 +5,7 @@ import (
 	"net"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 )
 
 // What one client can make the sidecar hold.

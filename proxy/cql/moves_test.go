@@ -10,8 +10,8 @@ import (
 	"golang.org/x/net/dns/dnsmessage"
 
 	"github.com/manx-proxy/manx/bench/standin"
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 // resolveEverythingTo puts a name server on loopback in place of the system's, until the test ends.

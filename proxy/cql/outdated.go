@@ -6,8 +6,8 @@ import (
 
 	"go.uber.org/atomic"
 
-	"github.com/manx-proxy/manx/internal/cqltext"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/cqltext"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 )
 
 // A driver encodes values by the markers that it was told when it prepared a statement. Before protocol v5

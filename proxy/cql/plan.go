@@ -3,8 +3,8 @@ package cql
 import (
 	"slices"
 
-	"github.com/manx-proxy/manx/internal/cqltext"
-	"github.com/manx-proxy/manx/internal/discovery"
+	"github.com/manx-proxy/manx/internal/cql/cqltext"
+	"github.com/manx-proxy/manx/internal/cql/discovery"
 )
 
 // plan is how a statement is handled, as far as its text tells.

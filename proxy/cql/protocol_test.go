@@ -13,8 +13,8 @@ import (
 	"github.com/gocql/gocql"
 
 	"github.com/manx-proxy/manx/bench/standin"
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 func header(version, flags byte, op frame.Op, size int) []byte {

@@ -2,8 +2,8 @@ package cql
 
 import (
 	"github.com/manx-proxy/manx/backends/cassandra"
-	"github.com/manx-proxy/manx/internal/cqltext"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/cqltext"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 )
 
 // storesTheSameTwice reports whether a statement is a write whose second copy would change nothing,

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 	"github.com/manx-proxy/manx/proxy"
 )
 

@@ -8,8 +8,7 @@ import (
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
-	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/selector"
 )
@@ -75,7 +74,7 @@ func (c *client) newRequest(f frame.Frame, parsed *frame.Request) *request {
 	return r
 }
 
-func (r *request) submit(b *wire.Batch) {
+func (r *request) submit(b *proxy.Batch) {
 	r.submittedAt = time.Now()
 	r.client.server.config.Dispatcher.Submit(&r.Call, r, b)
 }
@@ -98,7 +97,7 @@ func (r *request) Reach(replica *proxy.Replica) proxy.Reach {
 func (r *request) Abandoned() bool { return r.client.gone.Load() }
 
 // Send implements [proxy.Request].
-func (r *request) Send(a proxy.Attempt, b *wire.Batch) {
+func (r *request) Send(a proxy.Attempt, b *proxy.Batch) {
 	if s := r.doubtful(); s != nil {
 		go r.reprepare(a, s, false)
 		return
@@ -106,7 +105,7 @@ func (r *request) Send(a proxy.Attempt, b *wire.Batch) {
 	r.sendNow(a, b)
 }
 
-func (r *request) sendNow(a proxy.Attempt, b *wire.Batch) {
+func (r *request) sendNow(a proxy.Attempt, b *proxy.Batch) {
 	if a.IsRepeat() && !r.isStillRepeatable() {
 		a.End(r.reject(frame.Errorf(frame.Overloaded, "manx: the schema is changing, so the write was not sent again")), b)
 		return
@@ -127,7 +126,7 @@ func (r *request) sendNow(a proxy.Attempt, b *wire.Batch) {
 }
 
 // Receive implements [cassandra.Receiver].
-func (r *request) Receive(a proxy.Attempt, reply frame.Frame, b *wire.Batch) {
+func (r *request) Receive(a proxy.Attempt, reply frame.Frame, b *proxy.Batch) {
 	if reply == nil {
 		a.End(proxy.Result{Outcome: proxy.Lost}, b)
 		return
@@ -186,7 +185,7 @@ func (r *request) accept(reply frame.Frame, from *proxy.Replica) proxy.Result {
 }
 
 // Reply implements [proxy.Request].
-func (r *request) Reply(reply []byte, from *proxy.Replica, b *wire.Batch) {
+func (r *request) Reply(reply []byte, from *proxy.Replica, b *proxy.Batch) {
 	if r.onReply != nil {
 		r.onReply(reply)
 	}
@@ -199,7 +198,7 @@ func (r *request) Reply(reply []byte, from *proxy.Replica, b *wire.Batch) {
 }
 
 // Fail implements [proxy.Request].
-func (r *request) Fail(failure proxy.Failure, b *wire.Batch) {
+func (r *request) Fail(failure proxy.Failure, b *proxy.Batch) {
 	r.Reply(r.explain(failure).Frame(r.frame.Version()), nil, b)
 	if failure == proxy.Unreachable && r.client.sink == nil && r.session.IsLockedOut() {
 		// A direct connection would have ended too, and the driver would log in anew.

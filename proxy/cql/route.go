@@ -4,10 +4,10 @@ import (
 	"context"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
-	"github.com/manx-proxy/manx/internal/cqltext"
-	"github.com/manx-proxy/manx/internal/discovery"
-	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/internal/wire"
+	"github.com/manx-proxy/manx/internal/cql/cqltext"
+	"github.com/manx-proxy/manx/internal/cql/discovery"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/selector"
 )
 
@@ -203,7 +203,7 @@ func (c *client) use(ctx context.Context, r *request, keyspace string) {
 }
 
 // refuse answers a request that will never be submitted.
-func (r *request) refuse(err *frame.Error, b *wire.Batch) {
+func (r *request) refuse(err *frame.Error, b *proxy.Batch) {
 	r.Reply(err.Frame(r.frame.Version()), nil, b)
 	r.Release()
 }

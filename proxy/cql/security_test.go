@@ -11,9 +11,9 @@ import (
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/bench/standin"
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/frame"
-	"github.com/manx-proxy/manx/internal/testca"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/support/testca"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 func must(t *testing.T, err error) {

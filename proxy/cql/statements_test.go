@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
 )
 
 func newStatement(id, text string) *statement {

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 func TestEveryFramingWorksOnOnePortAndRoutesByKey(t *testing.T) {

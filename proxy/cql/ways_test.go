@@ -12,8 +12,8 @@ import (
 	"testing"
 
 	"github.com/manx-proxy/manx/bench/standin"
-	"github.com/manx-proxy/manx/internal/cqltest"
-	"github.com/manx-proxy/manx/internal/frame"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
 // forward passes the connections to an address on to the nodes in turn, and returns where it listens.

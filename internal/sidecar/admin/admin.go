@@ -1,0 +1,91 @@
+// Package admin serves the admin port. It is read-only, and never shows keys or values.
+package admin
+
+import (
+	"log/slog"
+	"net"
+	"net/http/pprof"
+	"strings"
+	"time"
+
+	"github.com/valyala/fasthttp"
+	"github.com/valyala/fasthttp/fasthttpadaptor"
+
+	"github.com/manx-proxy/manx/internal/sidecar/status"
+	"github.com/manx-proxy/manx/internal/support/httpapi"
+	"github.com/manx-proxy/manx/internal/support/metrics"
+)
+
+const profiles = "/debug/pprof/"
+
+type port struct {
+	monitor    *status.Monitor
+	metrics    fasthttp.RequestHandler
+	withPprof  bool
+	onLoopback bool
+}
+
+// Serve answers on the listener until stop is called.
+func Serve(listener net.Listener, monitor *status.Monitor, withPprof bool, log *slog.Logger) (stop func()) {
+	p := &port{monitor, metrics.Handler(monitor.Collect), withPprof, httpapi.IsLoopback(listener.Addr().String())}
+	return httpapi.Serve(listener, httpapi.Limits{Body: 4 << 10, Conns: 1000, Shutdown: time.Second}, log, p.handle)
+}
+
+func (p *port) handle(ctx *fasthttp.RequestCtx) {
+	switch path := string(ctx.Path()); {
+	case !ctx.IsGet() && !ctx.IsHead():
+		ctx.Error("the admin port is read-only\n", fasthttp.StatusMethodNotAllowed)
+		ctx.Response.Header.Set("Allow", "GET, HEAD")
+	case path == "/liveness":
+		ctx.SetBodyString("ok\n")
+	case path == "/readiness":
+		if err := p.monitor.Ready(); err != nil {
+			ctx.Error(err.Error()+"\n", fasthttp.StatusServiceUnavailable)
+		} else {
+			ctx.SetBodyString("ok\n")
+		}
+	case p.onLoopback && isForeignName(string(ctx.Host())):
+		ctx.Error("the Host header must be localhost or an IP address\n", fasthttp.StatusForbidden)
+	case path == "/metrics":
+		p.metrics(ctx)
+	case path == "/":
+		p.page(ctx)
+	case path == "/status.json":
+		httpapi.Reply(ctx, fasthttp.StatusOK, p.monitor.Status())
+	case strings.HasPrefix(path, profiles):
+		p.profile(ctx, strings.TrimPrefix(path, profiles))
+	default:
+		ctx.Error("no such page; there are /, /status.json, /metrics, /liveness and /readiness\n", fasthttp.StatusNotFound)
+	}
+	ctx.Response.Header.Set("X-Content-Type-Options", "nosniff")
+}
+
+// isForeignName recognises a web page that has pointed its own name at 127.0.0.1.
+func isForeignName(host string) bool {
+	if name, _, err := net.SplitHostPort(host); err == nil {
+		host = name
+	}
+	return !httpapi.IsLoopback(host) && net.ParseIP(strings.Trim(host, "[]")) == nil
+}
+
+func (p *port) page(ctx *fasthttp.RequestCtx) {
+	ctx.SetContentType("text/html; charset=utf-8")
+	ctx.Response.Header.Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:")
+	if err := p.monitor.Status().WritePage(ctx, !ctx.QueryArgs().Has("paused")); err != nil {
+		ctx.Error(err.Error(), fasthttp.StatusInternalServerError)
+	}
+}
+
+// profile leaves out pprof's page of the command line, which may hold a password.
+func (p *port) profile(ctx *fasthttp.RequestCtx, name string) {
+	switch {
+	case !p.withPprof:
+		ctx.Error("profiles are off; start manx with --pprof\n", fasthttp.StatusNotFound)
+	case name == "profile":
+		fasthttpadaptor.NewFastHTTPHandlerFunc(pprof.Profile)(ctx)
+	case name == "trace":
+		fasthttpadaptor.NewFastHTTPHandlerFunc(pprof.Trace)(ctx)
+	default:
+		fasthttpadaptor.NewFastHTTPHandlerFunc(pprof.Index)(ctx)
+	}
+}

@@ -1,0 +1,32 @@
+package admin
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/manx-proxy/manx/internal/support/httpapi"
+)
+
+// Probe runs a health check of the process that listens on an address, and returns why it fails.
+func Probe(ctx context.Context, bind, check string) error {
+	host, port, err := net.SplitHostPort(bind)
+	if err != nil {
+		return fmt.Errorf("--http-bind is %q; write HOST:PORT", bind)
+	}
+	if host == "" || net.ParseIP(host).IsUnspecified() {
+		host = "127.0.0.1"
+	}
+	ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
+	defer cancel()
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+net.JoinHostPort(host, port)+"/"+check, nil)
+	if err == nil {
+		_, err = httpapi.Fetch(&http.Transport{DisableKeepAlives: true}, request, 4<<10)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", check, err)
+	}
+	return nil
+}

@@ -1,0 +1,94 @@
+package config
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/alecthomas/kong"
+	"go.yaml.in/yaml/v3"
+
+	"github.com/manx-proxy/manx/internal/support/spelling"
+)
+
+// readFile returns the settings of a YAML file, as the text that their flags would be given.
+func readFile(path string, flags map[string]*kong.Flag) (map[string]any, error) {
+	content, err := os.ReadFile(path)
+	if err != nil {
+		return nil, fmt.Errorf("%w; check the path given to --config", err)
+	}
+	values := map[string]any{}
+	// The decoder itself understands byte-order marks, UTF-16 and CRLF.
+	for decoder := yaml.NewDecoder(bytes.NewReader(content)); ; {
+		var document yaml.Node
+		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
+			return values, nil
+		} else if err != nil && strings.Contains(err.Error(), "anchor") { // whose name may be a password
+			return nil, fmt.Errorf("%s: a value starts with * and is no alias; put quotes round it", path)
+		} else if err != nil {
+			return nil, fmt.Errorf(`%s: %s; save it as UTF-8 with one "name: value" on each line, and no tabs`,
+				path, strings.TrimPrefix(err.Error(), "yaml: "))
+		}
+		root := document.Content[0]
+		if root.Kind != yaml.MappingNode && root.Tag != "!!null" {
+			return nil, fmt.Errorf(`%s:%d: this is no setting; write "name: value"`, path, root.Line)
+		}
+		for pair := range slices.Chunk(root.Content, 2) {
+			if err := readSetting(values, pair[0].Value, pair[1], flags); err != nil {
+				return nil, fmt.Errorf("%s:%d: %w", path, pair[0].Line, err)
+			}
+		}
+	}
+}
+
+func readSetting(values map[string]any, name string, node *yaml.Node, flags map[string]*kong.Flag) error {
+	flag := flags[name]
+	if flag == nil {
+		meant, _ := spelling.Nearest(name, slices.Collect(maps.Keys(flags)))
+		return fmt.Errorf("unknown setting %q; the nearest is %q", name, meant)
+	}
+	if _, twice := values[name]; twice {
+		return fmt.Errorf("%s is set twice; remove one", name)
+	}
+	if node.Tag == "!!null" && node.Value == "" {
+		return nil
+	}
+	text, ok := flagText(node, flag.IsSlice())
+	if !ok {
+		return fmt.Errorf("%s takes a plain value; put quotes round it if it has brackets or a colon", name)
+	}
+	if flag.Enum != "" && !flag.EnumMap()[text] {
+		return fmt.Errorf("%s is %q; choose one of %s", name, text, flag.Enum)
+	}
+	// A trial run, so that a bad value is reported with its line.
+	scanner := kong.ScanFromTokens(kong.Token{Type: kong.FlagValueToken, Value: text})
+	if err := flag.Mapper.Decode(&kong.DecodeContext{Value: flag.Value, Scan: scanner}, reflect.New(flag.Target.Type()).Elem()); err != nil {
+		return fmt.Errorf("%s: %w", name, err)
+	}
+	values[name] = text
+	return nil
+}
+
+// flagText returns a value as it was typed: a password like 007 or "no" must not become a number or a truth.
+func flagText(node *yaml.Node, isList bool) (string, bool) {
+	switch {
+	case node.Kind == yaml.AliasNode:
+		return flagText(node.Alias, isList)
+	case node.Kind != yaml.SequenceNode || !isList:
+		return node.Value, node.Kind == yaml.ScalarNode
+	}
+	items := make([]string, len(node.Content))
+	for i, item := range node.Content {
+		var ok bool
+		if items[i], ok = flagText(item, false); !ok {
+			return "", false
+		}
+	}
+	return kong.JoinEscaped(items, ','), true
+}

@@ -1,0 +1,166 @@
+package status
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/manx-proxy/manx/internal/support/version"
+	"github.com/manx-proxy/manx/proxy"
+	"github.com/manx-proxy/manx/quorum"
+	"github.com/manx-proxy/manx/selector"
+)
+
+// Status is all that the page shows. Histories are oldest first, with a point every IntervalS.
+type Status struct {
+	Version   string `json:"version"`
+	Cluster   string `json:"cluster,omitempty"`
+	Ready     bool   `json:"ready"`
+	Unready   string `json:"unready_because,omitempty"`
+	IntervalS int    `json:"interval_s"`
+	Moment
+	InFlight  int            `json:"in_flight"`
+	History   []Moment       `json:"history"`
+	Replicas  []Replica      `json:"replicas"`
+	Databases []Database     `json:"databases"`
+	Optimizer *Optimizer     `json:"optimizer,omitempty"`
+	Quorums   *quorum.Status `json:"quorums,omitempty"`
+	// SlowTables is empty until the sidecar has served a quorum read.
+	SlowTables []SlowTable `json:"slow_tables,omitempty"`
+}
+
+// SlowTable is one on which a quorum read waits long for a frozen replica.
+type SlowTable struct {
+	Name             string `json:"name"`
+	SpeculativeRetry string `json:"speculative_retry"`
+	Fix              string `json:"fix"`
+}
+
+// Replica is one that has been used. Its point is of the last ten seconds.
+type Replica struct {
+	Name string `json:"name"`
+	Point
+	Outstanding int `json:"outstanding"`
+	// These are zero without feedback, and without a limit.
+	Queue     float64 `json:"queue"`
+	ServiceMs float64 `json:"service_ms"`
+	RateLimit float64 `json:"rate_limit_per_s"`
+	// Avoided says why it gets less than its share, if it does.
+	Avoided string  `json:"avoided,omitempty"`
+	History []Point `json:"history"`
+}
+
+// Point is a replica over some time. The latency is zero if it served nothing.
+type Point struct {
+	Share     float64 `json:"share"`
+	LatencyMs float64 `json:"latency_ms"`
+	ScoreMs   float64 `json:"score_ms"`
+}
+
+// Database is a keyspace that has advice, or an etcd cluster.
+type Database struct {
+	Name        string `json:"name"`
+	Leader      string `json:"leader"`
+	Recommended string `json:"recommended,omitempty"`
+	Reason      string `json:"reason,omitempty"`
+}
+
+// Optimizer is the state of the link to it.
+type Optimizer struct {
+	SyncedAt time.Time `json:"synced_at,omitzero"`
+	Error    string    `json:"error,omitempty"`
+}
+
+// Status describes the sidecar now.
+func (m *Monitor) Status() Status {
+	snapshot := m.Snapshot()
+	s := Status{
+		Version: version.String(), Cluster: snapshot.Cluster, Ready: true, IntervalS: int(sampleEvery.Seconds()),
+		InFlight: snapshot.InFlight, Replicas: []Replica{}, Quorums: snapshot.Quorums,
+	}
+	if err := m.Ready(); err != nil {
+		s.Ready, s.Unready = false, err.Error()
+	}
+	s.describeLeaders(&snapshot)
+	if snapshot.SlowTables != nil && snapshot.Latency[selector.StrongRead].Count > 0 {
+		for _, table := range snapshot.SlowTables() {
+			s.SlowTables = append(s.SlowTables, SlowTable(table))
+		}
+	}
+
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if s.History = append([]Moment{}, m.whole...); len(m.whole) > 0 {
+		s.Moment = m.whole[len(m.whole)-1]
+	}
+	s.Backlog = snapshot.Backlog
+	latest, latencies := make([]interval, len(snapshot.Replicas)), []float64(nil)
+	for i, r := range snapshot.Replicas {
+		if latest[i] = sumOfRecent(m.replicas[r.Address]); latest[i].served > 0 {
+			latencies = append(latencies, latest[i].point().LatencyMs)
+		}
+	}
+	slices.Sort(latencies)
+	for i, r := range snapshot.Replicas {
+		described := Replica{
+			Name: r.Address, Point: latest[i].point(), Outstanding: r.Outstanding, History: []Point{},
+			Queue: r.Queue, ServiceMs: milliseconds(r.Service), RateLimit: r.RateLimit, Avoided: whyAvoided(r, latest[i], latencies),
+		}
+		described.ScoreMs = milliseconds(r.Score)
+		for _, past := range m.replicas[r.Address] {
+			described.History = append(described.History, past.point())
+		}
+		s.Replicas = append(s.Replicas, described)
+	}
+	return s
+}
+
+func (s *Status) describeLeaders(snapshot *Snapshot) {
+	byName := map[string]Database{}
+	for name, leader := range snapshot.Leaders {
+		byName[name] = Database{Name: name, Leader: leader}
+	}
+	if sync := snapshot.Sync; sync != nil {
+		if s.Optimizer = (&Optimizer{SyncedAt: sync.SyncedAt}); sync.Err != nil {
+			s.Optimizer.Error = sync.Err.Error()
+		}
+		for name, advice := range sync.Advice {
+			byName[name] = Database{name, snapshot.Leaders[name], advice.Leader, advice.Reason}
+		}
+	}
+	s.Databases = slices.AppendSeq([]Database{}, maps.Values(byName))
+	slices.SortFunc(s.Databases, func(a, b Database) int { return cmp.Compare(a.Name, b.Name) })
+}
+
+func sumOfRecent(history []interval) (sum interval) {
+	for _, i := range history[max(0, len(history)-recent):] {
+		sum.attempts, sum.allAttempts = sum.attempts+i.attempts, sum.allAttempts+i.allAttempts
+		sum.served, sum.servedMs, sum.faults = sum.served+i.served, sum.servedMs+i.servedMs, sum.faults+i.faults
+	}
+	return sum
+}
+
+func (i interval) point() Point {
+	return Point{float64(i.attempts / max(i.allAttempts, 1)), float64(i.servedMs / max(i.served, 1)), float64(i.scoreMs)}
+}
+
+// whyAvoided takes the sorted mean latencies of all replicas that serve.
+func whyAvoided(r proxy.ReplicaStats, latest interval, latencies []float64) string {
+	p := latest.point()
+	switch {
+	case r.IsDown:
+		return "it cannot be reached"
+	case r.Silence > 100*time.Millisecond:
+		return fmt.Sprintf("it owes answers, and has given none for %v", r.Silence.Round(10*time.Millisecond))
+	case r.RateLimit > 0:
+		return fmt.Sprintf("it is falling behind, and is limited to %.0f requests/s", r.RateLimit)
+	case latest.faults > latest.attempts/10:
+		return fmt.Sprintf("it failed %.0f of its last %.0f requests", latest.faults, latest.attempts)
+	case len(latencies) > 1 && p.LatencyMs > 2*latencies[(len(latencies)-1)/2] && p.Share < 0.5/float64(len(latencies)):
+		return fmt.Sprintf("it takes %.1f ms, where the typical replica takes %.1f ms", p.LatencyMs, latencies[(len(latencies)-1)/2])
+	default:
+		return ""
+	}
+}

@@ -1,0 +1,96 @@
+package cqltest
+
+import (
+	"context"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/manx-proxy/manx/internal/sidecar"
+	"github.com/manx-proxy/manx/internal/sidecar/config"
+	"github.com/manx-proxy/manx/internal/sidecar/logs"
+)
+
+// Log collects a log that other goroutines write.
+type Log struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (l *Log) Write(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.Write(p)
+}
+
+func (l *Log) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.String()
+}
+
+// Sidecar is a sidecar that runs until its test ends.
+type Sidecar struct {
+	sidecar.Running
+	Address string
+	Log     *Log
+	// Stop begins to stop it, as SIGTERM would.
+	Stop func()
+}
+
+// Settings parses a sidecar's flags.
+func Settings(tb testing.TB, flags ...string) *config.Settings {
+	tb.Helper()
+	var commandLine struct{ config.Settings }
+	if err := config.ParseFlags(&commandLine, flags); err != nil {
+		tb.Fatal(err)
+	}
+	return &commandLine.Settings
+}
+
+// StartSidecar runs a sidecar with the given flags on free ports, and waits until it serves.
+func StartSidecar(tb testing.TB, flags ...string) *Sidecar {
+	tb.Helper()
+	settings := Settings(tb, append([]string{"--bind=127.0.0.1:0", "--http-bind=127.0.0.1:0", "--kv-bind=127.0.0.1:0"}, flags...)...)
+	s := &Sidecar{Log: &Log{}}
+	ctx, stop := context.WithCancel(context.Background())
+	s.Stop = stop
+	started, stopped := make(chan sidecar.Running, 1), make(chan struct{})
+	var err error
+	go func() {
+		defer close(stopped)
+		log := logs.New(s.Log, false, true)
+		err = sidecar.Run(ctx, settings, log, func(r sidecar.Running) { started <- r })
+	}()
+	tb.Cleanup(func() {
+		stop()
+		<-stopped
+		if tb.Failed() {
+			tb.Logf("the sidecar's log:\n%s", s.Log)
+		}
+	})
+	select {
+	case s.Running = <-started:
+	case <-stopped:
+		tb.Fatal(err)
+	case <-time.After(Patience):
+		tb.Fatal("the sidecar did not start")
+	}
+	if s.CQL != nil {
+		s.Address = s.CQL.String()
+	}
+	return s
+}
+
+// Get fetches a page of the admin port, which must answer with 200.
+func (s *Sidecar) Get(tb testing.TB, path string) string {
+	tb.Helper()
+	return Get(tb, "http://"+s.Admin.String()+path)
+}
+
+// Metrics scrapes the admin port.
+func (s *Sidecar) Metrics(tb testing.TB) map[string]float64 {
+	tb.Helper()
+	return Samples(s.Get(tb, "/metrics"))
+}

@@ -55,7 +55,8 @@ func TestManifestsFitTheKubernetesTypes(t *testing.T) {
 	for _, file := range must(filepath.Glob("kubernetes/*.yaml")) {
 		for document := range bytes.SplitSeq(must(os.ReadFile(file)), []byte("\n---\n")) {
 			object, _, err := decoder.Decode(document, nil, nil)
-			if objects = append(objects, object); err != nil {
+			objects = append(objects, object)
+			if err != nil {
 				t.Fatalf("%s: %v", file, err)
 			}
 		}
@@ -145,7 +146,8 @@ func start(t *testing.T, manx, address string, args ...string) {
 	cmd.Dir = t.TempDir()
 	process := must(child.Start(cmd))
 	t.Cleanup(func() {
-		if process.Signal(syscall.SIGTERM); process.Wait() != nil {
+		process.Signal(syscall.SIGTERM)
+		if process.Wait() != nil {
 			t.Errorf("%q ended with %v", args, process.Wait())
 		}
 	})
@@ -162,7 +164,9 @@ func checkMetrics(t *testing.T, manx string) {
 	cluster := must(standin.Start(standin.Options{Nodes: 3, Factor: 3}))
 	t.Cleanup(cluster.Close)
 	ip, _, _ := strings.Cut(cluster.Nodes()[0].Address(), ":") // no other test has this address
-	optimizer, admin, cql := ip+":18100", ip+":18000", ip+":19042"
+	optimizer := ip + ":18100"
+	admin := ip + ":18000"
+	cql := ip + ":19042"
 	start(t, manx, optimizer, "optimizer", "--optimizer-bind", optimizer, "--interval=100ms")
 	node := cqltest.Connect(t, cluster.Nodes()[0].Address())
 	node.Must(node.Prepare("INSERT INTO standin.items (key, value) VALUES (?, ?)")(frame.All, []byte("\x00manx/quorums"), []byte(storedQuorums)))

@@ -64,9 +64,11 @@ func (c *Client) Run(ctx context.Context) {
 		if err != nil && s.Err == nil && ctx.Err() == nil {
 			c.Log.Warn("cannot sync with the optimizer, so its advice will expire; check --optimizer and its token", "cause", err)
 		}
-		if s.Err = err; err == nil {
+		s.Err = err
+		if err == nil {
 			interval = min(max(time.Duration(got.IntervalMs)*time.Millisecond, 10*time.Millisecond), time.Hour)
-			s.Syncs, s.SyncedAt = s.Syncs+1, time.Now()
+			s.Syncs = s.Syncs + 1
+			s.SyncedAt = time.Now()
 		} else {
 			s.Failures++
 		}
@@ -106,10 +108,12 @@ func (c *Client) sync(parent context.Context, transport *http.Transport, timeout
 
 // call posts in as JSON, or with nil just gets, and reads up to limit bytes of JSON into out.
 func call(ctx context.Context, transport *http.Transport, url, path, token string, in, out any, limit int64) (err error) {
-	method, body := http.MethodGet, []byte(nil)
+	method := http.MethodGet
+	body := []byte(nil)
 	if in != nil {
 		method = http.MethodPost
-		if body, err = json.Marshal(in); err != nil {
+		body, err = json.Marshal(in)
+		if err != nil {
 			return err
 		}
 	}
@@ -121,7 +125,8 @@ func call(ctx context.Context, transport *http.Transport, url, path, token strin
 	if token != "" {
 		request.Header.Set("Authorization", "Bearer "+token)
 	}
-	if body, err = httpapi.Fetch(transport, request, limit); err != nil {
+	body, err = httpapi.Fetch(transport, request, limit)
+	if err != nil {
 		return err
 	}
 	return json.Unmarshal(body, out)

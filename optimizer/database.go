@@ -76,7 +76,9 @@ func (db *database) add(location string, reported *api.Database) {
 		c = newClients()
 		db.clients[location] = c
 	}
-	db.store, db.sites, db.reportedLeader = reported.Store, reported.Sites, cmp.Or(reported.Leader, db.reportedLeader)
+	db.store = reported.Store
+	db.sites = reported.Sites
+	db.reportedLeader = cmp.Or(reported.Leader, db.reportedLeader)
 	c.add(reported)
 }
 
@@ -95,8 +97,10 @@ func (db *database) round(interval time.Duration, file placement.Matrix) {
 	}
 	db.remember(workload, interval)
 	group := groupOf(db.store, db.sites, interval.Seconds()*1e3)
-	rtt, aggregates := db.roundTrips(file), map[string]aggregate{}
-	candidates, problem := []candidate{}, error(nil)
+	rtt := db.roundTrips(file)
+	aggregates := map[string]aggregate{}
+	candidates := []candidate{}
+	problem := error(nil)
 	for _, site := range slices.Compact(slices.Clone(group.Voters)) {
 		score, err := placement.Score(site, group, workload, rtt)
 		if err != nil {
@@ -105,11 +109,14 @@ func (db *database) round(interval time.Duration, file placement.Matrix) {
 		}
 		old := db.aggregates[site]
 		a := aggregate{placement.Aggregate(old.score, score), placement.Aggregate(old.operations, workload.Total())}
-		aggregates[site], candidates = a, append(candidates, candidate{site, a.score / a.operations})
+		aggregates[site] = a
+		candidates = append(candidates, candidate{site, a.score / a.operations})
 	}
 	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Or(cmp.Compare(a.MeanMs, b.MeanMs), cmp.Compare(a.Name, b.Name)) })
-	db.aggregates, db.Candidates = aggregates, candidates
-	if db.choose(); problem != nil {
+	db.aggregates = aggregates
+	db.Candidates = candidates
+	db.choose()
+	if problem != nil {
 		db.Reason += fmt.Sprintf("; some sites are not scored: %v", problem)
 	}
 }
@@ -118,7 +125,8 @@ func (db *database) round(interval time.Duration, file placement.Matrix) {
 func (db *database) choose() {
 	incumbent := cmp.Or(db.Leader, db.reportedLeader)
 	if len(db.Candidates) == 0 {
-		db.Leader, db.Reason = "", "no site can be scored"
+		db.Leader = ""
+		db.Reason = "no site can be scored"
 		return
 	}
 	best := db.Candidates[0]
@@ -127,21 +135,30 @@ func (db *database) choose() {
 	grounds := fmt.Sprintf("%s is best, at %.1f ms", best.Name, best.MeanMs)
 	switch {
 	case i == 0 || !isSite:
-		db.Leader, db.Reason, db.wins = best.Name, grounds, 0
+		db.Leader = best.Name
+		db.Reason = grounds
+		db.wins = 0
 		return
 	case i > 0 && db.Candidates[i].MeanMs-best.MeanMs < max(minGainMs, minGain*db.Candidates[i].MeanMs):
-		db.Leader, db.Reason, db.wins = incumbent, fmt.Sprintf("%s, but %s is nearly as good and stays", grounds, incumbent), 0
+		db.Leader = incumbent
+		db.Reason = fmt.Sprintf("%s, but %s is nearly as good and stays", grounds, incumbent)
+		db.wins = 0
 		return
 	case i < 0 && db.isReachable(incumbent):
-		db.Leader, db.Reason, db.wins = incumbent, fmt.Sprintf("%s stays, since it cannot be compared", incumbent), 0
+		db.Leader = incumbent
+		db.Reason = fmt.Sprintf("%s stays, since it cannot be compared", incumbent)
+		db.wins = 0
 		return
 	}
 	if db.challenger != best.Name {
-		db.challenger, db.wins = best.Name, 0
+		db.challenger = best.Name
+		db.wins = 0
 	}
 	db.wins++
-	db.Leader, db.Reason = incumbent, fmt.Sprintf("%s, and has been for %d of %d rounds", grounds, db.wins, roundsToWin)
+	db.Leader = incumbent
+	db.Reason = fmt.Sprintf("%s, and has been for %d of %d rounds", grounds, db.wins, roundsToWin)
 	if db.wins >= roundsToWin {
-		db.Leader, db.wins = best.Name, 0
+		db.Leader = best.Name
+		db.wins = 0
 	}
 }

@@ -45,7 +45,10 @@ func (m *mover) consider(ctx context.Context) (name, target string) {
 		m.calmSince = time.Time{} // nobody knows what has happened meanwhile
 		return "", ""
 	}
-	m.update(health.Database, func(db *database) { db.peerRTT, target = health.PeerRTT, db.Leader })
+	m.update(health.Database, func(db *database) {
+		db.peerRTT = health.PeerRTT
+		target = db.Leader
+	})
 	if !m.MoveLeaders {
 		return "", ""
 	}
@@ -63,7 +66,8 @@ func (m *mover) obstacle(ctx context.Context, health api.Health, target string) 
 	if err != nil || !decides {
 		m.calmSince = time.Time{}
 	} else if m.calmSince.IsZero() || health.Leader != m.leader {
-		m.calmSince, m.leader = time.Now(), health.Leader
+		m.calmSince = time.Now()
+		m.leader = health.Leader
 	}
 	switch {
 	case err != nil:
@@ -91,7 +95,10 @@ func (m *mover) obstacle(ctx context.Context, health api.Health, target string) 
 // move announces a move more than one sync ahead, takes one last look, and makes it.
 func (m *mover) move(ctx context.Context, name, target string, lastLook time.Duration) {
 	at := time.Now().Add(m.Interval + m.Interval/4 + lastLook)
-	m.update(name, func(db *database) { db.moveAt, db.Move = at, "a move is announced" })
+	m.update(name, func(db *database) {
+		db.moveAt = at
+		db.Move = "a move is announced"
+	})
 	defer m.update(name, func(db *database) { db.moveAt = time.Time{} })
 	if !pause.Until(ctx, at.Add(-lastLook)) {
 		return
@@ -103,7 +110,8 @@ func (m *mover) move(ctx context.Context, name, target string, lastLook time.Dur
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
 	err := m.Etcd.Move(ctx, target)
-	if m.calmSince = time.Now(); err != nil {
+	m.calmSince = time.Now()
+	if err != nil {
 		m.totals.failedMoves.Inc()
 		m.Log.Warn("cannot move the leader", "database", name, "to", target, "cause", err)
 		return

@@ -77,7 +77,8 @@ func (s *service) observations() []Observation {
 }
 
 func (db *database) observation(file placement.Matrix) Observation {
-	o, rtt := Observation{db.Database, db.store, db.reportedLeader, nil, placement.Workload{}, db.periodMs, placement.Matrix{}}, db.roundTrips(file)
+	o := Observation{db.Database, db.store, db.reportedLeader, nil, placement.Workload{}, db.periodMs, placement.Matrix{}}
+	rtt := db.roundTrips(file)
 	addTrips := func(from string) {
 		o.RTT[from] = map[string]float64{}
 		for _, site := range db.sites {

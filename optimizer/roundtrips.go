@@ -46,15 +46,19 @@ func (c *clients) add(db *api.Database) {
 
 // closeInterval returns the interval's counts.
 func (c *clients) closeInterval() map[placement.Operation]float64 {
-	if c.quietRounds++; !c.reported {
+	c.quietRounds++
+	if !c.reported {
 		return nil
 	}
-	counts, past, rtt := c.counts, c.past, map[string]float64{}
+	counts := c.counts
+	past := c.past
+	rtt := map[string]float64{}
 	for site, m := range c.trips {
 		rtt[site] = m.sum / m.n
 	}
 	*c = *newClients()
-	c.past, c.rtt = past, rtt
+	c.past = past
+	c.rtt = rtt
 	return counts
 }
 

@@ -131,7 +131,8 @@ func (s *service) sync(r *report) answer {
 			db = newDatabase(reported.Name)
 			s.databases[reported.Name] = db
 		}
-		if db.add(r.Location, reported); db.Leader != "" {
+		db.add(r.Location, reported)
+		if db.Leader != "" {
 			a.Advice[reported.Name] = api.Advice{Leader: db.Leader, Reason: db.Reason, MoveInMs: max(0, time.Until(db.moveAt).Milliseconds())}
 		}
 	}
@@ -145,7 +146,8 @@ func (s *service) round() {
 	s.tuneTables()
 	maps.DeleteFunc(s.databases, func(_ string, db *database) bool {
 		before := db.Leader
-		if db.round(s.Interval, s.RTT); db.Leader != before {
+		db.round(s.Interval, s.RTT)
+		if db.Leader != before {
 			s.totals.changes.Inc()
 			s.Log.Info("recommending a leader", "database", db.Database, "leader", db.Leader, "reason", db.Reason)
 		}

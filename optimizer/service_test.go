@@ -100,7 +100,8 @@ func TestSourcesOfRoundTripsBetweenSites(t *testing.T) {
 		{"the store", func() { s.databases["db"].peerRTT = placement.Matrix{"east": {"west": 7}} }, 30 + 7},
 		{"a sidecar", func() { s.sync(reportOf("east", "", 0)) }, 30 + 60},
 	} {
-		if c.add(); predict()[0] != (candidate{"east", c.want}) {
+		c.add()
+		if predict()[0] != (candidate{"east", c.want}) {
 			t.Errorf("with %s: %+v", c.source, s.explain())
 		}
 	}
@@ -212,7 +213,8 @@ func TestEachSafeguardStopsAMove(t *testing.T) {
 	} {
 		cluster := &scripted{Health: api.Health{Database: "db", Leader: "east", CaughtUp: sites}}
 		m := &mover{service: newService(), leader: "east", calmSince: time.Now().Add(-time.Hour)}
-		m.Etcd, m.Cooldown = cluster, 5*time.Minute
+		m.Etcd = cluster
+		m.Cooldown = 5 * time.Minute
 		m.interval("", 0, 100, 0)
 		if _, target := m.consider(t.Context()); target != "" {
 			t.Fatal("it would move without being asked to")

@@ -30,7 +30,8 @@ func (s *service) tuneTables() {
 	maps.DeleteFunc(s.tables, func(name string, t *table) bool {
 		if decision := t.Round(s.Interval); decision != nil {
 			s.Log.Info("recommending other quorums", "table", name, "reason", decision.Reason)
-			if s.totals.plans.Inc(); decision.IsRollback {
+			s.totals.plans.Inc()
+			if decision.IsRollback {
 				s.totals.rollbacks.Inc()
 			}
 		}

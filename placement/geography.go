@@ -41,7 +41,8 @@ func newView(trips []float64) *view { return &view{trips, ascending(trips)} }
 func (v *view) quorumTime(isReplica []bool, quorum int) float64 {
 	for _, place := range v.nearestFirst {
 		if isReplica[place] {
-			if quorum--; quorum == 0 {
+			quorum--
+			if quorum == 0 {
 				return v.trips[place]
 			}
 		}
@@ -87,13 +88,15 @@ func newGeography(p QuorumProblem) (g *geography, unknown error) {
 }
 
 func (g *geography) trafficOf(weight float64, operations ...Operation) *traffic {
-	t, total := &traffic{weight: cmp.Or(weight, 1)}, 0.0
+	t := &traffic{weight: cmp.Or(weight, 1)}
+	total := 0.0
 	for _, name := range g.Workload.places() {
 		count := 0.0
 		for _, operation := range operations {
 			count += g.Workload[name][operation]
 		}
-		if total += count; count > 0 {
+		total += count
+		if count > 0 {
 			t.sources = append(t.sources, source{name: name, count: count, view: newView(g.RTT.row(name, g.Places))})
 		}
 	}
@@ -105,7 +108,8 @@ func (g *geography) trafficOf(weight float64, operations ...Operation) *traffic 
 }
 
 func (g *geography) failureOf(names []string) failure {
-	f, left := failure{detours: map[string]*view{}}, []string(nil)
+	f := failure{detours: map[string]*view{}}
+	left := []string(nil)
 	for i, place := range g.Places {
 		if slices.Contains(names, place) {
 			f.places = append(f.places, i)
@@ -144,27 +148,33 @@ type setUp struct {
 func (g *geography) evaluate(set []int, r int) setUp {
 	set = slices.Sorted(slices.Values(set))
 	s := setUp{set: set, Quorums: Quorums{Replicas: pick(g.Places, set), R: r, W: len(set) + 1 - r}}
-	isReplica, missed := make([]bool, len(g.Places)), 0.0
+	isReplica := make([]bool, len(g.Places))
+	missed := 0.0
 	suffer := func(f failure) {
 		for _, place := range set {
 			isReplica[place] = !slices.Contains(f.places, place)
 		}
 		read, readsMissed := g.latency(g.reads, isReplica, s.R, f)
 		write, writesMissed := g.latency(g.writes, isReplica, s.W, f)
-		s.Read, s.Write, missed = max(s.Read, read), max(s.Write, write), max(missed, readsMissed, writesMissed)
+		s.Read = max(s.Read, read)
+		s.Write = max(s.Write, write)
+		missed = max(missed, readsMissed, writesMissed)
 		s.worst = max(g.reads.weight*s.Read, g.writes.weight*s.Write)
 	}
 	suffer(failure{})
-	s.Normal, s.normal = max(s.Read, s.Write), s.worst
+	s.Normal = max(s.Read, s.Write)
+	s.normal = s.worst
 	for _, f := range g.failures {
 		if len(f.detours) > 0 || slices.ContainsFunc(f.places, func(place int) bool { return slices.Contains(set, place) }) {
 			suffer(f)
 		}
 	}
-	switch s.Share = max(0, 1-missed); {
+	s.Share = max(0, 1-missed)
+	switch {
 	case g.Model == Cost:
 		s.Cost = g.leastCost(len(set), set, nil)
-		if s.Objective = s.Cost; s.worst > g.Bound {
+		s.Objective = s.Cost
+		if s.worst > g.Bound {
 			s.Objective = math.Inf(1)
 		}
 	case g.Bound > 0:
@@ -196,7 +206,8 @@ func (t *traffic) percentile(latencies []float64, spare float64) (ms float64) {
 	for left := len(latencies); left > 0 && spare >= 0; left-- {
 		ms = slices.Max(latencies)
 		i := slices.Index(latencies, ms)
-		latencies[i], spare = -1, spare-t.sources[i].share
+		latencies[i] = -1
+		spare = spare - t.sources[i].share
 	}
 	return ms
 }
@@ -204,10 +215,12 @@ func (t *traffic) percentile(latencies []float64, spare float64) (ms float64) {
 // leastCost is Equations 12 and 13 for a number of replicas, of which some are chosen and the rest will
 // be among the open places. A read fetches from the cheapest replica within the bound, or else the cheapest.
 func (g *geography) leastCost(size int, chosen, open []int) float64 {
-	cost, places := float64(size)*g.writing, slices.Concat(chosen, open)
+	cost := float64(size) * g.writing
+	places := slices.Concat(chosen, open)
 	for _, s := range g.reads.sources {
 		isNear := func(place int) bool { return g.reads.weight*s.trips[place] <= g.Bound }
-		price, hasNear := math.Inf(1), slices.ContainsFunc(chosen, isNear)
+		price := math.Inf(1)
+		hasNear := slices.ContainsFunc(chosen, isNear)
 		for _, place := range places {
 			if !hasNear || isNear(place) {
 				price = min(price, g.prices[place])

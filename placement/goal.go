@@ -22,7 +22,8 @@ type trial struct {
 }
 
 func newGoal(t *traffic, places int, limit float64, failures []failure) *goal {
-	g, clients := &goal{traffic: t}, 0
+	g := &goal{traffic: t}
+	clients := 0
 	add := func(share float64, v *view) (client int) {
 		if clients%64 == 0 {
 			g.crowds = append(g.crowds, &crowd{reaching: make([]uint64, places)})
@@ -62,13 +63,17 @@ func newGoal(t *traffic, places int, limit float64, failures []failure) *goal {
 
 // isPossible reports whether the goal can still be met, given the slack of each of its crowds.
 func (g *goal) isPossible(p *packing, slacks []slack) bool {
-	lost, atRisk, heaviest := 0.0, 0.0, 0.0
+	lost := 0.0
+	atRisk := 0.0
+	heaviest := 0.0
 	for i, present := range g.present {
-		if lost += g.crowds[i].weigh(present &^ slacks[i].atLeast(0)); lost > p.spare {
+		lost += g.crowds[i].weigh(present &^ slacks[i].atLeast(0))
+		if lost > p.spare {
 			return false
 		}
 		if tight := slacks[i].atLeast(0) &^ slacks[i].atLeast(1); g.anyFails && tight&present != 0 {
-			atRisk, heaviest = atRisk+g.crowds[i].weigh(tight&present), max(heaviest, g.crowds[i].weigh(tight&-tight))
+			atRisk = atRisk + g.crowds[i].weigh(tight&present)
+			heaviest = max(heaviest, g.crowds[i].weigh(tight&-tight))
 		}
 	}
 	// A client without slack is lost when any replica in its reach fails, which is a quorum out of N.

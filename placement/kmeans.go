@@ -25,7 +25,8 @@ func (s *siting) quorumThenMeans(leader, size int) []int {
 func (s *siting) means(fixed []int, size, leader int) []int {
 	set := s.seed(fixed, size)
 	for previous := math.Inf(1); ; {
-		costs, total := make([]float64, size*len(s.places)), 0.0 // of each cluster, at each place
+		costs := make([]float64, size*len(s.places))
+		total := 0.0 // of each cluster, at each place
 		for i := range s.clients {
 			c := &s.clients[i]
 			n := c.nearest(set)

@@ -42,7 +42,8 @@ func Score(leader string, g Group, w Workload, rtt RTT) (score float64, err erro
 			continue
 		}
 		nearest := nearest(c, g.Replicas, rtt)
-		if score += d.toNearest * trip.ms(c, nearest); d.nearestToLeader > 0 {
+		score += d.toNearest * trip.ms(c, nearest)
+		if d.nearestToLeader > 0 {
 			score += d.nearestToLeader * trip.ms(nearest, leader)
 		}
 	}
@@ -51,7 +52,8 @@ func Score(leader string, g Group, w Workload, rtt RTT) (score float64, err erro
 
 // quorumCost returns the part of the score that the leader spends waiting for its voters, given q.
 func (g Group) quorumCost(w Workload) func(q float64) float64 {
-	rounds, reads := 0.0, 0.0
+	rounds := 0.0
+	reads := 0.0
 	for _, c := range w.places() {
 		for _, operation := range []Operation{StrongRead, Write, MultiWrite} {
 			rounds += w[c][operation] * g.Store.rounds(operation)
@@ -105,7 +107,8 @@ func nearest(client string, replicas []string, rtt RTT) (best string) {
 			ms = math.MaxFloat64
 		}
 		if ms < least || ms == least && replica < best {
-			best, least = replica, ms
+			best = replica
+			least = ms
 		}
 	}
 	return best

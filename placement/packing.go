@@ -43,7 +43,8 @@ func newPacking(s *search, l limits) *packing {
 	places := len(s.Places)
 	p := &packing{search: s, limits: l, states: make([]state, places), outdone: make([][]int, places)}
 	for _, t := range []*traffic{s.reads, s.writes} {
-		if p.goals = append(p.goals, newGoal(t, places, l.worst, s.failures)); l.normal < l.worst {
+		p.goals = append(p.goals, newGoal(t, places, l.worst, s.failures))
+		if l.normal < l.worst {
 			p.goals = append(p.goals, newGoal(t, places, l.normal, nil))
 		}
 	}
@@ -78,7 +79,8 @@ func (p *packing) outdoes(a, b int) bool {
 
 // find returns so many places that keep to the limits with a read quorum of r, or nil if it finds none.
 func (p *packing) find(size, r int) []int {
-	p.size, p.stepsLeft = size, p.effort
+	p.size = size
+	p.stepsLeft = p.effort
 	levels := len(p.Places) + 2
 	for len(p.frames) <= size {
 		f := frame{words: make([]uint64, 2*levels*len(p.crowds))}
@@ -90,7 +92,8 @@ func (p *packing) find(size, r int) []int {
 	clear(p.frames[0].words)
 	slacks := p.frames[0].slacks
 	for _, g := range p.goals {
-		if g.quorum = r; g.traffic == p.writes {
+		g.quorum = r
+		if g.traffic == p.writes {
 			g.quorum = size + 1 - r
 		}
 		for i, c := range g.crowds {
@@ -110,20 +113,25 @@ func (p *packing) find(size, r int) []int {
 
 // extend chooses the rest among so many open places. It leaves their states as they were, unless it succeeds.
 func (p *packing) extend(open int) bool {
-	f, wanted := &p.frames[len(p.chosen)], p.size-len(p.chosen)
+	f := &p.frames[len(p.chosen)]
+	wanted := p.size - len(p.chosen)
 	for f.refused = f.refused[:0]; wanted <= open-len(f.refused) && p.hasTime() && p.isPossible(f, wanted); {
 		if wanted == 0 {
 			return true
 		}
-		place, next := p.next(f, wanted), &p.frames[len(p.chosen)+1]
+		place := p.next(f, wanted)
+		next := &p.frames[len(p.chosen)+1]
 		copy(next.words, f.words)
 		for i, c := range p.crowds {
 			next.slacks[i].room.lower(^c.reaching[place])
 		}
-		if p.states[place], p.chosen = isChosen, append(p.chosen, place); p.extend(open - len(f.refused) - 1) {
+		p.states[place] = isChosen
+		p.chosen = append(p.chosen, place)
+		if p.extend(open - len(f.refused) - 1) {
 			return true
 		}
-		p.states[place], p.chosen = isOpen, p.chosen[:len(p.chosen)-1]
+		p.states[place] = isOpen
+		p.chosen = p.chosen[:len(p.chosen)-1]
 		p.refuse(f, place)
 		for _, worse := range p.outdone[place] {
 			p.refuse(f, worse)
@@ -139,14 +147,16 @@ func (p *packing) refuse(f *frame, place int) {
 	if p.states[place] != isOpen {
 		return
 	}
-	p.states[place], f.refused = isRefused, append(f.refused, place)
+	p.states[place] = isRefused
+	f.refused = append(f.refused, place)
 	for i, c := range p.crowds {
 		f.slacks[i].supply.lower(c.reaching[place])
 	}
 }
 
 func (p *packing) hasTime() bool {
-	if p.steps++; p.steps%4096 == 0 && p.stop() {
+	p.steps++
+	if p.steps%4096 == 0 && p.stop() {
 		p.isStopped = true
 	}
 	p.stepsLeft--

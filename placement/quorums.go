@@ -149,7 +149,8 @@ func (s *search) around(centre setUp) []setUp {
 			}
 		}
 	}
-	r, others := centre.R, slices.DeleteFunc(indexes(len(s.Places)), func(place int) bool { return slices.Contains(centre.set, place) })
+	r := centre.R
+	others := slices.DeleteFunc(indexes(len(s.Places)), func(place int) bool { return slices.Contains(centre.set, place) })
 	try(centre.set, r-1, r+1)
 	for _, other := range others {
 		try(append(slices.Clone(centre.set), other), r, r+1)

@@ -14,12 +14,14 @@ func never() bool { return false }
 
 // quorumLatency is one client's, written straight from the paper.
 func (w *world) quorumLatency(p QuorumProblem, c string, replicas, failed []string, quorum int) float64 {
-	from, detour := c, 0.0
+	from := c
+	detour := 0.0
 	if p.Redirect && slices.Contains(failed, c) {
 		detour = math.Inf(1)
 		for _, other := range p.Places {
 			if !slices.Contains(failed, other) && w.rtt[c][other] < detour {
-				from, detour = other, w.rtt[c][other]
+				from = other
+				detour = w.rtt[c][other]
 			}
 		}
 	}
@@ -43,7 +45,8 @@ func (w *world) count(c string, isWrite bool) float64 {
 // under returns the weighted latency, and the share that misses the bound.
 func (w *world) under(p QuorumProblem, replicas, failed []string, r int) (worst, missed float64) {
 	for isWrite, quorum := range map[bool]int{false: r, true: len(replicas) + 1 - r} {
-		weight, total := cmp.Or(map[bool]float64{false: p.ReadWeight, true: p.WriteWeight}[isWrite], 1), 0.0
+		weight := cmp.Or(map[bool]float64{false: p.ReadWeight, true: p.WriteWeight}[isWrite], 1)
+		total := 0.0
 		counts := map[float64]float64{0: 0}
 		for _, c := range w.places {
 			counts[weight*w.quorumLatency(p, c, replicas, failed, quorum)] += w.count(c, isWrite)
@@ -63,7 +66,8 @@ func (w *world) under(p QuorumProblem, replicas, failed []string, r int) (worst,
 				least = min(least, ms)
 			}
 		}
-		worst, missed = max(worst, least), max(missed, (total-within(p.Bound))/max(total, 1))
+		worst = max(worst, least)
+		missed = max(missed, (total-within(p.Bound))/max(total, 1))
 	}
 	return worst, missed
 }
@@ -86,7 +90,8 @@ func (w *world) objective(p QuorumProblem, replicas []string, r int) float64 {
 	if p.Model == Contingency {
 		for _, failed := range slices.AppendSeq(slices.Clone(p.Domains), slices.Chunk(w.places, 1)) {
 			ms, share := w.under(p, replicas, failed, r)
-			worst, missed = max(worst, ms), max(missed, share)
+			worst = max(worst, ms)
+			missed = max(missed, share)
 		}
 	}
 	switch {
@@ -103,16 +108,27 @@ func (w *world) objective(p QuorumProblem, replicas []string, r int) float64 {
 }
 
 var variations = map[string]func(*QuorumProblem, *world){
-	"lat":           func(p *QuorumProblem, _ *world) { p.Model = Latency },
-	"ba":            func(p *QuorumProblem, _ *world) { p.Model = BasicAvailability },
-	"n-1c":          func(*QuorumProblem, *world) {},
-	"redirect":      func(p *QuorumProblem, w *world) { p.Redirect, p.Domains = true, w.domains() },
-	"domains":       func(p *QuorumProblem, w *world) { p.Domains = slices.Concat(w.domains(), w.domains()) },
-	"joint":         func(p *QuorumProblem, w *world) { p.NormalWeight, p.Redirect = w.Float64(), w.IntN(3) == 0 },
-	"share":         func(p *QuorumProblem, w *world) { p.Model, p.Bound = Latency, float64(10+w.IntN(150)) },
+	"lat":  func(p *QuorumProblem, _ *world) { p.Model = Latency },
+	"ba":   func(p *QuorumProblem, _ *world) { p.Model = BasicAvailability },
+	"n-1c": func(*QuorumProblem, *world) {},
+	"redirect": func(p *QuorumProblem, w *world) {
+		p.Redirect = true
+		p.Domains = w.domains()
+	},
+	"domains": func(p *QuorumProblem, w *world) { p.Domains = slices.Concat(w.domains(), w.domains()) },
+	"joint": func(p *QuorumProblem, w *world) {
+		p.NormalWeight = w.Float64()
+		p.Redirect = w.IntN(3) == 0
+	},
+	"share": func(p *QuorumProblem, w *world) {
+		p.Model = Latency
+		p.Bound = float64(10 + w.IntN(150))
+	},
 	"share of n-1c": func(p *QuorumProblem, w *world) { p.Bound = float64(20 + w.IntN(200)) },
 	"cost": func(p *QuorumProblem, w *world) {
-		p.Model, p.Bound, p.Prices = Cost, float64(20+w.IntN(200)), map[string]float64{}
+		p.Model = Cost
+		p.Bound = float64(20 + w.IntN(200))
+		p.Prices = map[string]float64{}
 		for _, place := range w.places {
 			p.Prices[place] = float64(w.IntN(9))
 		}
@@ -128,13 +144,15 @@ func TestQuorumsEqualBruteForce(t *testing.T) {
 					ReadWeight: []float64{0, 0, 3}[w.IntN(3)], WriteWeight: []float64{0, 0, 0.5}[w.IntN(3)],
 				}
 				vary(&p, w)
-				want, fewest := math.Inf(1), 0
+				want := math.Inf(1)
+				fewest := 0
 				for replicas := range subsets(p.Places) {
 					for r := range replicas {
 						if got := w.objective(p, replicas, r+1); isClose(got, want) {
 							fewest = min(fewest, len(replicas))
 						} else if got < want {
-							want, fewest = got, len(replicas)
+							want = got
+							fewest = len(replicas)
 						}
 					}
 				}
@@ -157,7 +175,8 @@ func TestStoppedSearchGivesATrueFloor(t *testing.T) {
 	for variation, vary := range variations {
 		w := newWorld("noise", 18, 3)
 		p := QuorumProblem{Model: Contingency, Places: w.places, Workload: w.load, RTT: w.rtt.RTT, Percentile: 90}
-		if vary(&p, w); p.Bound > 0 {
+		vary(&p, w)
+		if p.Bound > 0 {
 			p.Bound = 150
 		}
 		whole, wholeErr := p.Solve(never)
@@ -177,7 +196,8 @@ func TestStopAlsoEndsTheLookForRunnersUp(t *testing.T) {
 		t.Fatal(err)
 	}
 	centre := g.evaluate(indexes(30), 15)
-	whole, cut := &search{geography: g, stop: never}, &search{geography: g, stop: func() bool { return true }}
+	whole := &search{geography: g, stop: never}
+	cut := &search{geography: g, stop: func() bool { return true }}
 	if all, few := len(whole.around(centre)), len(cut.around(centre)); all < 900 || few != 1+maxLateTries {
 		t.Errorf("got %d set-ups, and %d after a stop", all, few)
 	}
@@ -190,7 +210,8 @@ func BenchmarkQuorums(b *testing.B) {
 			b.Run(fmt.Sprint(kind, "/", model), func(b *testing.B) {
 				slowest := time.Duration(0)
 				for seed := uint64(0); b.Loop(); seed++ {
-					w, began := newWorld(kind, 27, seed), time.Now()
+					w := newWorld(kind, 27, seed)
+					began := time.Now()
 					if plan, err := (QuorumProblem{Model: model, Places: w.places, Workload: w.load, RTT: w.rtt.RTT, Percentile: 90}).Solve(never); err != nil || !plan.IsProved() {
 						b.Fatal(plan, err)
 					}

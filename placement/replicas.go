@@ -40,7 +40,8 @@ func Replicas(g Group, e Election, most int, w Workload, rtt RTT) (bySize [][]La
 			}
 			layouts = append(layouts, roles[0])
 		}
-		bySize, smaller = append(bySize, layouts), sets[0]
+		bySize = append(bySize, layouts)
+		smaller = sets[0]
 	}
 	return bySize, nil
 }
@@ -108,7 +109,8 @@ func (s *siting) additions(set []int) (best []scoredSet) {
 	for i := range s.clients {
 		nearest[i] = s.clients[i].nearest(set)
 	}
-	larger, relayed := append(slices.Clone(set), 0), make([]float64, len(set)+1)
+	larger := append(slices.Clone(set), 0)
+	relayed := make([]float64, len(set)+1)
 	for place := range s.places {
 		if slices.Contains(set, place) {
 			continue
@@ -121,7 +123,8 @@ func (s *siting) additions(set []int) (best []scoredSet) {
 			if c.prefers(place, larger[n]) {
 				n = len(set)
 			}
-			weak, relayed[n] = weak+c.toNearest*c.trips[larger[n]], relayed[n]+c.nearestToLeader
+			weak = weak + c.toNearest*c.trips[larger[n]]
+			relayed[n] = relayed[n] + c.nearestToLeader
 		}
 		scored := s.elect(larger, weak, relayed)
 		if rank, _ := slices.BinarySearchFunc(best, scored, scoredSet.compare); rank < shortlist {

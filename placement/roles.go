@@ -39,13 +39,15 @@ func (e Election) check(places []string) error {
 
 // closest returns the leader and then the places nearest to it, one from each domain.
 func (e Election) closest(leader string, places []string, rtt RTT) []string {
-	voters, taken := []string{leader}, map[string]bool{e.domainOf(leader): true}
+	voters := []string{leader}
+	taken := map[string]bool{e.domainOf(leader): true}
 	byDistance := slices.SortedFunc(slices.Values(places), func(a, b string) int {
 		return cmp.Or(cmp.Compare(rtt.ms(leader, a), rtt.ms(leader, b)), cmp.Compare(a, b))
 	})
 	for _, place := range byDistance {
 		if domain := e.domainOf(place); !taken[domain] && len(voters) < e.Voters {
-			voters, taken[domain] = append(voters, place), true
+			voters = append(voters, place)
+			taken[domain] = true
 		}
 	}
 	return voters
@@ -60,7 +62,8 @@ func Roles(g Group, e Election, w Workload, rtt RTT) (layouts []Layout, unknown 
 	for _, leader := range g.Replicas {
 		g.Voters = e.closest(leader, g.Replicas, rtt.noting(&unknown))
 		l, err := g.layout(leader, w, rtt)
-		if err = cmp.Or(unknown, err); err != nil {
+		err = cmp.Or(unknown, err)
+		if err != nil {
 			return nil, err
 		}
 		layouts = append(layouts, l)

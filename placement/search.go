@@ -29,10 +29,13 @@ func below(x float64) float64 { return math.Nextafter(x, math.Inf(-1)) }
 // run returns an objective that nothing can beat. A good set-up makes others quick to rule out, so a
 // hasty pass comes first. Its result is then made to look a little worse, to let in an equal with fewer replicas.
 func (s *search) run() (floor float64) {
-	s.best.Objective, s.effort = math.Inf(1), 500
+	s.best.Objective = math.Inf(1)
+	s.effort = 500
 	s.pass()
-	s.best.Objective, s.effort = s.best.Objective*(1+2*rounding)+2*rounding, math.MaxInt
-	if floor = s.pass(); s.best.set != nil {
+	s.best.Objective = s.best.Objective*(1+2*rounding) + 2*rounding
+	s.effort = math.MaxInt
+	floor = s.pass()
+	if s.best.set != nil {
 		s.best = s.evaluate(s.best.set, s.best.R)
 	}
 	return floor

@@ -89,11 +89,13 @@ func (a scoredSet) compare(b scoredSet) int {
 }
 
 func (s *siting) score(set []int) scoredSet {
-	weak, relayed := 0.0, make([]float64, len(set))
+	weak := 0.0
+	relayed := make([]float64, len(set))
 	for i := range s.clients {
 		c := &s.clients[i]
 		n := c.nearest(set)
-		weak, relayed[n] = weak+c.toNearest*c.trips[set[n]], relayed[n]+c.nearestToLeader
+		weak = weak + c.toNearest*c.trips[set[n]]
+		relayed[n] = relayed[n] + c.nearestToLeader
 	}
 	return s.elect(set, weak, relayed)
 }
@@ -126,7 +128,8 @@ func (s *siting) quorumTime(leader int, set []int) (q float64) {
 		next := -1
 		for _, place := range set {
 			if (next < 0 || s.between[leader][place] < q) && !slices.Contains(heard, s.domain[place]) {
-				next, q = place, s.between[leader][place]
+				next = place
+				q = s.between[leader][place]
 			}
 		}
 		if next < 0 {

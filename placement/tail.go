@@ -19,7 +19,8 @@ func Tail(l Layout, store Store, percentile float64, w Workload, rtt RTT, sample
 		perMs *= 10
 	}
 	trip := func(from, to string) distribution {
-		seen, d := samples[from][to], distribution{}
+		seen := samples[from][to]
+		d := distribution{}
 		if len(seen) == 0 {
 			seen = []float64{rtt.ms(from, to)}
 		}
@@ -36,7 +37,8 @@ func Tail(l Layout, store Store, percentile float64, w Workload, rtt RTT, sample
 			votes = append(votes, trip(l.Leader, voter))
 		}
 	}
-	q, afterRounds := kthSoonest(votes, majority(len(votes))), []distribution{instant}
+	q := kthSoonest(votes, majority(len(votes)))
+	afterRounds := []distribution{instant}
 	for range int(store.rounds(MultiWrite)) {
 		afterRounds = append(afterRounds, afterRounds[len(afterRounds)-1].then(q))
 	}
@@ -85,7 +87,8 @@ func (d distribution) then(next distribution) distribution {
 func (d distribution) reaching(weight float64) (t int) {
 	sum := 0.0
 	for _, t = range slices.Sorted(maps.Keys(d)) {
-		if sum += d[t]; sum >= weight*(1-rounding) {
+		sum += d[t]
+		if sum >= weight*(1-rounding) {
 			break
 		}
 	}
@@ -99,7 +102,9 @@ func kthSoonest(answers []distribution, k int) distribution {
 	for _, answer := range answers {
 		times.add(answer, 1)
 	}
-	kth, come, before := distribution{}, make([]float64, len(answers)), 0.0
+	kth := distribution{}
+	come := make([]float64, len(answers))
+	before := 0.0
 	for _, t := range slices.Sorted(maps.Keys(times)) {
 		atLeast := make([]float64, k+1)
 		atLeast[0] = 1
@@ -110,7 +115,8 @@ func kthSoonest(answers []distribution, k int) distribution {
 			}
 		}
 		if atLeast[k] > before+1e-15 {
-			kth[t], before = atLeast[k]-before, atLeast[k]
+			kth[t] = atLeast[k] - before
+			before = atLeast[k]
 		}
 	}
 	return kth

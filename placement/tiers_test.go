@@ -10,12 +10,14 @@ import (
 func (w *world) equationOne(leader string, voters, replicas []string) float64 {
 	var trips []float64
 	for _, voter := range voters {
-		if trips = append(trips, w.rtt[leader][voter]); voter == leader {
+		trips = append(trips, w.rtt[leader][voter])
+		if voter == leader {
 			trips[len(trips)-1] = 0
 		}
 	}
 	slices.Sort(trips)
-	q, sum := trips[len(trips)/2], 0.0
+	q := trips[len(trips)/2]
+	sum := 0.0
 	for c, n := range w.load {
 		near := replicas[0]
 		for _, r := range replicas {
@@ -53,7 +55,8 @@ func (w *world) isTrue(l Layout, e Election) bool {
 
 func TestLeadersEqualBruteForce(t *testing.T) {
 	for name, w := range smallWorlds(300, 8) {
-		voters, want := w.places[:1+w.IntN(len(w.places))], math.Inf(1)
+		voters := w.places[:1+w.IntN(len(w.places))]
+		want := math.Inf(1)
 		for _, leader := range voters {
 			want = min(want, w.equationOne(leader, voters, w.places))
 		}
@@ -109,7 +112,8 @@ func TestReplicasAreCloseToBruteForce(t *testing.T) {
 // With two samples for each pair, every way in which an operation can go can be listed.
 func TestTailEqualsBruteForce(t *testing.T) {
 	for name, w := range smallWorlds(60, 4) {
-		samples, leader := Samples{}, w.places[0]
+		samples := Samples{}
+		leader := w.places[0]
 		for _, from := range w.places {
 			samples[from] = map[string][]float64{}
 			for _, to := range w.places {

@@ -25,9 +25,11 @@ func newWorld(kind string, size int, seed uint64) *world {
 		points = append(points, [2]float64{w.Float64()*2 - 1, w.Float64() * 2 * math.Pi})
 	}
 	for i, from := range w.places {
-		w.rtt[from], w.load[from] = map[string]float64{}, map[Operation]float64{}
+		w.rtt[from] = map[string]float64{}
+		w.load[from] = map[Operation]float64{}
 		for j, to := range w.places {
-			a, b := points[i], points[j]
+			a := points[i]
+			b := points[j]
 			switch {
 			case i == j && seed%2 == 0:
 			case i == j:
@@ -53,7 +55,8 @@ func newWorld(kind string, size int, seed uint64) *world {
 func smallWorlds(count, largest int) iter.Seq2[string, *world] {
 	return func(yield func(string, *world) bool) {
 		for seed := range count {
-			kind, size := []string{"globe", "noise", "ties", "noise", "ties"}[seed%5], 3+seed/5%(largest-2)
+			kind := []string{"globe", "noise", "ties", "noise", "ties"}[seed%5]
+			size := 3 + seed/5%(largest-2)
 			if !yield(fmt.Sprintf("%s of %d, seed %d", kind, size, seed), newWorld(kind, size, uint64(seed))) {
 				return
 			}

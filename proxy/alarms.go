@@ -66,7 +66,8 @@ func (a *alarms) cancel(c *Call) {
 
 func (a *alarms) arm(t time.Duration) {
 	if !a.armed || t < a.armedAt {
-		a.armed, a.armedAt = true, t
+		a.armed = true
+		a.armedAt = t
 		a.clock.WakeAt(t, a.ring)
 	}
 }

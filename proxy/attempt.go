@@ -59,11 +59,13 @@ type Result struct {
 
 // End is the one path by which every attempt ends. The request may be released before it returns.
 func (a Attempt) End(result Result, b *Batch) {
-	d, c := a.dispatcher, a.call
+	d := a.dispatcher
+	c := a.call
 	d.mu.Lock()
 	now := d.clock.Now()
 	d.record(a, result, now)
-	if c.inFlight--; result.Outcome == Unsent {
+	c.inFlight--
+	if result.Outcome == Unsent {
 		c.tried = slices.DeleteFunc(c.tried, func(r *Replica) bool { return r == a.replica })
 	}
 	next := d.conclude(a, result, now)
@@ -78,7 +80,8 @@ func (d *Dispatcher) record(a Attempt, result Result, now time.Duration) {
 	}, now)
 	switch totals := &a.replica.totals; result.Outcome.merit() {
 	case selector.Served:
-		totals.Served, totals.ServedSeconds = totals.Served+1, totals.ServedSeconds+(now-a.sentAt).Seconds()
+		totals.Served = totals.Served + 1
+		totals.ServedSeconds = totals.ServedSeconds + (now - a.sentAt).Seconds()
 	case selector.Failed, selector.Lost:
 		totals.Faults++
 	}

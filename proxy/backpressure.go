@@ -27,7 +27,8 @@ func (d *Dispatcher) park(c *Call, until time.Duration) bool {
 		if d.parkedBytes > 0 && d.parkedBytes+c.Size > maxParkedBytes {
 			return false
 		}
-		c.parked, d.parkedBytes = true, d.parkedBytes+c.Size
+		c.parked = true
+		d.parkedBytes = d.parkedBytes + c.Size
 	}
 	d.alarms.set(c, until)
 	return true
@@ -35,7 +36,8 @@ func (d *Dispatcher) park(c *Call, until time.Duration) bool {
 
 func (d *Dispatcher) unpark(c *Call) {
 	if c.parked {
-		c.parked, d.parkedBytes = false, d.parkedBytes-c.Size
+		c.parked = false
+		d.parkedBytes = d.parkedBytes - c.Size
 	}
 }
 

@@ -62,14 +62,16 @@ func TestLimitFollowsAReplicaThatDropsToAFifth(t *testing.T) {
 		perSecond, _ := limit.Limit(p.now)
 		mean += perSecond / 300
 	}
-	if t.Logf("the mean limit is %.0f/s for a capacity of 400/s", mean); mean < 0.7*400 || mean > 1.3*400 {
+	t.Logf("the mean limit is %.0f/s for a capacity of 400/s", mean)
+	if mean < 0.7*400 || mean > 1.3*400 {
 		t.Fail()
 	}
 
 	p.capacity[0] = 2
 	start := p.now
 	for perSecond, limited := limit.Limit(p.now); limited && perSecond < 2000; perSecond, limited = limit.Limit(p.now) {
-		if p.offer(5, 10*ms); p.now-start > 2*time.Second {
+		p.offer(5, 10*ms)
+		if p.now-start > 2*time.Second {
 			t.Fatalf("2 s after its return, the limit is still %.0f/s", perSecond)
 		}
 	}
@@ -99,7 +101,8 @@ func TestBurstThatTakesSecondsToServeIsNotRefused(t *testing.T) {
 	if len(p.waiting()) == 0 {
 		t.Fatal("nothing is queued, so this tests nothing")
 	}
-	if refused += p.offer(0, 20*time.Second); refused > 0 || len(p.offered) > 0 {
+	refused += p.offer(0, 20*time.Second)
+	if refused > 0 || len(p.offered) > 0 {
 		t.Errorf("of 2,000, %d were refused and %d have no answer", refused, len(p.offered))
 	}
 }
@@ -134,7 +137,8 @@ func TestOverflowDoesNotPileUpOnAFrozenReplica(t *testing.T) {
 		return n
 	}
 	before := onFrozen()
-	if p.offer(4, 2*time.Second); onFrozen() > before+80 {
+	p.offer(4, 2*time.Second)
+	if onFrozen() > before+80 {
 		t.Errorf("it got %d of 8000 more requests", onFrozen()-before)
 	}
 }

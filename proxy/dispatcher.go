@@ -83,11 +83,13 @@ func (d *Dispatcher) Submit(c *Call, request Request, b *Batch) {
 	d.mu.Lock()
 	now := d.clock.Now()
 	c.progress = progress{submittedAt: now, tried: c.tried[:0]}
-	if c.Hedgeable = c.Hedgeable && !d.config.NoHedging; c.Hedgeable {
+	c.Hedgeable = c.Hedgeable && !d.config.NoHedging
+	if c.Hedgeable {
 		d.budget.Earn()
 	}
 	var next step
-	d.inFlight, d.inFlightBytes = d.inFlight+1, d.inFlightBytes+c.Size
+	d.inFlight = d.inFlight + 1
+	d.inFlightBytes = d.inFlightBytes + c.Size
 	if d.isOverfull() {
 		next = d.giveUp(c, Overloaded, now)
 	} else if !d.awaitTurn(c, now) {
@@ -145,7 +147,8 @@ func (d *Dispatcher) start(c *Call, r *Replica, now time.Duration) step {
 	d.unpark(c)
 	d.selector.Sent(&r.stats, c.Class, now)
 	isHedge := c.inFlight > 0
-	if r.totals.Attempts++; isHedge {
+	r.totals.Attempts++
+	if isHedge {
 		d.totals.Hedges++
 	} else if len(c.tried) > 0 {
 		d.totals.Retries++
@@ -176,12 +179,14 @@ func (d *Dispatcher) giveUp(c *Call, failure Failure, now time.Duration) step {
 // settle makes s the call's one reply.
 func (d *Dispatcher) settle(c *Call, s step, ending Ending, now time.Duration) step {
 	c.settled = true
-	d.inFlight, d.inFlightBytes = d.inFlight-1, d.inFlightBytes-c.Size
+	d.inFlight = d.inFlight - 1
+	d.inFlightBytes = d.inFlightBytes - c.Size
 	d.totals.Requests[c.Class][ending]++
 	d.totals.Latency[c.Class].add(now - c.submittedAt)
 	d.alarms.cancel(c)
 	d.unpark(c)
-	if d.passTurn(c); d.backlog.IsEmpty() {
+	d.passTurn(c)
+	if d.backlog.IsEmpty() {
 		d.alarms.rest()
 	}
 	s.call = c

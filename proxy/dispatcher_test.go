@@ -28,15 +28,19 @@ func newBench(seed uint64, replicas int) *bench {
 	return b
 }
 
-func (b *bench) Now() time.Duration                  { return b.now }
-func (b *bench) Cancel()                             { b.ring = nil }
-func (b *bench) WakeAt(t time.Duration, wake func()) { b.wakeAt, b.ring = t, wake }
+func (b *bench) Now() time.Duration { return b.now }
+func (b *bench) Cancel()            { b.ring = nil }
+func (b *bench) WakeAt(t time.Duration, wake func()) {
+	b.wakeAt = t
+	b.ring = wake
+}
 
 func (b *bench) pass(d time.Duration) {
 	end := b.now + d
 	for b.ring != nil && b.wakeAt <= end {
 		ring := b.ring
-		b.now, b.ring = max(b.now, b.wakeAt), nil
+		b.now = max(b.now, b.wakeAt)
+		b.ring = nil
 		ring()
 	}
 	b.now = end
@@ -78,7 +82,8 @@ func (p *probe) Abandoned() bool        { return p.abandoned }
 func (p *probe) Release()               { p.released++ }
 
 func (p *probe) Send(a Attempt, _ *Batch) {
-	p.sentTo, p.bench.inFlight = append(p.sentTo, a.Replica()), append(p.bench.inFlight, a)
+	p.sentTo = append(p.sentTo, a.Replica())
+	p.bench.inFlight = append(p.bench.inFlight, a)
 }
 
 func (p *probe) Reply(reply []byte, _ *Replica, _ *Batch) {
@@ -90,7 +95,8 @@ func mayHaveApplied(o Outcome) bool { return o != Unsent && o != Declined && o !
 
 func TestEveryRequestGetsOneReplyAndNoWriteIsRepeated(t *testing.T) {
 	for seed := range uint64(300) {
-		b, random := newBench(seed, 5), rand.New(rand.NewPCG(seed, 1))
+		b := newBench(seed, 5)
+		random := rand.New(rand.NewPCG(seed, 1))
 		var probes []*probe
 		for range 300 {
 			switch event := random.IntN(10); {
@@ -149,7 +155,8 @@ func TestUnsentRequestMayGoToTheSameReplica(t *testing.T) {
 	b := newBench(1, 1)
 	write := b.submit(false)
 	b.end(0, Unsent)
-	if b.pass(minRecheck); len(write.sentTo) != 2 {
+	b.pass(minRecheck)
+	if len(write.sentTo) != 2 {
 		t.Errorf("it got %v", write.answers)
 	}
 }
@@ -164,7 +171,8 @@ func TestRequestsThatWaitForAConnectionAreBoundedInBytes(t *testing.T) {
 		t.Errorf("the request beyond the bound got %v", last.answers)
 	}
 	b.reach[b.group.replicas[0]] = Ready
-	if b.pass(maxRecheck); b.parkedBytes != 0 {
+	b.pass(maxRecheck)
+	if b.parkedBytes != 0 {
 		t.Errorf("%d bytes still count", b.parkedBytes)
 	}
 }
@@ -174,7 +182,8 @@ func TestRequestWaitsForAConnection(t *testing.T) {
 	b.reach[b.group.replicas[0]] = Soon
 	expired := b.submit(false)
 	b.pass(9 * time.Second)
-	patient, gone := b.submit(false), b.submit(false)
+	patient := b.submit(false)
+	gone := b.submit(false)
 	b.pass(2 * time.Second)
 	gone.abandoned = true
 	b.reach[b.group.replicas[0]] = Ready

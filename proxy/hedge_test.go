@@ -29,16 +29,20 @@ func TestSilentReplicaIsHedgedAndTheFirstAnswerWins(t *testing.T) {
 	for winner := range 2 {
 		b := warmBench()
 		read := b.submit(true)
-		if b.pass(2 * ms); len(read.sentTo) != 1 {
+		b.pass(2 * ms)
+		if len(read.sentTo) != 1 {
 			t.Fatal("a read was hedged after twice its usual time")
 		}
-		if b.pass(10 * ms); len(read.sentTo) != 2 || read.sentTo[0] == read.sentTo[1] {
+		b.pass(10 * ms)
+		if len(read.sentTo) != 2 || read.sentTo[0] == read.sentTo[1] {
 			t.Fatalf("after 12 times its usual time, the read has gone to %v", read.sentTo)
 		}
-		if b.end(winner, Served); len(read.answers) != 1 || read.released != 0 {
+		b.end(winner, Served)
+		if len(read.answers) != 1 || read.released != 0 {
 			t.Errorf("with the loser in flight: answers %v, released %d", read.answers, read.released)
 		}
-		if b.end(0, Served); len(read.answers) != 1 || read.released != 1 {
+		b.end(0, Served)
+		if len(read.answers) != 1 || read.released != 1 {
 			t.Errorf("at the end: answers %v, released %d", read.answers, read.released)
 		}
 	}
@@ -49,7 +53,8 @@ func TestFailedHedgeDoesNotFailTheRead(t *testing.T) {
 	read := b.submit(true)
 	b.pass(20 * ms)
 	b.end(1, Failed)
-	if b.end(0, Served); !slices.Equal(read.answers, []any{Served}) {
+	b.end(0, Served)
+	if !slices.Equal(read.answers, []any{Served}) {
 		t.Errorf("got %v", read.answers)
 	}
 }
@@ -74,11 +79,13 @@ func TestBusyReplicaIsNotHedged(t *testing.T) {
 }
 
 func TestBudgetCapsHedges(t *testing.T) {
-	b, hedges := newBench(1, 2), 0
+	b := newBench(1, 2)
+	hedges := 0
 	const reads = 5000
 	for i := range reads {
 		read := b.submit(true)
-		if b.pass(ms); i%14 == 0 { // 7% of the reads meet silence
+		b.pass(ms)
+		if i%14 == 0 { // 7% of the reads meet silence
 			b.pass(2 * time.Second)
 		}
 		for hedges += len(read.sentTo) - 1; len(b.inFlight) > 0; {
@@ -93,7 +100,8 @@ func TestBudgetCapsHedges(t *testing.T) {
 
 func TestStallFreesEveryReadWhateverTheBudget(t *testing.T) {
 	b := warmBench()
-	frozen, healthy := b.group.replicas[0], b.group.replicas[1]
+	frozen := b.group.replicas[0]
+	healthy := b.group.replicas[1]
 	b.reach[healthy] = Soon
 	var reads []*probe
 	for range 1000 {
@@ -123,7 +131,8 @@ func TestStallFreesEveryReadWhateverTheBudget(t *testing.T) {
 func TestAnsweredHeartbeatBringsReadsBackToAReplicaThatOwesStuckWrites(t *testing.T) {
 	b := warmBench()
 	b.group = NewGroup(b.group.replicas, b.group)
-	waiting, other := b.group.replicas[0], b.group.replicas[1]
+	waiting := b.group.replicas[0]
+	other := b.group.replicas[1]
 	b.reach[other] = Soon
 	const stuck = 5
 	for range stuck {
@@ -152,7 +161,8 @@ func TestAnsweredHeartbeatBringsReadsBackToAReplicaThatOwesStuckWrites(t *testin
 	b.reach[waiting] = Soon
 	read := b.submit(true)
 	b.reach[waiting] = Ready
-	if b.pass(100 * ms); len(read.sentTo) != 2 {
+	b.pass(100 * ms)
+	if len(read.sentTo) != 2 {
 		t.Errorf("a read that the other replica holds has gone to %v", read.sentTo)
 	}
 }
@@ -190,7 +200,8 @@ func TestLateReadIsHedgedUnlessItsStatementIsAlwaysSlow(t *testing.T) {
 		}
 	}
 	alone := b.submitLike(selector.StrongRead, &slow)
-	if b.pass(50 * ms); len(alone.sentTo) != 1 {
+	b.pass(50 * ms)
+	if len(alone.sentTo) != 1 {
 		t.Error("a read that took its usual time was hedged for its replica's silence")
 	}
 	b.end(0, Served)
@@ -205,7 +216,8 @@ func TestLateReadsKeepToTheBudget(t *testing.T) {
 	const reads = 5000
 	for i := range reads {
 		read := b.submitLike(selector.StrongRead, &usual)
-		if b.pass(ms); i%14 == 0 {
+		b.pass(ms)
+		if i%14 == 0 {
 			b.pass(20 * ms)
 		}
 		for len(read.answers) == 0 || len(b.inFlight) > 0 {

@@ -41,12 +41,14 @@ type Histogram struct {
 func (h *Histogram) add(latency time.Duration) {
 	bucket, _ := slices.BinarySearch(latencyBounds[:], latency)
 	h.counts[bucket]++
-	h.Count, h.Sum = h.Count+1, h.Sum+latency.Seconds()
+	h.Count = h.Count + 1
+	h.Sum = h.Sum + latency.Seconds()
 }
 
 // Buckets returns how many latencies were at most each number of seconds.
 func (h *Histogram) Buckets() map[float64]uint64 {
-	buckets, total := map[float64]uint64{}, uint64(0)
+	buckets := map[float64]uint64{}
+	total := uint64(0)
 	for i, bound := range latencyBounds {
 		total += h.counts[i]
 		buckets[bound.Seconds()] = total

@@ -21,7 +21,8 @@ func TestStatsCountEachRequestOnce(t *testing.T) {
 	b.end(0, Failed)
 	b.submit(false) // stays in flight
 
-	s, got := b.Stats(b.group.replicas), map[string]uint64{}
+	s := b.Stats(b.group.replicas)
+	got := map[string]uint64{}
 	for ending, n := range s.Requests[0] {
 		got[Ending(ending).String()] = n
 	}
@@ -53,7 +54,8 @@ func TestRequestsBeyondTheLimitsAreRefusedUnsent(t *testing.T) {
 		if p := b.submit(false); len(p.sentTo) != 0 || !slices.Equal(p.answers, []any{Overloaded}) {
 			t.Errorf("%s: it went to %v and got %v", name, p.sentTo, p.answers)
 		}
-		if b.end(0, Served); len(b.submit(false).sentTo) != 1 {
+		b.end(0, Served)
+		if len(b.submit(false).sentTo) != 1 {
 			t.Errorf("%s: the room has not come back", name)
 		}
 	}

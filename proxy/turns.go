@@ -29,7 +29,8 @@ func (d *Dispatcher) passTurn(c *Call) {
 		return
 	}
 	queue := slices.DeleteFunc(d.turns[c.Partition], func(other *Call) bool { return other == c })
-	if d.turns[c.Partition] = queue; len(queue) == 0 {
+	d.turns[c.Partition] = queue
+	if len(queue) == 0 {
 		delete(d.turns, c.Partition)
 	} else if queue[0].awaitsTurn {
 		d.alarms.set(queue[0], d.clock.Now())

@@ -14,7 +14,10 @@ func (b *bench) submitPinned(partition uint64) *probe {
 
 func TestCallsOnOnePartitionTakeTurns(t *testing.T) {
 	b := newBench(1, 3)
-	first, second, third, other := b.submitPinned(1), b.submitPinned(1), b.submitPinned(1), b.submitPinned(2)
+	first := b.submitPinned(1)
+	second := b.submitPinned(1)
+	third := b.submitPinned(1)
+	other := b.submitPinned(2)
 	expect := func(want ...int) {
 		t.Helper()
 		if got := []int{len(first.sentTo), len(second.sentTo), len(third.sentTo), len(other.sentTo)}; !slices.Equal(got, want) {
@@ -38,7 +41,8 @@ func TestCallsOnOnePartitionTakeTurns(t *testing.T) {
 
 func TestPinnedCallGoesToTheFirstLiveReplica(t *testing.T) {
 	b := newBench(1, 3)
-	site, local := b.group.replicas[:2], b.group.replicas[2:]
+	site := b.group.replicas[:2]
+	local := b.group.replicas[2:]
 	b.group = NewGroup(site, NewGroup(local, nil))
 	expect := func(want *Replica, why string) {
 		t.Helper()

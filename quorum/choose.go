@@ -66,11 +66,13 @@ func (w *window) split(current Plan) (hot []ID, usage map[ID]Usage) {
 	for _, k := range w.hottest.top(maxHotKeys) {
 		least := max(hotShare*w.operations(), hotOperations)
 		if _, isHot := current.Hot[k.ID]; k.operations() >= least || isHot && k.operations() >= least/2 {
-			hot, usage[k.ID] = append(hot, k.ID), k.Usage
+			hot = append(hot, k.ID)
+			usage[k.ID] = k.Usage
 			tail.add(k.Usage, -1)
 		}
 	}
-	if usage[ID{}] = tail; tail.operations() < hotOperations {
+	usage[ID{}] = tail
+	if tail.operations() < hotOperations {
 		usage[ID{}] = w.Usage // new keys are most likely to be like these
 	}
 	return hot, usage
@@ -91,7 +93,8 @@ func (t *Tuner) choose(last, w *window) Plan {
 	if best := t.best(current.Tail, usage[ID{}], w); best != current.Tail && best != t.best(current.Tail, usageBefore[ID{}], last) {
 		return current // the tail may be about to move, which a change to hot keys would hold up
 	}
-	plan, added := Plan{decide(ID{}), map[ID]Pair{}}, 0
+	plan := Plan{decide(ID{}), map[ID]Pair{}}
+	added := 0
 	for _, id := range slices.Concat(hot, hotBefore) {
 		_, isHot := current.Hot[id]
 		_, isPlanned := plan.Hot[id]
@@ -117,7 +120,8 @@ func (t *Tuner) best(held Pair, u Usage, w *window) Pair {
 	ask := func(share float64) Pair {
 		return t.Oracle.best(t.current.Replicas, allowed, Workload{min(max(share, 0), 1), u.Bytes / max(u.operations(), 1), w.inFlight()})
 	}
-	share, doubt := u.writeShare(), 0.02+0.5/math.Sqrt(max(u.operations(), 1))
+	share := u.writeShare()
+	doubt := 0.02 + 0.5/math.Sqrt(max(u.operations(), 1))
 	if ask(share-doubt) == held || ask(share+doubt) == held {
 		return held
 	}

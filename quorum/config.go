@@ -56,7 +56,8 @@ func parseConfig(stored []byte, n int) (c config, err error) {
 	case !c.plan().isSafe(c.N) || !c.target().isSafe(c.N):
 		return c, errors.New("the stored configuration has quorums that do not meet")
 	case c.isPlain() && c.N != n: // majorities are right for any number of replicas
-		c.N, c.Tail = n, plainConfig(n).Tail
+		c.N = n
+		c.Tail = plainConfig(n).Tail
 	}
 	return c, nil
 }
@@ -109,7 +110,8 @@ func (c config) quorumsOf(id ID) quorums {
 	r := c.ruleOf(id)
 	if c.Next != nil {
 		next := c.Next.pairOf(id)
-		r.R, r.W = max(r.R, next.R), max(r.W, next.W)
+		r.R = max(r.R, next.R)
+		r.W = max(r.W, next.W)
 	}
 	return quorums{r.Pair, max(r.R, c.N-r.LeastW+1), r.Since}
 }
@@ -117,16 +119,22 @@ func (c config) quorumsOf(id ID) quorums {
 // begin is the first phase. It is safe at any time, also in place of another transition, since no
 // sidecar then waits for fewer replicas than the rules ask.
 func (c config) begin(p Plan, reason string) config {
-	c.Next, c.Reason, c.Swept = &p, reason, nil
+	c.Next = &p
+	c.Reason = reason
+	c.Swept = nil
 	return c
 }
 
 // finish is the second phase. It is safe only once every lease on an earlier epoch has run out.
 func (c config) finish() config {
 	next := c
-	next.Version, next.Next, next.Hot = c.Epoch+1, nil, map[ID]rule{}
+	next.Version = c.Epoch + 1
+	next.Next = nil
+	next.Hot = map[ID]rule{}
 	inherit := func(r, old rule) rule {
-		if r.LeastW, r.Since = min(r.LeastW, old.LeastW), max(r.Since, old.Since); old.W < r.W {
+		r.LeastW = min(r.LeastW, old.LeastW)
+		r.Since = max(r.Since, old.Since)
+		if old.W < r.W {
 			r.Since = next.Version
 		}
 		return r
@@ -142,7 +150,8 @@ func (c config) finish() config {
 			continue
 		}
 		if old.LeastW < min(c.Next.Tail.W, majority(c.N)) {
-			next.Cooled[id], old.LeastW = old.LeastW, next.Tail.LeastW
+			next.Cooled[id] = old.LeastW
+			old.LeastW = next.Tail.LeastW
 		}
 		next.Tail = inherit(next.Tail, old)
 	}
@@ -163,8 +172,11 @@ func (c config) needsSweep() bool {
 
 // sweptTo notes how far the whole table has been written back. Nil is its end.
 func (c config) sweptTo(key []byte) config {
-	if c.Swept = key; key == nil {
-		c.Tail.LeastW, c.Hot, c.Cooled = c.Tail.W, maps.Clone(c.Hot), nil
+	c.Swept = key
+	if key == nil {
+		c.Tail.LeastW = c.Tail.W
+		c.Hot = maps.Clone(c.Hot)
+		c.Cooled = nil
 		for id, r := range c.Hot {
 			c.Hot[id] = rule{r.Pair, r.W, r.Since}
 		}

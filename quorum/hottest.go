@@ -49,7 +49,8 @@ func (s *spaceSaving) add(k KeyUsage, size int) {
 	switch {
 	case isCounted:
 	case len(s.counters) < size:
-		place, s.counters = len(s.counters), append(s.counters, counter{KeyUsage: KeyUsage{ID: k.ID}})
+		place = len(s.counters)
+		s.counters = append(s.counters, counter{KeyUsage: KeyUsage{ID: k.ID}})
 	default: // the least frequent key is at the top of the heap
 		delete(s.places, s.counters[0].ID)
 		s.counters[0].KeyUsage = KeyUsage{ID: k.ID}

@@ -53,7 +53,8 @@ func (t *Table) validLease() *lease {
 	if !l.holds(t.runtime.Now()) {
 		t.urgeRenewal()
 		t.awaitRenewal()
-		if l = t.lease.Load(); !l.holds(t.runtime.Now()) {
+		l = t.lease.Load()
+		if !l.holds(t.runtime.Now()) {
 			return noLease
 		}
 	}
@@ -97,9 +98,12 @@ func (t *Table) keepLease() {
 }
 
 func (t *Table) renew() {
-	l, n := &lease{askedAt: t.runtime.Now()}, t.store.Replicas()
+	l := &lease{askedAt: t.runtime.Now()}
+	n := t.store.Replicas()
 	response, err := t.store.Do(keyvalue.Request{Key: configKey}, Majority)
-	if l.stored, l.seenAt = response.Value, t.runtime.Now(); isAnswer(err) {
+	l.stored = response.Value
+	l.seenAt = t.runtime.Now()
+	if isAnswer(err) {
 		l.config, err = parseConfig(l.stored, n)
 		l.miscounts = l.N != n
 	}
@@ -108,7 +112,8 @@ func (t *Table) renew() {
 	held := t.lease.Load()
 	switch {
 	case err != nil:
-		if t.refusedAt = l.seenAt; !held.holds(l.seenAt) || l.stored != nil {
+		t.refusedAt = l.seenAt
+		if !held.holds(l.seenAt) || l.stored != nil {
 			t.Log.Warn("cannot read the table's quorums, so strong requests wait for every replica", "table", t.Name, "cause", err)
 		}
 		return

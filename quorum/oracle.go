@@ -68,7 +68,8 @@ func (o *Oracle) UsesTree() bool { return o.TreeError.LossPercent < o.ModelError
 func (o *Oracle) best(n int, allowed []Pair, w Workload) Pair {
 	cost := func(p Pair) float64 { return modelLatency(n, p, w) }
 	if n == o.Replicas && o.UsesTree() {
-		pairs, losses := Pairs(n), o.Tree.leaf(w).Losses
+		pairs := Pairs(n)
+		losses := o.Tree.leaf(w).Losses
 		cost = func(p Pair) float64 { return losses[slices.Index(pairs, p)] }
 	}
 	return slices.MinFunc(allowed, func(a, b Pair) int { return cmp.Compare(cost(a), cost(b)) })

@@ -58,13 +58,16 @@ func TestKeyTakesItsPastAlongBetweenHotAndTail(t *testing.T) {
 		c = c.begin(p, "").finish()
 	}
 	change(Plan{Tail: Pair{1, 3}})
-	if change(Plan{Pair{2, 2}, map[ID]Pair{key(1): {1, 3}, key(2): {3, 1}}}); c.Hot[key(1)] != (rule{Pair{1, 3}, 2, 3}) || c.needsSweep() {
+	change(Plan{Pair{2, 2}, map[ID]Pair{key(1): {1, 3}, key(2): {3, 1}}})
+	if c.Hot[key(1)] != (rule{Pair{1, 3}, 2, 3}) || c.needsSweep() {
 		t.Errorf("got %+v", c)
 	}
-	if change(Plan{Tail: Pair{2, 2}}); c.Tail != (rule{Pair{2, 2}, 2, 7}) || c.sweptTo([]byte("k")).isPlain() || !c.sweptTo(nil).isPlain() {
+	change(Plan{Tail: Pair{2, 2}})
+	if c.Tail != (rule{Pair{2, 2}, 2, 7}) || c.sweptTo([]byte("k")).isPlain() || !c.sweptTo(nil).isPlain() {
 		t.Errorf("got %+v", c)
 	}
-	if change(Plan{Tail: Pair{2, 2}}); c.quorumsOf(key(2)).unsettledR != 3 || c.quorumsOf(key(1)).unsettledR != 2 {
+	change(Plan{Tail: Pair{2, 2}})
+	if c.quorumsOf(key(2)).unsettledR != 3 || c.quorumsOf(key(1)).unsettledR != 2 {
 		t.Errorf("only the key that had W = 1 should need every replica: %+v", c)
 	}
 }
@@ -72,7 +75,8 @@ func TestKeyTakesItsPastAlongBetweenHotAndTail(t *testing.T) {
 func TestSpaceSavingKeepsEveryFrequentKeyInBoundedMemory(t *testing.T) {
 	const size, total = 50, 50_000
 	var s spaceSaving
-	truth, ranks := map[ID]float64{}, rand.NewZipf(rand.New(rand.NewPCG(1, 2)), 1.1, 1, 1e6)
+	truth := map[ID]float64{}
+	ranks := rand.NewZipf(rand.New(rand.NewPCG(1, 2)), 1.1, 1, 1e6)
 	for range total {
 		id := key(int(ranks.Uint64()))
 		truth[id]++
@@ -92,7 +96,8 @@ func TestSpaceSavingKeepsEveryFrequentKeyInBoundedMemory(t *testing.T) {
 func TestSettledKeysAreBoundedAndKeepThoseInUse(t *testing.T) {
 	var s settledKeys
 	for i := range 3 * generation {
-		if s.add(key(i), 5); !s.has(ID{}, 0) && i > 0 {
+		s.add(key(i), 5)
+		if !s.has(ID{}, 0) && i > 0 {
 			t.Fatal("a key in use was forgotten")
 		} else if i == 0 {
 			s.add(ID{}, 5)
@@ -112,7 +117,8 @@ func TestTreeLearnsWhatTheModelCannotKnow(t *testing.T) {
 		if w.ValueBytes < 1000 && w.WriteShare > 0.5 {
 			slices.Reverse(rates)
 		}
-		samples, noise = append(samples, Sample{w, rates}), append(noise, Sample{w, []float64{random.Float64(), random.Float64(), random.Float64()}})
+		samples = append(samples, Sample{w, rates})
+		noise = append(noise, Sample{w, []float64{random.Float64(), random.Float64(), random.Float64()}})
 	}
 	content, _ := json.Marshal(Train(3, samples))
 	utf16, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().Bytes(content)
@@ -170,7 +176,9 @@ func (r *rig) run(rounds int, writes float64, hotKeys int) Plan {
 		}
 		r.Add(&report)
 		if advice := r.Add(&report); advice.Version == r.Version && !advice.Plan.equals(r.Plan) {
-			r.Version, r.Plan, r.Steady = r.Version+1, advice.Plan, false
+			r.Version = r.Version + 1
+			r.Plan = advice.Plan
+			r.Steady = false
 		} else {
 			r.Steady = true
 		}
@@ -195,7 +203,8 @@ func TestTunerFollowsALastingWorkloadWithinItsBounds(t *testing.T) {
 		minWrite int
 		want     Pair
 	}{{10, 2, Pair{1, 3}}, {340, 2, Pair{1, 3}}, {990, 2, Pair{2, 2}}, {990, 1, Pair{3, 1}}, {990, 2, Pair{2, 2}}} {
-		if r.MinWrite = c.minWrite; r.run(8, c.writes, 0).Tail != c.want {
+		r.MinWrite = c.minWrite
+		if r.run(8, c.writes, 0).Tail != c.want {
 			t.Errorf("%+v: got %v", c, r.Plan)
 		}
 	}
@@ -219,7 +228,8 @@ func TestHotKeysDoNotMoveAheadOfTheTail(t *testing.T) {
 	r := newRig()
 	r.run(3, 900, 0)
 	r.run(1, 900, 5)
-	if r.run(2, 10, 5); len(r.decisions) != 1 || !r.advice.Plan.equals(Plan{Tail: Pair{1, 3}}) {
+	r.run(2, 10, 5)
+	if len(r.decisions) != 1 || !r.advice.Plan.equals(Plan{Tail: Pair{1, 3}}) {
 		t.Errorf("got %v after %v", r.advice.Plan, r.decisions)
 	}
 }
@@ -234,12 +244,14 @@ func TestChangeForTheWorseIsRolledBackAndNotRepeated(t *testing.T) {
 
 func TestTunerKeepsQuietForAMissedReplicaAndForARival(t *testing.T) {
 	r := newRig()
-	if r.Degraded = true; r.run(50, 10, 0).Tail != (Pair{2, 2}) {
+	r.Degraded = true
+	if r.run(50, 10, 0).Tail != (Pair{2, 2}) {
 		t.Errorf("with a replica down: %v", r.decisions)
 	}
 	r.Degraded = false
 	r.run(8, 10, 0)
-	r.Version, r.Plan = r.Version+1, Plan{Tail: Pair{2, 2}}
+	r.Version = r.Version + 1
+	r.Plan = Plan{Tail: Pair{2, 2}}
 	if early, late := r.run(quarantine-1, 10, 0), r.run(5, 10, 0); early.Tail != (Pair{2, 2}) || late.Tail != (Pair{1, 3}) {
 		t.Errorf("after a rival's change: %v, and then %v", early, late)
 	}

@@ -28,13 +28,15 @@ func (t *Table) reconfigure() {
 		return t.dueStep(l, patience)
 	}
 	for pause := tick; t.runtime.Sleep(pause); {
-		if pause = tick; due(t.lease.Load()) == nil {
+		pause = tick
+		if due(t.lease.Load()) == nil {
 			continue
 		}
 		t.renew() // which most often shows that another sidecar has taken the step
 		l := t.lease.Load()
 		if step := due(l); step != nil {
-			if authored = t.take(step, l); authored == 0 {
+			authored = t.take(step, l)
+			if authored == 0 {
 				pause = patience / 4
 			}
 			t.renew()
@@ -45,7 +47,8 @@ func (t *Table) reconfigure() {
 // take returns the new epoch, or 0 if the step did not count.
 func (t *Table) take(step step, l *lease) uint64 {
 	next, err := step(l.config)
-	if next.Epoch++; l.stored == nil {
+	next.Epoch++
+	if l.stored == nil {
 		next.Epoch = uint64(t.runtime.Now().UnixMilli()) // so that no epoch comes again after a TRUNCATE
 	}
 	swapped := false
@@ -122,7 +125,8 @@ func begin(p Plan, reason string) step {
 func (t *Table) sweep(c config) (config, error) {
 	for key, began := c.Swept, t.runtime.Now(); ; {
 		var err error
-		if key, err = t.store.Scan(key); err != nil || key == nil || t.runtime.Now().Sub(began) > sweepTime {
+		key, err = t.store.Scan(key)
+		if err != nil || key == nil || t.runtime.Now().Sub(began) > sweepTime {
 			return c.sweptTo(key), err
 		}
 	}

@@ -65,7 +65,8 @@ type meter struct {
 func (m *meter) add(id ID, op keyvalue.Request, size int, took time.Duration) {
 	u := Usage{Writes: 1, Bytes: float64(size)}
 	if op.Verb == keyvalue.Get {
-		u.Reads, u.Writes = 1, 0
+		u.Reads = 1
+		u.Writes = 0
 	}
 	m.Usage.add(u, 1)
 	m.hottest.add(KeyUsage{id, u}, sidecarCounters)

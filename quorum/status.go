@@ -55,7 +55,8 @@ type Change struct {
 }
 
 func (c config) summary() Summary {
-	s, counts := Summary{c.Tail.Pair, []HotKeys{}}, map[Pair]int{}
+	s := Summary{c.Tail.Pair, []HotKeys{}}
+	counts := map[Pair]int{}
 	for _, r := range c.Hot {
 		counts[r.Pair]++
 	}
@@ -91,7 +92,8 @@ func (t *Table) Status() *Status {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	l := t.lease.Load()
-	phase, shown := l.phase(t.runtime.Now()), l.config
+	phase := l.phase(t.runtime.Now())
+	shown := l.config
 	if l.stored == nil && (phase != PhaseNoLease || t.refusedAt.IsZero()) {
 		return nil
 	}

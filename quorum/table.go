@@ -90,7 +90,8 @@ func (t *Table) Do(op keyvalue.Request) (response keyvalue.Response, err error) 
 	case op.Verb == keyvalue.Get && op.Consistency == keyvalue.Weak:
 		return t.store.Do(op, LocalOne)
 	}
-	id, began := idOf(op.Key), t.runtime.Now()
+	id := idOf(op.Key)
+	began := t.runtime.Now()
 	if op.Verb == keyvalue.Get {
 		response, err = t.read(id, op)
 	} else {
@@ -112,7 +113,8 @@ func (t *Table) read(id ID, op keyvalue.Request) (response keyvalue.Response, er
 	for have := 0; isAnswer(err); {
 		l := t.validLease()
 		q := l.quorumsOf(id)
-		need, owes := q.R, q.unsettledR > q.R && !t.settled.has(id, q.since)
+		need := q.R
+		owes := q.unsettledR > q.R && !t.settled.has(id, q.since)
 		if owes {
 			need = q.unsettledR
 		}
@@ -122,7 +124,8 @@ func (t *Table) read(id ID, op keyvalue.Request) (response keyvalue.Response, er
 			t.repeats.Inc()
 		}
 		response, err = t.ask(op, need, l)
-		if have = need; owes && isAnswer(err) && have >= q.writeBack() {
+		have = need
+		if owes && isAnswer(err) && have >= q.writeBack() {
 			t.settled.add(id, l.Epoch)
 		} else if owes {
 			t.settled.want(id, op.Key)

@@ -84,7 +84,9 @@ func split(samples []Sample) (question *node, yes, no []Sample) {
 		sorted := slices.SortedStableFunc(slices.Values(samples), func(a, b Sample) int { return cmp.Compare(value(a), value(b)) })
 		for i := minLeaf; i <= len(sorted)-minLeaf; i++ {
 			if low, high := value(sorted[i-1]), value(sorted[i]); low < high && spread(sorted[:i])+spread(sorted[i:]) < least {
-				question, yes, no = &node{Feature: name, Below: rounded((low + high) / 2)}, sorted[:i], sorted[i:]
+				question = &node{Feature: name, Below: rounded((low + high) / 2)}
+				yes = sorted[:i]
+				no = sorted[i:]
 				least = spread(yes) + spread(no)
 			}
 		}
@@ -95,7 +97,8 @@ func split(samples []Sample) (question *node, yes, no []Sample) {
 // grow returns a tree and the throughput that it loses on the samples. It prunes by that loss: counting
 // wrong answers would take a near tie as seriously as a bad choice.
 func grow(samples []Sample, depth int) (*node, float64) {
-	leaf, losses := &node{}, totalLosses(samples)
+	leaf := &node{}
+	losses := totalLosses(samples)
 	if question, yes, no := split(samples); question != nil && depth < maxDepth {
 		var yesLoss, noLoss float64
 		question.Yes, yesLoss = grow(yes, depth+1)
@@ -131,7 +134,8 @@ func errorOf(samples []Sample, predict func(sample int) (pair int)) (e Error) {
 	each := 100 / float64(len(samples))
 	for i, s := range samples {
 		if loss := s.loss(predict(i)); loss > 0 {
-			e.LossPercent, e.WrongPercent = e.LossPercent+each*loss, e.WrongPercent+each
+			e.LossPercent = e.LossPercent + each*loss
+			e.WrongPercent = e.WrongPercent + each
 		}
 	}
 	return Error{rounded(e.LossPercent), rounded(e.WrongPercent)}

@@ -74,12 +74,15 @@ func (t *Tuner) Add(r *Report) Advice {
 		t.confirmedAt = t.round
 	}
 	if r.Degraded {
-		t.quietUntil, t.pending, t.trial = max(t.quietUntil, t.round+3), false, nil
+		t.quietUntil = max(t.quietUntil, t.round+3)
+		t.pending = false
+		t.trial = nil
 		t.advice = Advice{Version: t.current.Version, Plan: t.current.Plan}
 	}
 	if w := t.open; r.Steady && isCurrent {
 		w.add(r.Usage, 1)
-		w.seconds, w.minWrite = w.seconds+r.Seconds, max(w.minWrite, r.MinWrite)
+		w.seconds = w.seconds + r.Seconds
+		w.minWrite = max(w.minWrite, r.MinWrite)
 		for _, k := range r.Hottest {
 			w.hottest.add(k, mergedCounters)
 		}
@@ -91,10 +94,14 @@ func (t *Tuner) Add(r *Report) Advice {
 
 func (t *Tuner) adopt(r *Report) {
 	if isOwn := t.pending && r.Plan.equals(t.advice.Plan); !isOwn && t.open != nil {
-		t.quietUntil, t.trial = t.round+quarantine, nil // another optimizer is at work, or a replica was missed
+		t.quietUntil = t.round + quarantine
+		t.trial = nil // another optimizer is at work, or a replica was missed
 	}
-	t.current, t.advice, t.pending = *r, Advice{Version: r.Version, Plan: r.Plan}, false
-	t.open, t.last = &window{}, nil
+	t.current = *r
+	t.advice = Advice{Version: r.Version, Plan: r.Plan}
+	t.pending = false
+	t.open = &window{}
+	t.last = nil
 }
 
 // Decision is what a round came to.
@@ -105,18 +112,22 @@ type Decision struct {
 
 // Round ends an interval. It returns nil unless there is new advice.
 func (t *Tuner) Round(interval time.Duration) *Decision {
-	if t.round++; t.open == nil {
+	t.round++
+	if t.open == nil {
 		return nil
 	}
-	w, last := t.open, t.last
+	w := t.open
+	last := t.last
 	if w.skipped > w.operations()/10 { // it would pass for a lighter load
 		t.open = &window{}
 		return nil
 	}
-	if w.duration += interval.Seconds(); w.operations() < minOperations {
+	w.duration += interval.Seconds()
+	if w.operations() < minOperations {
 		return nil
 	}
-	t.open, t.last = &window{}, w
+	t.open = &window{}
+	t.last = w
 	if last == nil {
 		return nil
 	}
@@ -138,7 +149,8 @@ func (t *Tuner) Round(interval time.Duration) *Decision {
 }
 
 func (t *Tuner) advise(p Plan, d Decision) *Decision {
-	t.advice, t.pending = Advice{t.current.Version, p, d.Reason}, true
+	t.advice = Advice{t.current.Version, p, d.Reason}
+	t.pending = true
 	return &d
 }
 
@@ -151,7 +163,8 @@ func (t *Tuner) judge(last, w *window) *Decision {
 	case !w.isLike(trial.before):
 		t.trial = nil
 	case gain >= -tolerance:
-		if t.trial = nil; gain < θ && len(t.current.Plan.Hot) > len(trial.from.Hot) {
+		t.trial = nil
+		if gain < θ && len(t.current.Plan.Hot) > len(trial.from.Hot) {
 			t.bans.add(moreHotKeys, t.round+banTime, w)
 		}
 	case trial.windows > 1:

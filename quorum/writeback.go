@@ -24,8 +24,10 @@ type settledKeys struct {
 }
 
 func (s *settledKeys) lookUp(id ID) (epoch uint64, isKnown bool) {
-	if epoch, isKnown = s.young[id]; !isKnown {
-		if epoch, isKnown = s.old[id]; isKnown {
+	epoch, isKnown = s.young[id]
+	if !isKnown {
+		epoch, isKnown = s.old[id]
+		if isKnown {
 			s.put(id, epoch)
 		}
 	}
@@ -67,7 +69,8 @@ func (s *settledKeys) want(id ID, key []byte) {
 func (s *settledKeys) takeWanted() (keys [][]byte) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	keys, s.wanted = s.wanted, nil
+	keys = s.wanted
+	s.wanted = nil
 	return keys
 }
 
@@ -87,7 +90,8 @@ func (t *Table) repair() {
 }
 
 func (t *Table) writeBack(key []byte) {
-	id, l := idOf(key), t.validLease()
+	id := idOf(key)
+	l := t.validLease()
 	if q := l.quorumsOf(id); q.unsettledR > q.R && !t.settled.has(id, q.since) {
 		if _, err := t.ask(keyvalue.Request{Key: key}, q.writeBack(), l); isAnswer(err) {
 			t.settled.add(id, l.Epoch)
@@ -98,7 +102,8 @@ func (t *Table) writeBack(key []byte) {
 
 // probe asks every replica of the key that was missed, or else of a random one.
 func (t *Table) probe() {
-	l, missed := t.lease.Load(), t.missed.Load()
+	l := t.lease.Load()
+	missed := t.missed.Load()
 	if !t.Adaptive && l.isPlain() {
 		t.missed.Store(nil)
 		return

@@ -51,7 +51,8 @@ func TestBurstMayWaitLongerUnlessItTurnsOutToLast(t *testing.T) {
 		if got := serve(b, lasts, 1, 0); got != want {
 			t.Errorf("after %v: got %q, want %q", lasts, got, want)
 		}
-		if serve(b, lasts+burstWait, 0, 0); !b.IsEmpty() {
+		serve(b, lasts+burstWait, 0, 0)
+		if !b.IsEmpty() {
 			t.Error("something waits beyond the longest wait")
 		}
 	}
@@ -59,7 +60,8 @@ func TestBurstMayWaitLongerUnlessItTurnsOutToLast(t *testing.T) {
 
 func TestBacklogIsBoundedInBytesAndTime(t *testing.T) {
 	b := NewBacklog[byte, string](100, time.Second)
-	b.firstPush, b.lastPush = -time.Minute, 0 // the overload has lasted
+	b.firstPush = -time.Minute
+	b.lastPush = 0 // the overload has lasted
 	for _, push := range []struct {
 		request string
 		size    int

@@ -90,7 +90,9 @@ func (c *Cubic) Replied(sentAt, service, now time.Duration) {
 		c.lateAt = now
 	case fallingBehind:
 		// The rate at which a saturated replica answers is its capacity for this client.
-		c.lateAt, c.r0, c.ΔT = now, rrate, 0
+		c.lateAt = now
+		c.r0 = rrate
+		c.ΔT = 0
 		c.neededAt = now
 		c.setRate((1-β)*c.r0, now)
 	}
@@ -98,7 +100,8 @@ func (c *Cubic) Replied(sentAt, service, now time.Duration) {
 
 func (c *Cubic) setRate(srate float64, now time.Duration) {
 	c.srate = max(srate, minRate)
-	limit, burst := rate.Limit(c.srate/δ.Seconds()), int(c.srate)+2
+	limit := rate.Limit(c.srate / δ.Seconds())
+	burst := int(c.srate) + 2
 	if c.bucket == nil {
 		c.bucket = rate.NewLimiter(limit, burst)
 	}

@@ -44,7 +44,9 @@ func (l *line) send() {
 
 // run calls demand at each step, and counts afresh what becomes of the requests.
 func (l *line) run(d time.Duration, demand func()) {
-	l.served, l.denied, l.limits = 0, 0, nil
+	l.served = 0
+	l.denied = 0
+	l.limits = nil
 	for end := l.now + d; l.now < end; l.now += ms / 10 {
 		for demand(); len(l.replies) > 0 && l.replies[0].at <= l.now; l.served++ {
 			l.Replied(l.replies[0].sentAt, 0, l.now)
@@ -90,7 +92,8 @@ func TestLimitFindsTheCapacityAndLiftsWhenItReturns(t *testing.T) {
 			}
 			l.capacity = capacity
 			l.offer(0.7*capacity, 2*time.Second)
-			if l.offer(0.7*capacity, time.Second); l.denied > 0 {
+			l.offer(0.7*capacity, time.Second)
+			if l.denied > 0 {
 				t.Errorf("seed %d: %d requests were denied 2 s after a capacity of %v/s returned", seed, l.denied, capacity)
 			}
 		}
@@ -141,7 +144,8 @@ func TestHealthyReplicaIsNeverLimited(t *testing.T) {
 		for seed := range uint64(5) {
 			l := newLine(seed, 5000)
 			l.offer(100, time.Second)
-			if load(l); len(l.limits) > 0 {
+			load(l)
+			if len(l.limits) > 0 {
 				t.Errorf("%s, seed %d: limited for %v, with %d denied", name, seed, time.Duration(len(l.limits))*ms/10, l.denied)
 			}
 		}
@@ -150,7 +154,8 @@ func TestHealthyReplicaIsNeverLimited(t *testing.T) {
 
 func TestLimitDoesNotOutlastIdleTime(t *testing.T) {
 	l := newLine(1, 500)
-	if l.offer(2000, 3*time.Second); l.denied == 0 {
+	l.offer(2000, 3*time.Second)
+	if l.denied == 0 {
 		t.Fatal("the overload was not limited")
 	}
 	l.offer(0, 5*time.Second)
@@ -164,7 +169,8 @@ func TestLimitDoesNotOutlastIdleTime(t *testing.T) {
 
 func TestOddLateRepliesKeepNoLimitAlive(t *testing.T) {
 	l := newLine(1, 500)
-	if l.offer(2000, 2*time.Second); l.denied == 0 {
+	l.offer(2000, 2*time.Second)
+	if l.denied == 0 {
 		t.Fatal("the overload was not limited")
 	}
 	l.capacity = 5000
@@ -175,7 +181,8 @@ func TestOddLateRepliesKeepNoLimitAlive(t *testing.T) {
 		return ms
 	}
 	l.offer(400, 3*time.Second)
-	if l.offer(400, 3*time.Second); len(l.limits) > 0 {
+	l.offer(400, 3*time.Second)
+	if len(l.limits) > 0 {
 		t.Errorf("limited for %v", time.Duration(len(l.limits))*ms/10)
 	}
 }

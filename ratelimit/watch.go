@@ -51,7 +51,8 @@ type tally struct {
 
 func (t *tally) add(delay, now time.Duration) {
 	if t.replies == 0 {
-		t.since, t.least = now, delay
+		t.since = now
+		t.least = delay
 	}
 	t.replies++
 	t.least = min(t.least, delay)
@@ -60,7 +61,8 @@ func (t *tally) add(delay, now time.Duration) {
 // observe takes one reply's delay. With the verdict fallingBehind comes the receiving rate.
 func (w *watch) observe(sentAt, delay, now time.Duration, limited bool) (_ verdict, rrate float64) {
 	if !w.usualKnown || delay < w.usual {
-		w.usual, w.usualKnown = max(delay, 0), true
+		w.usual = max(delay, 0)
+		w.usualKnown = true
 	}
 	if delay <= w.usual+tolerance {
 		w.endRun()
@@ -84,13 +86,16 @@ func (w *watch) observe(sentAt, delay, now time.Duration, limited bool) (_ verdi
 
 // callsForCut takes a look at the run.
 func (w *watch) callsForCut(now time.Duration, limited bool) bool {
-	delay, mark := w.look.least, &w.mark
+	delay := w.look.least
+	mark := &w.mark
 	w.look = tally{}
 	noise := tolerance/4 + mark.delay/10
 	switch {
 	case mark.delay == 0, delay < mark.delay-noise:
 		w.cutInVain = w.cutInVain && mark.delay == 0
-		mark.at, mark.delay, mark.outstanding = now, delay, w.outstanding
+		mark.at = now
+		mark.delay = delay
+		mark.outstanding = w.outstanding
 	case delay > mark.delay+2*noise && w.outstanding > mark.outstanding+mark.outstanding/4+4:
 		return limited || now-w.run.since >= firstCutAfter
 	case now-mark.at < steadyFor+mark.delay:
@@ -103,4 +108,8 @@ func (w *watch) callsForCut(now time.Duration, limited bool) bool {
 	return false
 }
 
-func (w *watch) endRun() { w.run, w.look, w.mark.delay = tally{}, tally{}, 0 }
+func (w *watch) endRun() {
+	w.run = tally{}
+	w.look = tally{}
+	w.mark.delay = 0
+}

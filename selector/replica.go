@@ -60,14 +60,16 @@ func (m *measurement) add(sample Sample, now time.Duration) {
 	m.response = kept*m.response + (1-kept)*float64(max(sample.Response, 1))
 	m.service = kept*m.service + (1-kept)*float64(sample.Feedback.Service)
 	m.queue = kept*m.queue + (1-kept)*float64(sample.Feedback.Queue)
-	m.sampledAt, m.usedAt = now, now
+	m.sampledAt = now
+	m.usedAt = now
 }
 
 // penalize records an error. However fast that came, it must not make the replica look better.
 func (m *measurement) penalize(took time.Duration, typical float64, now time.Duration) {
 	m.response = max(m.response, float64(took), min(failurePenalty*max(m.response, typical), float64(maxPenalty)))
 	m.service = m.response
-	m.sampledAt, m.usedAt = now, now
+	m.sampledAt = now
+	m.usedAt = now
 }
 
 // Silence is how long the replica has owed an answer without giving any.
@@ -131,10 +133,12 @@ func (s *Selector) Sent(r *Replica, class Class, now time.Duration) {
 	}
 	r.outstanding++
 	s.sends++
-	r.lastSend, r.lastClass = s.sends, class
+	r.lastSend = s.sends
+	r.lastClass = class
 	m := &r.measured[class]
 	m.expected = m.response * m.freshness(now)
-	m.used, m.usedAt = true, now
+	m.used = true
+	m.usedAt = now
 }
 
 // Done records the end of a request to r.
@@ -147,7 +151,8 @@ func (s *Selector) Done(r *Replica, sample Sample, now time.Duration) {
 	if sample.Outcome != Lost {
 		r.quietSince = now
 	}
-	m, typical := &r.measured[sample.Class], &s.typical[sample.Class]
+	m := &r.measured[sample.Class]
+	typical := &s.typical[sample.Class]
 	switch sample.Outcome {
 	case Served:
 		*typical += typicalWeight * (float64(sample.Response) - *typical)
@@ -155,7 +160,8 @@ func (s *Selector) Done(r *Replica, sample Sample, now time.Duration) {
 		m.add(sample, now)
 		r.warmth = min(r.warmth+1, warmAfter)
 		if sample.Class != Other { // a PREPARE gets no feedback from any node
-			r.isStock, r.clients = sample.Feedback.Service == 0, sample.Feedback.Clients
+			r.isStock = sample.Feedback.Service == 0
+			r.clients = sample.Feedback.Clients
 		}
 		if sample.Feedback.Service > 0 {
 			r.informedAt = now

@@ -50,7 +50,8 @@ func basisFor(candidates []*Replica, class Class, now time.Duration) basis {
 // terms are what has been measured of a replica, or else what is assumed.
 func (s *Selector) terms(r *Replica, b basis) (R, S, q float64) {
 	m := &r.measured[b.class]
-	if R = m.response; R == 0 {
+	R = m.response
+	if R == 0 {
 		R = s.typical[b.class]
 	}
 	if b.informed && m.service > 0 {
@@ -70,7 +71,9 @@ func (s *Selector) score(r *Replica, b basis) float64 {
 	// Nothing but a request can show that an avoided replica has recovered. So its measurements
 	// fade until it gets one, and count in full again while that one is under way.
 	freshness := r.measured[b.class].freshness(b.now)
-	R, S, q = R*freshness, S*freshness, q*freshness
+	R = R * freshness
+	S = S * freshness
+	q = q * freshness
 	overdue := r.overdue(R, b.now)
 	// Each request to a cold replica counts as several.
 	caution := float64(warmAfter+1) / float64(r.warmth+1)

@@ -57,22 +57,28 @@ type Selector struct {
 func New(policy Policy, random *rand.Rand) *Selector {
 	s := &Selector{policy: policy, random: random}
 	for class := range s.typical {
-		s.typical[class], s.p90[class].value = float64(time.Millisecond), float64(2*time.Millisecond)
+		s.typical[class] = float64(time.Millisecond)
+		s.p90[class].value = float64(2 * time.Millisecond)
 	}
 	return s
 }
 
 // Best returns the index of the candidate to send to. There must be at least one.
 func (s *Selector) Best(candidates []*Replica, class Class, now time.Duration) int {
-	best, lowest, ties := 0, math.Inf(1), 0
+	best := 0
+	lowest := math.Inf(1)
+	ties := 0
 	b := basisFor(candidates, class, now)
 	for i, r := range candidates {
 		switch cost := s.cost(r, b); {
 		case cost < lowest:
-			best, lowest, ties = i, cost, 1
+			best = i
+			lowest = cost
+			ties = 1
 		case cost == lowest:
 			// Ties fall at random, or clients that know the same would all pick the same replica.
-			if ties++; s.random.IntN(ties) == 0 {
+			ties++
+			if s.random.IntN(ties) == 0 {
 				best = i
 			}
 		}

@@ -78,7 +78,11 @@ func TestFormulaIsThePapers(t *testing.T) {
 func TestScoreNeverFallsAsAReplicaGetsWorse(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 0))
 	for range 10_000 {
-		S, os, n, q, more := random.Float64()*100, float64(random.IntN(9)), 1+random.Float64()*99, random.Float64()*9, random.Float64()*9+0.01
+		S := random.Float64() * 100
+		os := float64(random.IntN(9))
+		n := 1 + random.Float64()*99
+		q := random.Float64() * 9
+		more := random.Float64()*9 + 0.01
 		R := S + random.Float64()*100
 		for what, worse := range map[string]float64{
 			"response time": Score(R+more, S, os, n, q),
@@ -95,7 +99,8 @@ func TestScoreNeverFallsAsAReplicaGetsWorse(t *testing.T) {
 
 // randomHistory leaves one replica in a state that depends only on the seed.
 func randomHistory(seed uint64) *world {
-	w, random := newWorld(C3, seed, 1), rand.New(rand.NewPCG(seed, 1))
+	w := newWorld(C3, seed, 1)
+	random := rand.New(rand.NewPCG(seed, 1))
 	for range random.IntN(30) {
 		w.record(0, Sample{Outcome: Outcome(random.IntN(9) / 8), Response: time.Duration(random.ExpFloat64() * float64(5*ms))})
 		w.now += time.Duration(random.ExpFloat64() * float64(100*ms))
@@ -108,10 +113,12 @@ func TestScoreRisesWithOutstandingRequestsAndSlowerAnswers(t *testing.T) {
 	for seed := range uint64(2000) {
 		w := randomHistory(seed)
 		before := w.firstScore()
-		if w.burst(1); w.firstScore() <= before {
+		w.burst(1)
+		if w.firstScore() <= before {
 			t.Fatalf("seed %d: one more outstanding request took the score from %v to %v", seed, before, w.firstScore())
 		}
-		fast, slow := randomHistory(seed), randomHistory(seed)
+		fast := randomHistory(seed)
+		slow := randomHistory(seed)
 		fast.record(0, Sample{Response: 2 * ms})
 		slow.record(0, Sample{Response: 3 * ms})
 		if slow.firstScore() < fast.firstScore() {
@@ -124,7 +131,8 @@ func TestServerErrorNeverImprovesAScore(t *testing.T) {
 	for seed := range uint64(2000) {
 		w := randomHistory(seed)
 		before := w.firstScore()
-		if w.record(0, Sample{Outcome: Failed, Response: time.Microsecond}); w.firstScore() < before {
+		w.record(0, Sample{Outcome: Failed, Response: time.Microsecond})
+		if w.firstScore() < before {
 			t.Fatalf("seed %d: a fast error took the score from %v to %v", seed, before, w.firstScore())
 		}
 	}
@@ -143,7 +151,8 @@ func TestClientErrorCountsNeitherForNorAgainstAReplica(t *testing.T) {
 	for _, response := range []time.Duration{time.Microsecond, time.Second} {
 		w := warmWorld(ms)
 		before := w.firstScore()
-		if w.record(0, Sample{Outcome: Unrelated, Response: response}); w.firstScore() != before {
+		w.record(0, Sample{Outcome: Unrelated, Response: response})
+		if w.firstScore() != before {
 			t.Errorf("an error after %v took the score from %v to %v", response, before, w.firstScore())
 		}
 	}
@@ -175,7 +184,8 @@ func TestAvoidedReplicaIsMeasuredAgain(t *testing.T) {
 }
 
 func TestFrozenReplicaGetsFewReads(t *testing.T) {
-	w, caught := warmWorld(ms, 2*ms, 2*ms), 0
+	w := warmWorld(ms, 2*ms, 2*ms)
+	caught := 0
 	for range 200 {
 		if i := w.best(); i == 0 {
 			w.Sent(w.replicas[0], WeakRead, w.now)

@@ -24,7 +24,9 @@ func (s *Selector) View(r *Replica, now time.Duration) View {
 		v.Silence = r.Silence(now)
 	}
 	if !r.isStock && r.informedAt > 0 {
-		v.Queue, v.Service, v.FeedbackAge = m.queue, time.Duration(m.service), now-r.informedAt
+		v.Queue = m.queue
+		v.Service = time.Duration(m.service)
+		v.FeedbackAge = now - r.informedAt
 	}
 	return v
 }

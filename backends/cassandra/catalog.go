@@ -100,7 +100,8 @@ func (c *Cluster) readFacts(conn *conn, known schema) (f facts, dataCenter strin
 	}
 	version := local.text("schema_version")
 	if known.keyspaces == nil || version != known.version {
-		if known, err = c.readSchema(conn, version); err != nil {
+		known, err = c.readSchema(conn, version)
+		if err != nil {
 			return f, "", err
 		}
 	}

@@ -69,7 +69,7 @@ type Cluster struct {
 	outage        atomic.Pointer[outage]
 	controlConn   atomic.Pointer[conn]
 	tunnel        atomic.String
-	onSchema      atomic.Pointer[func(frame.SchemaChanged)]
+	onSchema      atomic.Pointer[[]func(frame.SchemaChanged)]
 	watch         schemaWatch
 	// schemaDoubts counts the signs of a schema change, and schemaReadAt those that the topology takes in.
 	schemaDoubts, schemaReadAt atomic.Int64
@@ -98,7 +98,8 @@ type outage struct {
 // Connect starts to follow a cluster, and keeps trying until Close.
 func Connect(config Config) *Cluster {
 	c := &Cluster{config: config, ask: newAsk(), connected: make(chan struct{}), sessions: map[Profile]*Session{}}
-	c.verifying, c.proving = make(chan struct{}, maxOpening), make(chan struct{}, maxOpening)
+	c.verifying = make(chan struct{}, maxOpening)
+	c.proving = make(chan struct{}, maxOpening)
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.outage.Store(&outage{cause: ErrConnecting})
 	c.markConnected = sync.OnceFunc(func() { close(c.connected) })
@@ -148,8 +149,20 @@ func (c *Cluster) Sessions() int {
 // Authenticator returns the name under which the cluster asks for a login, or "" if it does not.
 func (c *Cluster) Authenticator() string { return c.controlConn.Load().authenticator }
 
-// OnSchemaEvent sets the function that gets each schema event as it arrives. It must not block.
-func (c *Cluster) OnSchemaEvent(handle func(frame.SchemaChanged)) { c.onSchema.Store(&handle) }
+// OnSchemaEvent adds a function that gets each schema event as it arrives. It must not block.
+func (c *Cluster) OnSchemaEvent(handle func(frame.SchemaChanged)) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	handlers := append(slices.Clone(c.schemaHandlers()), handle)
+	c.onSchema.Store(&handlers)
+}
+
+func (c *Cluster) schemaHandlers() []func(frame.SchemaChanged) {
+	if handlers := c.onSchema.Load(); handlers != nil {
+		return *handlers
+	}
+	return nil
+}
 
 // Close drops every connection and waits for the background tasks.
 func (c *Cluster) Close() {

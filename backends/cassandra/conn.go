@@ -152,7 +152,8 @@ func (c *conn) heartbeat() Exchange {
 
 func (c *conn) queue(e Exchange, b *proxy.Batch) bool {
 	if len(c.free) == 0 && len(c.streams) < maxStreams {
-		c.free, c.streams = append(c.free, int16(len(c.streams))), append(c.streams, stream{})
+		c.free = append(c.free, int16(len(c.streams)))
+		c.streams = append(c.streams, stream{})
 	}
 	if c.cause != nil || len(c.free) == 0 {
 		return false
@@ -176,7 +177,8 @@ func (c *conn) read() {
 			err = c.deliver(reply, b)
 		}
 		if err != nil {
-			if c.close(err); !errors.Is(c.cause, errRetired) {
+			c.close(err)
+			if !errors.Is(c.cause, errRetired) {
 				c.config.Log.Debug("lost a connection", "node", c.address, "cause", c.cause)
 			}
 			c.abandon(b, func(stream) bool { return true })
@@ -200,7 +202,9 @@ func (c *conn) deliver(reply frame.Frame, b *proxy.Batch) error {
 		return fmt.Errorf("the node answered on stream %d, which is not in use", id)
 	}
 	s := c.streams[id]
-	c.streams[id], c.free, c.heard = stream{}, append(c.free, id), true
+	c.streams[id] = stream{}
+	c.free = append(c.free, id)
+	c.heard = true
 	c.mu.Unlock()
 	if s.isProbe {
 		c.reportAlive()
@@ -273,13 +277,16 @@ func (c *conn) check(now time.Time) {
 	c.heard = false
 	c.mu.Unlock()
 	if heard || c.heardAt.IsZero() {
-		c.heardAt, c.probedAt = now, time.Time{}
+		c.heardAt = now
+		c.probedAt = time.Time{}
 	}
 
-	probeAfter, patience := c.config.HeartbeatInterval, c.config.IdleTimeout-c.config.HeartbeatInterval
+	probeAfter := c.config.HeartbeatInterval
+	patience := c.config.IdleTimeout - c.config.HeartbeatInterval
 	if c.awaited.Load() > 0 {
 		// A slow query is no reason to hang up, as long as the node answers heartbeats beside it.
-		probeAfter, patience = time.Millisecond, c.config.RequestTimeout/2
+		probeAfter = time.Millisecond
+		patience = c.config.RequestTimeout / 2
 	}
 	c.stalled.Store(!c.probedAt.IsZero() && now.Sub(c.probedAt) > stallAfter)
 	switch quiet := now.Sub(c.heardAt); {

@@ -60,7 +60,8 @@ func (c *Cluster) followOneNode() (served bool, err error) {
 		return false, c.Advise(err)
 	}
 	for wait := refreshEvery; ; served = true {
-		if conn, err = c.findWayIn(conn); err != nil {
+		conn, err = c.findWayIn(conn)
+		if err != nil {
 			return served, c.Advise(err)
 		}
 		c.outage.Store(nil)
@@ -176,8 +177,8 @@ func (c *Cluster) handleEvent(event frame.Frame) {
 
 func (c *Cluster) announce(change frame.SchemaChanged) {
 	c.doubtSchema()
-	if handle := c.onSchema.Load(); handle != nil {
-		(*handle)(change)
+	for _, handle := range c.schemaHandlers() {
+		handle(change)
 	}
 	c.watch.announce(change)
 }

@@ -106,7 +106,8 @@ func (l *Leaders) Report(ctx context.Context) (databases []api.Database) {
 
 // voters counts a keyspace's replicas in each site, taking the first token range for all.
 func (l *Leaders) voters(t *Topology, keyspace string) map[string]int {
-	voters, seen := map[string]int{}, map[string]bool{}
+	voters := map[string]int{}
+	seen := map[string]bool{}
 	for _, node := range t.facts.nodes {
 		p, err := ring.ParsePlacement(t.facts.keyspaces[keyspace], node.DataCenter)
 		if err != nil || seen[node.DataCenter] {
@@ -161,7 +162,9 @@ func (l *Leaders) ping(ctx context.Context, node *proxy.Replica) (time.Duration,
 
 // Follow implements [api.Backend].
 func (l *Leaders) Follow(advice map[string]api.Advice) {
-	t, old, next := l.cluster.Topology(), *l.advice.Load(), map[string]*advised{}
+	t := l.cluster.Topology()
+	old := *l.advice.Load()
+	next := map[string]*advised{}
 	for keyspace := range t.groups {
 		site := advice[databaseName(t, keyspace)].Leader
 		if a := old[keyspace]; a != nil && a.site == site && a.topology == t {

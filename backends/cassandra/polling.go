@@ -223,7 +223,8 @@ func (w *schemaWatch) query(ctx context.Context, n *node, text string) (rows []r
 	defer cancel()
 	conn := c.openConnTo(n)
 	if conn == nil {
-		if conn, err = c.Own().pool(n.replica).await(ctx); err != nil {
+		conn, err = c.Own().pool(n.replica).await(ctx)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -154,7 +154,8 @@ func (p *pool) dialed(c *conn, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	close(p.dialing)
-	if p.dialing = nil; err == nil {
+	p.dialing = nil
+	if err == nil {
 		p.grow()
 		return
 	}
@@ -178,8 +179,11 @@ func (p *pool) adopt(c *conn) {
 	if p.failure != nil && !isRefusal(p.failure) {
 		config.Log.Info("node is back", "node", p.node.replica.Address())
 	}
-	p.failure, p.retry, p.retryAt = nil, backoff{}, time.Time{}
-	if p.dropClosed(); p.closed || len(p.list()) >= config.Conns {
+	p.failure = nil
+	p.retry = backoff{}
+	p.retryAt = time.Time{}
+	p.dropClosed()
+	if p.closed || len(p.list()) >= config.Conns {
 		c.retire()
 		return
 	}

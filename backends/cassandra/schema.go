@@ -62,7 +62,8 @@ func (c *Cluster) readSchema(conn *conn, version string) (schema, error) {
 		s.tables[name] = table{isView: true, speculativeRetry: v.text("speculative_retry")}
 	}
 	if c.config.ReadsWriteRules {
-		if s.writeRules, err = readWriteRules(ctx, conn); err != nil {
+		s.writeRules, err = readWriteRules(ctx, conn)
+		if err != nil {
 			c.config.Log.Warn("no write is hedged, since the tables' options cannot be read", "cause", err)
 		}
 	}

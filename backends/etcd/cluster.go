@@ -125,10 +125,12 @@ func (c *Cluster) Close() {
 
 func (c *Cluster) followMembership() {
 	for failing := false; ; {
-		err, wait := c.discover(), rediscoverEvery
+		err := c.discover()
+		wait := rediscoverEvery
 		if err != nil && c.ctx.Err() == nil {
 			err = fmt.Errorf("%w; check that etcd is up, and the --etcd-* settings", err)
-			if c.failure.Store(err); !failing {
+			c.failure.Store(err)
+			if !failing {
 				c.config.Log.Error(fmt.Sprintf("waiting for etcd: %v", err))
 			}
 			wait = time.Second
@@ -151,7 +153,8 @@ func (c *Cluster) discover() (err error) {
 	}
 	for _, url := range c.config.Endpoints {
 		var seed *member
-		if seed, err = c.dial(0, url, url); err == nil {
+		seed, err = c.dial(0, url, url)
+		if err == nil {
 			err = c.discoverThrough(seed)
 			seed.close()
 		}
@@ -201,21 +204,25 @@ func (c *Cluster) adopt(list *pb.MemberListResponse, sourceURL string) error {
 		m := old.member(listed.ID)
 		if m == nil || m.url != url {
 			var err error
-			if m, err = c.dial(listed.ID, name, url); err != nil {
+			m, err = c.dial(listed.ID, name, url)
+			if err != nil {
 				c.config.Log.Warn("leaving out an etcd member", "member", name, "cause", err)
 				next.absent = append(next.absent, name)
 				continue
 			}
 			c.tasks.Go(func() { c.poll(m, next.clusterID) })
 		}
-		next.members[m.id], next.byReplica[m.replica], replicas = m, m, append(replicas, m.replica)
+		next.members[m.id] = m
+		next.byReplica[m.replica] = m
+		replicas = append(replicas, m.replica)
 	}
 	if len(replicas) == 0 {
 		return errors.New("no member has a usable client URL")
 	}
 	next.group = proxy.NewGroup(replicas, nil)
 	c.heardAt.Store(time.Now())
-	if c.view.Store(next); old == nil {
+	c.view.Store(next)
+	if old == nil {
 		close(c.connected)
 		return nil
 	}

@@ -54,9 +54,11 @@ func (c *Cluster) poll(m *member, clusterID uint64) {
 		began := time.Now()
 		status, err := pb.NewMaintenanceClient(m.conn).Status(ctx, &pb.StatusRequest{})
 		cancel()
-		if m.recordPoll(time.Since(began), err); err == nil {
+		m.recordPoll(time.Since(began), err)
+		if err == nil {
 			isOurs := status.Header.ClusterId == clusterID && status.Header.MemberId == m.id
-			if m.isStranger.Store(!isOurs); isOurs {
+			m.isStranger.Store(!isOurs)
+			if isOurs {
 				c.heardAt.Store(time.Now())
 				c.learnLeader(status)
 			}

@@ -20,11 +20,14 @@ func unconnected() *Cluster {
 
 func TestWritesAreHeldForAnAnnouncedMoveAndASecondAtMost(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) { // in virtual time
-		c, old, target := unconnected(), &member{name: "old"}, &member{name: "new"}
+		c := unconnected()
+		old := &member{name: "old"}
+		target := &member{name: "new"}
 		c.Follow(map[string]api.Advice{"etcd/1": {Leader: "new", MoveInMs: 1000}})
 		var held time.Duration
 		for range 500 {
-			if <-time.After(10 * time.Millisecond); c.holdsWrites(old) {
+			<-time.After(10 * time.Millisecond)
+			if c.holdsWrites(old) {
 				held += 10 * time.Millisecond
 				c.Follow(map[string]api.Advice{"etcd/1": {Leader: "new", MoveInMs: 300}}) // which must not prolong it
 			}

@@ -30,7 +30,8 @@ func (c *Cluster) Inspect(ctx context.Context) (api.Health, error) {
 		return api.Health{}, c.failure.Load()
 	}
 	members := v.sorted()
-	statuses, trips := make([]*pb.StatusResponse, len(members)), make([]map[string]float64, len(members))
+	statuses := make([]*pb.StatusResponse, len(members))
+	trips := make([]map[string]float64, len(members))
 	var asking sync.WaitGroup
 	for i, m := range members {
 		asking.Go(func() {
@@ -50,7 +51,8 @@ func (c *Cluster) Inspect(ctx context.Context) (api.Health, error) {
 	health.Leader = members[leads].name
 	for i, s := range statuses {
 		name := members[i].name
-		if health.PeerRTT[name] = trips[i]; s == nil || len(s.Errors) > 0 || s.Leader != members[leads].id {
+		health.PeerRTT[name] = trips[i]
+		if s == nil || len(s.Errors) > 0 || s.Leader != members[leads].id {
 			health.Unhealthy = append(health.Unhealthy, name)
 		} else if s.RaftAppliedIndex+maxLag >= statuses[leads].RaftIndex {
 			health.CaughtUp = append(health.CaughtUp, name)
@@ -72,7 +74,8 @@ func (c *Cluster) Claim(ctx context.Context, lasts time.Duration) (bool, error) 
 	if err != nil {
 		return false, err
 	}
-	leases, key := pb.NewLeaseClient(m.conn), []byte(deciderKey)
+	leases := pb.NewLeaseClient(m.conn)
+	key := []byte(deciderKey)
 	granted, err := leases.LeaseGrant(ctx, &pb.LeaseGrantRequest{TTL: int64(lasts/time.Second) + 1})
 	if err != nil {
 		return false, err
@@ -86,8 +89,10 @@ func (c *Cluster) Claim(ctx context.Context, lasts time.Duration) (bool, error) 
 		return false, err
 	}
 	spare := c.deciderLease
-	if c.deciderLease = granted.ID; !claim.Succeeded {
-		spare, c.deciderLease = granted.ID, 0
+	c.deciderLease = granted.ID
+	if !claim.Succeeded {
+		spare = granted.ID
+		c.deciderLease = 0
 	}
 	if spare != 0 {
 		_, _ = leases.LeaseRevoke(ctx, &pb.LeaseRevokeRequest{ID: spare}) // or else it expires
@@ -115,7 +120,8 @@ func (c *Cluster) LongestLease(ctx context.Context) (time.Duration, error) {
 		}
 		asking.Go(func() error {
 			lifetime, err := client.LeaseTimeToLive(ctx, &pb.LeaseTimeToLiveRequest{ID: lease.ID})
-			if seconds[i] = lifetime.GetGrantedTTL(); isOneOf(err, rpctypes.ErrLeaseNotFound) {
+			seconds[i] = lifetime.GetGrantedTTL()
+			if isOneOf(err, rpctypes.ErrLeaseNotFound) {
 				return nil
 			}
 			return err

@@ -177,7 +177,8 @@ func (m *member) wake() {
 func (m *member) recordPoll(took time.Duration, err error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.trips = append(m.trips[max(0, len(m.trips)-4):], took); err != nil {
+	m.trips = append(m.trips[max(0, len(m.trips)-4):], took)
+	if err != nil {
 		m.trips = nil
 	}
 }

@@ -48,16 +48,23 @@ func (c *Cluster) Do(op keyvalue.Request) (keyvalue.Response, error) {
 
 func (c *Cluster) do(op keyvalue.Request) (keyvalue.Response, error) {
 	r := &request{Request: op, cluster: c, view: c.view.Load(), done: make(chan answer, 1)}
-	r.Group, r.Size, r.Timeout = r.view.group, len(op.Key)+len(op.Value)+1024, c.config.RequestTimeout
-	r.deadline, r.Repeatable = time.Now().Add(r.Timeout), op.Verb == keyvalue.Get
+	r.Group = r.view.group
+	r.Size = len(op.Key) + len(op.Value) + 1024
+	r.Timeout = c.config.RequestTimeout
+	r.deadline = time.Now().Add(r.Timeout)
+	r.Repeatable = op.Verb == keyvalue.Get
 	var fresh bool
-	switch r.minRevision, fresh = c.freshRevision(op); {
+	r.minRevision, fresh = c.freshRevision(op)
+	switch {
 	case !r.Repeatable:
-		r.Class, r.toLeader = selector.Write, true
+		r.Class = selector.Write
+		r.toLeader = true
 	case fresh:
-		r.Class, r.Hedgeable = selector.WeakRead, true
+		r.Class = selector.WeakRead
+		r.Hedgeable = true
 	default:
-		r.Class, r.toLeader = selector.StrongRead, true
+		r.Class = selector.StrongRead
+		r.toLeader = true
 	}
 	c.config.Dispatcher.Submit(&r.Call, r, nil)
 	a := <-r.done
@@ -91,14 +98,16 @@ func (r *request) Reply(index []byte, _ *proxy.Replica, _ *proxy.Batch) {
 
 // Fail implements [proxy.Request].
 func (r *request) Fail(failure proxy.Failure, _ *proxy.Batch) {
-	kind, cause := keyvalue.ErrUnavailable, "no member can be reached, or none leads"
+	kind := keyvalue.ErrUnavailable
+	cause := "no member can be reached, or none leads"
 	switch {
 	case failure == proxy.Overloaded:
 		cause = "etcd cannot keep up"
 	case failure == proxy.Unanswered && r.Repeatable:
 		cause = "no member answered"
 	case failure == proxy.Unanswered:
-		kind, cause = keyvalue.ErrUnknown, "the leader did not answer"
+		kind = keyvalue.ErrUnknown
+		cause = "the leader did not answer"
 	}
 	r.done <- answer{err: fmt.Errorf("%w: %s", kind, cause)}
 }
@@ -114,7 +123,8 @@ func (r *request) Send(a proxy.Attempt, _ *proxy.Batch) {
 		result := proxy.Result{Outcome: outcome, Feedback: feedbackOf(trailer)}
 		if outcome != proxy.Unsent && outcome != proxy.Lost {
 			r.mu.Lock()
-			result.Reply, r.answers = []byte{byte(len(r.answers))}, append(r.answers, answer{response, err})
+			result.Reply = []byte{byte(len(r.answers))}
+			r.answers = append(r.answers, answer{response, err})
 			r.mu.Unlock()
 		}
 		a.End(result, nil)

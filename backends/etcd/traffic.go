@@ -32,7 +32,8 @@ func (t *traffic) noteRevision(revision int64, beganAt time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if beganAt.After(t.revisionAt) {
-		t.revision, t.revisionAt = revision, beganAt
+		t.revision = revision
+		t.revisionAt = beganAt
 	}
 }
 
@@ -68,7 +69,8 @@ func (c *Cluster) Report(context.Context) []api.Database {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	db.Counts, c.counts = c.counts, nil
+	db.Counts = c.counts
+	c.counts = nil
 	return []api.Database{db}
 }
 

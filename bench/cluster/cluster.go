@@ -114,21 +114,25 @@ func (c *Cluster) start(ctx context.Context) (err error) {
 	if c.options.RankReplicas && c.pluginNodes() == 0 {
 		return errors.New("it is the plugin that ranks replicas; drop --rank-replicas or --no-plugin")
 	}
-	if c.java, err = findJava(ctx); err != nil {
+	c.java, err = findJava(ctx)
+	if err != nil {
 		return err
 	}
-	if c.lib, err = fetchCassandra(ctx, c.options.Version, c.options.Progress); err != nil {
+	c.lib, err = fetchCassandra(ctx, c.options.Version, c.options.Progress)
+	if err != nil {
 		return err
 	}
 	if c.pluginNodes() > 0 {
-		if c.plugin, err = buildPlugin(ctx, c.options.Progress); err != nil {
+		c.plugin, err = buildPlugin(ctx, c.options.Progress)
+		if err != nil {
 			return err
 		}
 	}
 	if err := c.claimSubnet(ctx); err != nil {
 		return err
 	}
-	if c.dir, err = os.MkdirTemp("", "manx-lab-"); err != nil {
+	c.dir, err = os.MkdirTemp("", "manx-lab-")
+	if err != nil {
 		return err
 	}
 	if err := c.makeAuthority(); err != nil {

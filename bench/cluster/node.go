@@ -80,7 +80,9 @@ func (n *Node) run() error {
 	}
 	defer log.Close()
 	cmd := exec.Command(n.cluster.java, n.daemonArgs()...) //nolint:noctx // The node outlives every context.
-	cmd.Dir, cmd.Stdout, cmd.Stderr = n.path(), log, log
+	cmd.Dir = n.path()
+	cmd.Stdout = log
+	cmd.Stderr = log
 	n.process, err = child.Start(cmd)
 	return err
 }

@@ -41,7 +41,8 @@ func (c *Cluster) TLS(host string) *tls.Config {
 }
 
 func (c *Cluster) makeAuthority() (err error) {
-	if c.authority, err = testca.New(filepath.Join(c.dir, "ca.pem")); err != nil {
+	c.authority, err = testca.New(filepath.Join(c.dir, "ca.pem"))
+	if err != nil {
 		return err
 	}
 	file := filepath.Join(c.dir, "client.pem")

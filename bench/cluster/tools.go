@@ -119,7 +119,8 @@ func maven(ctx context.Context, dir string, progress io.Writer, args ...string) 
 // readMavenOutput returns Maven's first error, if it prints one.
 func readMavenOutput(output io.Reader, progress io.Writer) (first error) {
 	defer func() { _, _ = io.Copy(io.Discard, output) }() // a line too long to scan must not block Maven
-	files, reportedAt := 0, time.Now()
+	files := 0
+	reportedAt := time.Now()
 	for lines := bufio.NewScanner(output); lines.Scan(); {
 		if problem, found := strings.CutPrefix(lines.Text(), "[ERROR] "); found && first == nil {
 			first = errors.New("maven: " + problem)
@@ -127,7 +128,8 @@ func readMavenOutput(output io.Reader, progress io.Writer) (first error) {
 		if !strings.Contains(lines.Text(), "Downloaded from") {
 			continue
 		}
-		if files++; time.Since(reportedAt) > 3*time.Second {
+		files++
+		if time.Since(reportedAt) > 3*time.Second {
 			fmt.Fprintf(progress, "  %d files downloaded\n", files)
 			reportedAt = time.Now()
 		}

@@ -46,7 +46,9 @@ type show struct {
 func (s *show) count(results ...*load.Result) {
 	for _, result := range results {
 		failed, err := result.Failures()
-		if s.requests, s.failed = s.requests+result.Count(), s.failed+failed; s.firstErr == nil {
+		s.requests = s.requests + result.Count()
+		s.failed = s.failed + failed
+		if s.firstErr == nil {
 			s.firstErr = err
 		}
 	}
@@ -71,9 +73,11 @@ func (s *show) slowReplica(ctx context.Context) {
 func (s *show) movingLoad(ctx context.Context) error {
 	fmt.Fprintf(s.out, "\n2. Writes and strong reads, eight in ten from one region\n\n")
 	measure := func(busy int) error {
-		leader, result := s.cluster.Leader(), s.strongLoad(ctx, busy, 3*time.Second)
+		leader := s.cluster.Leader()
+		result := s.strongLoad(ctx, busy, 3*time.Second)
 		predicted, err := s.predicted()
-		if s.count(result); err == nil && leader != nil {
+		s.count(result)
+		if err == nil && leader != nil {
 			fmt.Fprintf(s.out, "   load in %s, leader in %s   mean %5.1f ms", regionNames[busy], leader.Region, milliseconds(result.Mean()))
 			if leader == s.cluster.Members[busy] {
 				fmt.Fprintf(s.out, "   predicted %5.1f ms", predicted)
@@ -92,7 +96,8 @@ func (s *show) movingLoad(ctx context.Context) error {
 			return err
 		}
 		seconds, err := s.loadUntilLeaderFollows(ctx, busy)
-		if s.count(seconds...); err != nil {
+		s.count(seconds...)
+		if err != nil {
 			return err
 		}
 		fmt.Fprintf(s.out, "   ... the optimizer moves the leader, %.0f s after the load\n", time.Since(began).Seconds())

@@ -51,7 +51,8 @@ func plannedFromFiles(b *testing.B, busy int) float64 {
 // BenchmarkFollowingLoad moves the load round the regions on real etcd, first with each fixed
 // leader and then with the optimizer moving it.
 func BenchmarkFollowingLoad(b *testing.B) {
-	ctx, best := b.Context(), make([]float64, len(regionNames))
+	ctx := b.Context()
+	best := make([]float64, len(regionNames))
 	fixed, err := startRegions(ctx)
 	check(b, err)
 	for _, leader := range fixed.cluster.Members {

@@ -42,14 +42,16 @@ func (r *regions) start(ctx context.Context, optimizerFlags []string) error {
 	if err != nil {
 		return err
 	}
-	if r.cluster, err = etcdlab.Start(ctx, rtt, regionNames...); err != nil {
+	r.cluster, err = etcdlab.Start(ctx, rtt, regionNames...)
+	if err != nil {
 		return err
 	}
 	if err := r.cluster.MoveLeader(ctx, r.cluster.Members[0]); err != nil {
 		return err
 	}
 	quiet := slog.New(slog.DiscardHandler)
-	if r.optimizer, err = r.cluster.StartOptimizer(quiet, append([]string{"--interval=1s", "--move-cooldown=5s"}, optimizerFlags...)...); err != nil {
+	r.optimizer, err = r.cluster.StartOptimizer(quiet, append([]string{"--interval=1s", "--move-cooldown=5s"}, optimizerFlags...)...)
+	if err != nil {
 		return err
 	}
 	for _, region := range regionNames {

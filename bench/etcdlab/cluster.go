@@ -39,17 +39,20 @@ func Start(ctx context.Context, rtt placement.Matrix, regions ...string) (*Clust
 }
 
 func (c *Cluster) start(ctx context.Context, regions []string) (err error) {
-	if c.dir, err = os.MkdirTemp("", "manx-etcd-"); err != nil {
+	c.dir, err = os.MkdirTemp("", "manx-etcd-")
+	if err != nil {
 		return err
 	}
 	subnet := fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(256))
 	var peers []string
 	for i, region := range regions {
 		m := &Member{Region: region, ip: fmt.Sprint(subnet, i+1)}
-		c.Members, peers = append(c.Members, m), append(peers, region+"=http://"+m.ip+linkPort)
+		c.Members = append(c.Members, m)
+		peers = append(peers, region+"=http://"+m.ip+linkPort)
 	}
 	for _, m := range c.Members {
-		if m.link, err = new(net.ListenConfig).Listen(ctx, "tcp", m.ip+linkPort); err != nil {
+		m.link, err = new(net.ListenConfig).Listen(ctx, "tcp", m.ip+linkPort)
+		if err != nil {
 			return err
 		}
 		go c.acceptPeers(m)

@@ -22,7 +22,8 @@ type Service struct {
 
 func startService(run func(ctx context.Context, started func(net.Addr)) error) (*Service, error) {
 	ctx, cancel := context.WithCancel(context.Background())
-	address, stopped := make(chan net.Addr, 1), make(chan struct{})
+	address := make(chan net.Addr, 1)
+	stopped := make(chan struct{})
 	var err error
 	go func() {
 		defer close(stopped)

@@ -42,10 +42,15 @@ func (m *Member) URL() string { return "http://" + m.ip + clientPort }
 func (m *Member) start(dir, peers string) (err error) {
 	at := func(port string) []url.URL { return []url.URL{{Scheme: "http", Host: m.ip + port}} }
 	config := embed.NewConfig()
-	config.Name, config.Dir, config.InitialCluster = m.Region, filepath.Join(dir, m.Region), peers
-	config.ListenClientUrls, config.AdvertiseClientUrls = at(clientPort), at(clientPort)
-	config.ListenPeerUrls, config.AdvertisePeerUrls = at(peerPort), at(linkPort)
-	config.UnsafeNoFsync, config.EnableGRPCGateway = true, false
+	config.Name = m.Region
+	config.Dir = filepath.Join(dir, m.Region)
+	config.InitialCluster = peers
+	config.ListenClientUrls = at(clientPort)
+	config.AdvertiseClientUrls = at(clientPort)
+	config.ListenPeerUrls = at(peerPort)
+	config.AdvertisePeerUrls = at(linkPort)
+	config.UnsafeNoFsync = true
+	config.EnableGRPCGateway = false
 	config.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.NewNop())
 	config.GRPCAdditionalServerOptions = []grpc.ServerOption{grpc.ChainUnaryInterceptor(m.withFeedback, m.whileAlive)}
 	m.etcd, err = embed.StartEtcd(config)

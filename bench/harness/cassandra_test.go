@@ -92,7 +92,8 @@ func peakOf(ctx context.Context, op load.Operation) int {
 }
 
 func overload(b *testing.B, f *fleet, reads workload, peak int) {
-	ctx, read := b.Context(), reads.on(f.clients...)
+	ctx := b.Context()
+	read := reads.on(f.clients...)
 	before := load.OpenLoop(ctx, peak/2, calm, read)
 	var unfinished sync.WaitGroup
 	b.ReportMetric(100*flood(ctx, &unfinished, 2*peak, read)/float64(peak), "%-of-peak")
@@ -113,7 +114,8 @@ func BenchmarkContendedRow(b *testing.B) {
 	for _, variant := range []string{"v1", "v2"} {
 		b.Run("paxos-"+variant, func(b *testing.B) {
 			s := startStage(b, cluster.Options{Paxos: variant}, "--keys=1000")
-			random, three := contender{"gocql", 1}, contender{"manx", 3}
+			random := contender{"gocql", 1}
+			three := contender{"manx", 3}
 			for round, c := range []contender{random, random, three, random, three} { // the first warms Paxos up
 				b.Run(c.String(), func(b *testing.B) {
 					clients := c.open(b, s).clients

@@ -104,8 +104,12 @@ func (r route) addressOf(host *gocql.HostInfo) string {
 // connect opens gocql as its manual advises: token-aware, with shuffled replicas, in the local data center.
 func (r route) connect(connections int) (*cqlClient, error) {
 	config := cluster.Driver(r.ContactPoints[0])
-	config.Hosts, config.Port, config.HostDialer, config.NumConns = r.ContactPoints, cmp.Or(r.Port, config.Port), r, connections
-	config.Consistency, config.ProtoVersion = gocql.LocalOne, 4
+	config.Hosts = r.ContactPoints
+	config.Port = cmp.Or(r.Port, config.Port)
+	config.HostDialer = r
+	config.NumConns = connections
+	config.Consistency = gocql.LocalOne
+	config.ProtoVersion = 4
 	if r.Login != nil {
 		username, password := r.Login()
 		config.Authenticator = gocql.PasswordAuthenticator{Username: username, Password: password}
@@ -115,7 +119,9 @@ func (r route) connect(connections int) (*cqlClient, error) {
 		nodes = gocql.DCAwareRoundRobinPolicy(r.DataCenter)
 	}
 	if r.only != "" {
-		config.DisableInitialHostLookup, config.Events.DisableTopologyEvents, config.Events.DisableNodeStatusEvents = true, true, true
+		config.DisableInitialHostLookup = true
+		config.Events.DisableTopologyEvents = true
+		config.Events.DisableNodeStatusEvents = true
 	} else {
 		nodes = gocql.TokenAwareHostPolicy(nodes, gocql.ShuffleReplicas())
 	}

@@ -77,7 +77,8 @@ func TestTargetsLoadedTogetherAreReportedByKindAndOverTime(t *testing.T) {
 	c, err := s.runCase(t.Context(), "update-heavy", "ONE", "none")
 	must(t, err)
 	for _, o := range c.Outcomes {
-		reads, writes := o.Kinds["reads"], o.Kinds["writes"]
+		reads := o.Kinds["reads"]
+		writes := o.Kinds["writes"]
 		inFirstWindow := reads.Windows[0].Requests + writes.Windows[0].Requests
 		if o.Errors > 0 || reads.Requests+writes.Requests != 100 || writes.Requests < 30 || inFirstWindow != 50 {
 			t.Errorf("got %+v", o)
@@ -113,7 +114,8 @@ func TestErrorsAndWrongValuesStayInTheReport(t *testing.T) {
 	}
 	s.rows.noise = s.rows.noise[1:]
 	c, err = s.runCase(t.Context(), "read-only", "ONE", "none")
-	if must(t, err); c.Outcomes[0].Errors != 100 || !strings.Contains(c.Outcomes[0].FirstError, "another value") {
+	must(t, err)
+	if c.Outcomes[0].Errors != 100 || !strings.Contains(c.Outcomes[0].FirstError, "another value") {
 		t.Errorf("got %+v", c.Outcomes[0])
 	}
 }
@@ -121,7 +123,8 @@ func TestErrorsAndWrongValuesStayInTheReport(t *testing.T) {
 // A baseline that went to the wrong nodes, or always to the first replica, would flatter manx.
 func TestDirectClientUsesExactlyAKeysReplicas(t *testing.T) {
 	s := startStage(t, cluster.Options{}, append(brief, "-t", "gocql", "--nodes=8")...)
-	client, key := contender{"gocql", 1}.open(t, s).clients[0], prefix+"0"
+	client := contender{"gocql", 1}.open(t, s).clients[0]
+	key := prefix + "0"
 	var want []string
 	topology := cqltest.StartSidecar(t, "-c", s.firstNode()).Cluster.Topology()
 	for _, replica := range topology.Group(keyspace, []byte(key)).Replicas() {
@@ -155,7 +158,8 @@ func TestGeneratorThatFallsBehindSaysSo(t *testing.T) {
 		t.Errorf("got %q", warning)
 	}
 	closed := turn{Result: load.ClosedLoop(t.Context(), 1, time.Millisecond, idle)}
-	if closed.ownCPU = 2 * closed.Elapsed(); !strings.Contains(closed.bottleneck(2), "100%") || closed.bottleneck(8) != "" {
+	closed.ownCPU = 2 * closed.Elapsed()
+	if !strings.Contains(closed.bottleneck(2), "100%") || closed.bottleneck(8) != "" {
 		t.Errorf("got %q on two cores and %q on eight", closed.bottleneck(2), closed.bottleneck(8))
 	}
 }
@@ -169,7 +173,9 @@ func TestStolenTimeIsNamedBeforeTheGenerator(t *testing.T) {
 }
 
 func TestZipfianFollowsItsLaw(t *testing.T) {
-	z, random, counts := newZipfian(1000), rand.New(rand.NewPCG(1, 1)), make([]float64, 1000)
+	z := newZipfian(1000)
+	random := rand.New(rand.NewPCG(1, 1))
+	counts := make([]float64, 1000)
 	for range 500_000 {
 		counts[z.draw(random)]++
 	}

@@ -18,7 +18,9 @@ type httpClient struct {
 
 func newHTTPClient(url, token string) *httpClient {
 	c := &httpClient{url: strings.TrimSuffix(url, "/") + "/v1/kv/", token: token}
-	c.MaxConnsPerHost, c.MaxConnWaitTimeout, c.MaxIdemponentCallAttempts = 2000, time.Minute, 1
+	c.MaxConnsPerHost = 2000
+	c.MaxConnWaitTimeout = time.Minute
+	c.MaxIdemponentCallAttempts = 1
 	return c
 }
 
@@ -34,7 +36,8 @@ func (c *httpClient) put(_ context.Context, key string, value []byte, _ level) e
 }
 
 func (c *httpClient) do(method, path string, body []byte) ([]byte, error) {
-	request, response := fasthttp.AcquireRequest(), fasthttp.AcquireResponse()
+	request := fasthttp.AcquireRequest()
+	response := fasthttp.AcquireResponse()
 	defer fasthttp.ReleaseRequest(request)
 	defer fasthttp.ReleaseResponse(response)
 	request.Header.SetMethod(method)

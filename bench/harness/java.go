@@ -66,14 +66,16 @@ func (s *stage) startJava(ctx context.Context) (client, error) {
 	var complaints strings.Builder
 	cmd.Stderr = &complaints
 	c := &javaClient{ended: make(chan struct{})}
-	if c.requests, err = cmd.StdinPipe(); err != nil {
+	c.requests, err = cmd.StdinPipe()
+	if err != nil {
 		return nil, err
 	}
 	replies, err := cmd.StdoutPipe()
 	if err != nil {
 		return nil, err
 	}
-	if c.process, err = child.Start(cmd); err != nil {
+	c.process, err = child.Start(cmd)
+	if err != nil {
 		return nil, err
 	}
 	input := bufio.NewReader(replies)

@@ -45,7 +45,8 @@ func (m *meter) show() {
 }
 
 func (m *meter) count(err error) error {
-	if m.done.Inc(); err != nil {
+	m.done.Inc()
+	if err != nil {
 		m.failed.Inc()
 	}
 	return err

@@ -14,7 +14,8 @@ func (r Report) WritePlot(out io.Writer) error {
 		drawn := chart.Chart{Title: c.title(), Subtitle: c.Cluster, XLabel: "percentile", YLabel: "latency in ms", LogY: true}
 		requests := 0
 		for _, o := range c.Outcomes {
-			drawn.Lines, requests = append(drawn.Lines, o.line()), max(requests, o.Requests)
+			drawn.Lines = append(drawn.Lines, o.line())
+			requests = max(requests, o.Requests)
 		}
 		for i, label := range []string{"0", "90", "99", "99.9", "99.99", "99.999"} {
 			if math.Pow10(i) <= float64(max(requests, 10)) {

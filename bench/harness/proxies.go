@@ -87,7 +87,8 @@ listen cql
 func (s *stage) startHAProxy(ctx context.Context, f *fleet) (string, error) {
 	binary, err := exec.LookPath("haproxy")
 	if err != nil {
-		if binary, err = exec.LookPath("/usr/sbin/haproxy"); err != nil {
+		binary, err = exec.LookPath("/usr/sbin/haproxy")
+		if err != nil {
 			return "", errors.New("HAProxy is not installed; on Debian or Ubuntu: apt-get install haproxy")
 		}
 	}

@@ -93,7 +93,8 @@ func (s *stage) runHeat(ctx context.Context, heat []int, w workload, fault, labe
 	countsReads := s.lab != nil && fault != "kill" && !slices.ContainsFunc(heat, isAddress)
 	var before, counts readCounts
 	if countsReads {
-		if before, err = s.lab.reads(); err != nil {
+		before, err = s.lab.reads()
+		if err != nil {
 			return nil, counts, err
 		}
 	}

@@ -60,8 +60,10 @@ func BenchmarkSoak(b *testing.B) {
 	b.Logf("%d clients made %d requests, of which %d failed", visits.Load(), requests.Load(), failures.Load())
 	for _, name := range []string{"process_resident_memory_bytes", "go_memstats_next_gc_bytes", "go_goroutines", "process_open_fds"} {
 		quarter := len(samples) / 4
-		early, late := median(samples[quarter:2*quarter], name), median(samples[3*quarter:], name)
-		if b.Logf("%s: %.0f, and then %.0f", name, early, late); early == 0 || late > 1.1*early+2 {
+		early := median(samples[quarter:2*quarter], name)
+		late := median(samples[3*quarter:], name)
+		b.Logf("%s: %.0f, and then %.0f", name, early, late)
+		if early == 0 || late > 1.1*early+2 {
 			b.Fail()
 		}
 	}

@@ -58,28 +58,33 @@ func (s *stage) close() {
 }
 
 func (s *stage) setUp(ctx context.Context, options cluster.Options) (err error) {
-	if s.targets, err = s.plan.targets(); err != nil {
+	s.targets, err = s.plan.targets()
+	if err != nil {
 		return err
 	}
 	fmt.Fprintf(s.progress, "The bench writes only to the table %s, or over HTTP to keys under %s. It leaves them there.\n", table, prefix)
-	if s.dir, err = os.MkdirTemp("", "manx-bench-"); err != nil {
+	s.dir, err = os.MkdirTemp("", "manx-bench-")
+	if err != nil {
 		return err
 	}
 	if s.manx == "" && slices.ContainsFunc(s.targets, func(t target) bool { return strings.HasPrefix(t.kind, "manx") }) {
-		if s.manx, err = findManx(ctx, s.dir); err != nil {
+		s.manx, err = findManx(ctx, s.dir)
+		if err != nil {
 			return err
 		}
 	}
 	// An address may lead to any store, so each is filled for itself.
 	stores := slices.DeleteFunc(slices.Clone(s.targets), func(t target) bool { return !t.isAddress() })
 	if len(stores) < len(s.targets) {
-		if stores = append(stores, direct); len(s.settings.ContactPoints) == 0 {
+		stores = append(stores, direct)
+		if len(s.settings.ContactPoints) == 0 {
 			if err := s.startLab(ctx, options); err != nil {
 				return err
 			}
 		}
 	}
-	if s.access, err = sidecar.Access(&s.settings, slog.New(slog.DiscardHandler)); err != nil {
+	s.access, err = sidecar.Access(&s.settings, slog.New(slog.DiscardHandler))
+	if err != nil {
 		return err
 	}
 	for _, store := range stores {
@@ -160,7 +165,8 @@ func (s *stage) createTable(ctx context.Context, t target) error {
 	dataCenter, err := c.localDataCenter(ctx)
 	if err == nil {
 		dataCenter = cmp.Or(s.plan.Own.DataCenter, dataCenter)
-		s.access.DataCenter, s.settings.DataCenter = dataCenter, dataCenter
+		s.access.DataCenter = dataCenter
+		s.settings.DataCenter = dataCenter
 		err = c.createTable(ctx, dataCenter, s.plan.Replication)
 	}
 	if err == nil && s.plan.SpeculativeRetry != "" {

@@ -121,7 +121,9 @@ func (s *stage) openClient(ctx context.Context, t target, f *fleet) (client, err
 	case "http", "https":
 		return newHTTPClient(t.name, s.plan.KVToken), nil
 	case "cql", "cqls":
-		r.ContactPoints, r.only, r.DataCenter = []string{t.address.Host}, t.address.Host, ""
+		r.ContactPoints = []string{t.address.Host}
+		r.only = t.address.Host
+		r.DataCenter = ""
 		if t.kind == "cql" {
 			r.TLS = nil
 		} else if r.TLS == nil {
@@ -132,7 +134,9 @@ func (s *stage) openClient(ctx context.Context, t target, f *fleet) (client, err
 		if err != nil {
 			return nil, err
 		}
-		r.ContactPoints, r.only, r.DataCenter = r.ContactPoints[:1], address, ""
+		r.ContactPoints = r.ContactPoints[:1]
+		r.only = address
+		r.DataCenter = ""
 	case "manx", "manx-kv":
 		address, err := s.startSidecar(ctx, t, f)
 		if err != nil {
@@ -141,7 +145,8 @@ func (s *stage) openClient(ctx context.Context, t target, f *fleet) (client, err
 		if t.kind == "manx-kv" {
 			return newHTTPClient("http://"+address, ""), nil
 		}
-		r.ContactPoints, r.TLS = []string{address}, nil
+		r.ContactPoints = []string{address}
+		r.TLS = nil
 	}
 	c, err := r.connect(s.plan.Connections)
 	if err == nil && t.kind == "gocql-speculative" {

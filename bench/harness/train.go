@@ -60,7 +60,10 @@ func Train(ctx context.Context, t *Training, progress io.Writer) (*quorum.Oracle
 	if err != nil {
 		return nil, err
 	}
-	plan.Own, plan.Cassandra, plan.Manx, plan.Replication = t.Own, t.Cassandra, t.Manx, t.Replication
+	plan.Own = t.Own
+	plan.Cassandra = t.Cassandra
+	plan.Manx = t.Manx
+	plan.Replication = t.Replication
 	s, err := newStage(ctx, plan, t.Cassandra.Options(progress))
 	if err != nil {
 		return nil, err
@@ -88,7 +91,8 @@ func (s *stage) train(ctx context.Context, t *Training) (*quorum.Oracle, error) 
 		for _, workers := range t.Workers {
 			for _, share := range t.WriteShares {
 				sample := quorum.Sample{Workload: quorum.Workload{WriteShare: share, ValueBytes: float64(s.plan.ValueSize), InFlight: float64(workers)}}
-				if sample.PerSecond, err = s.measurePairs(ctx, t, f, n, sample.Workload); err != nil {
+				sample.PerSecond, err = s.measurePairs(ctx, t, f, n, sample.Workload)
+				if err != nil {
 					return nil, err
 				}
 				samples = append(samples, sample)
@@ -97,7 +101,8 @@ func (s *stage) train(ctx context.Context, t *Training) (*quorum.Oracle, error) 
 		}
 	}
 	oracle := quorum.Train(n, samples)
-	oracle.Command, oracle.Cluster = t.command(), s.description()
+	oracle.Command = t.command()
+	oracle.Cluster = s.description()
 	return oracle, nil
 }
 
@@ -135,7 +140,8 @@ func (c *cqlClient) replicas(ctx context.Context) (n int, err error) {
 			n += factor
 		}
 	}
-	if err = rows.Close(); err == nil && n < 2 {
+	err = rows.Close()
+	if err == nil && n < 2 {
 		err = fmt.Errorf("the keyspace %s has fewer than two replicas, and so no choice of quorums", keyspace)
 	}
 	return n, err

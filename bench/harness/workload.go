@@ -68,7 +68,8 @@ func parseLevel(name string) (level, error) {
 type zipfian []float64
 
 func newZipfian(n int) zipfian {
-	z, sum := make(zipfian, n), 0.0
+	z := make(zipfian, n)
+	sum := 0.0
 	for rank := range z {
 		sum += math.Pow(float64(rank+1), -0.99)
 		z[rank] = sum

@@ -30,7 +30,9 @@ func (r *Result) record(latency, lag time.Duration, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if err != nil {
-		r.failed, r.firstErr, latency = r.failed+1, cmp.Or(r.firstErr, err), Failed
+		r.failed = r.failed + 1
+		r.firstErr = cmp.Or(r.firstErr, err)
+		latency = Failed
 	}
 	_ = r.latencies.RecordValue(min(latency, Failed).Microseconds()) // always in range
 	_ = r.lags.RecordValue(min(lag, Failed).Microseconds())
@@ -40,7 +42,9 @@ func (r *Result) record(latency, lag time.Duration, err error) {
 func (r *Result) Merge(other *Result) {
 	r.latencies.Merge(other.latencies)
 	r.lags.Merge(other.lags)
-	r.failed, r.firstErr, r.elapsed = r.failed+other.failed, cmp.Or(r.firstErr, other.firstErr), r.elapsed+other.elapsed
+	r.failed = r.failed + other.failed
+	r.firstErr = cmp.Or(r.firstErr, other.firstErr)
+	r.elapsed = r.elapsed + other.elapsed
 }
 
 // Count returns the number of requests, failed ones included.

@@ -33,8 +33,10 @@ func (a *agenda) after(d time.Duration, actor actor) {
 
 // step runs the next event.
 func (a *agenda) step() {
-	next, size := a.events[0], len(a.events)-1
-	last, i := a.events[size], 0
+	next := a.events[0]
+	size := len(a.events) - 1
+	last := a.events[size]
+	i := 0
 	for child := 1; child < size; child = 2*i + 1 {
 		if child+1 < size && a.events[child+1].at < a.events[child].at {
 			child++
@@ -42,7 +44,8 @@ func (a *agenda) step() {
 		if a.events[child].at >= last.at {
 			break
 		}
-		a.events[i], i = a.events[child], child
+		a.events[i] = a.events[child]
+		i = child
 	}
 	a.events[i] = last
 	a.events = a.events[:size]

@@ -30,7 +30,8 @@ func manx(config proxy.Config, hears func(server int) bool) func(*world) client 
 	return func(w *world) client {
 		s := &sidecar{world: w, hears: hears, servers: map[*proxy.Replica]int{}}
 		config := config
-		config.Clock, config.Random = s, w.policyRandom
+		config.Clock = s
+		config.Random = w.policyRandom
 		s.dispatcher = proxy.NewDispatcher(config)
 		replicas := make([]*proxy.Replica, w.servers)
 		for i := range replicas {
@@ -42,7 +43,8 @@ func manx(config proxy.Config, hears func(server int) bool) func(*world) client 
 			for _, i := range w.replicasOf(group) {
 				members = append(members, replicas[i])
 			}
-			s.groups, s.alone = append(s.groups, proxy.NewGroup(members, nil)), append(s.alone, proxy.NewGroup(members[:1], nil))
+			s.groups = append(s.groups, proxy.NewGroup(members, nil))
+			s.alone = append(s.alone, proxy.NewGroup(members[:1], nil))
 		}
 		return s
 	}
@@ -56,7 +58,8 @@ func (s *sidecar) Cancel() { s.wakeAt = -1 }
 
 // WakeAt implements [proxy.Clock].
 func (s *sidecar) WakeAt(t time.Duration, wake func()) {
-	s.wakeAt, s.wake = t, wake
+	s.wakeAt = t
+	s.wake = wake
 	s.world.after(t-s.world.now, s)
 }
 
@@ -74,9 +77,15 @@ func (s *sidecar) submit(r read, group *proxy.Group, isRepair bool) {
 	}
 	q := s.spare[len(s.spare)-1]
 	s.spare = s.spare[:len(s.spare)-1]
-	q.read, q.isRepair, q.sends = r, isRepair, 0
-	q.Group, q.Class, q.Size, q.Timeout = group, selector.WeakRead, 600, 12*time.Second
-	q.Repeatable, q.Hedgeable = true, !isRepair
+	q.read = r
+	q.isRepair = isRepair
+	q.sends = 0
+	q.Group = group
+	q.Class = selector.WeakRead
+	q.Size = 600
+	q.Timeout = 12 * time.Second
+	q.Repeatable = true
+	q.Hedgeable = !isRepair
 	s.dispatcher.Submit(&q.Call, q, nil)
 }
 
@@ -104,9 +113,11 @@ func (q *request) end(latency time.Duration) {
 }
 
 func (q *request) Send(a proxy.Attempt, _ *proxy.Batch) {
-	s, target := q.sidecar, q.sidecar.servers[a.Replica()]
+	s := q.sidecar
+	target := q.sidecar.servers[a.Replica()]
 	s.world.send(target, s).attempt = a
-	if q.sends++; q.sends > 1 {
+	q.sends++
+	if q.sends > 1 {
 		s.world.hedges++
 	} else if q.read.repair {
 		for _, other := range s.world.replicasOf(q.read.group) {

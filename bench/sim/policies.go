@@ -90,7 +90,8 @@ func (m *modelled) issue(r read) {
 }
 
 func (m *modelled) returned(j *job) {
-	w, v := m.world, &m.views[j.server.index]
+	w := m.world
+	v := &m.views[j.server.index]
 	v.outstanding--
 	m.learn(v, j, w.now)
 	if !j.isRepair {
@@ -168,7 +169,8 @@ func dynamicSnitch(w *world, c choices) *view {
 		if w.now >= v.rescoreAt && len(v.recent) > 0 {
 			sorted := slices.Clone(v.recent)
 			slices.Sort(sorted)
-			v.median, v.rescoreAt = sorted[len(sorted)/2], w.now.Truncate(100*ms)+100*ms
+			v.median = sorted[len(sorted)/2]
+			v.rescoreAt = w.now.Truncate(100*ms) + 100*ms
 		}
 	}
 	if best := cheapest(c[:], func(v *view) float64 { return float64(v.median) }); c[0].median > 2*best.median {

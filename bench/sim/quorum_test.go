@@ -40,7 +40,8 @@ func (f *fleet) start(o quorum.Options) {
 	h := &host{scheduler: f.scheduler, drift: 0.08 * (f.random.Float64() - 0.5)}
 	o.Log = slog.New(slog.DiscardHandler)
 	table := quorum.Open(f.wrap(link{f.set, h}), h, o)
-	f.hosts, f.tables = append(f.hosts, h), append(f.tables, table)
+	f.hosts = append(f.hosts, h)
+	f.tables = append(f.tables, table)
 	for range 2 {
 		h.Go(func() {
 			for h.Sleep(f.some(300 * ms)) {
@@ -60,11 +61,13 @@ func (f *fleet) request(h *host, table *quorum.Table) {
 	if key >= 20 {
 		key %= 4
 	}
-	op, floor := keyvalue.Request{Key: []byte{key}}, f.completed[key]
+	op := keyvalue.Request{Key: []byte{key}}
+	floor := f.completed[key]
 	if chance := f.random.Float64(); chance < 0.1 {
 		op.Verb = keyvalue.Delete
 	} else if chance < 0.3 {
-		op.Verb, op.Value = keyvalue.Put, []byte{1}
+		op.Verb = keyvalue.Put
+		op.Value = []byte{1}
 	}
 	switch response, err := table.Do(op); {
 	case !h.isAlive():
@@ -81,7 +84,8 @@ func (f *fleet) request(h *host, table *quorum.Table) {
 
 // misadvise is an optimizer that tells one sidecar a random plan. So each sidecar has a rival one.
 func (f *fleet) misadvise(table *quorum.Table) {
-	report, pairs := table.Report(), quorum.Pairs(len(f.set.replicas))
+	report := table.Report()
+	pairs := quorum.Pairs(len(f.set.replicas))
 	if report == nil {
 		return
 	}
@@ -101,7 +105,8 @@ func (f *fleet) harm() {
 		f.hosts[i].cutUntil = f.now + f.some(20*time.Second)
 	case 4:
 		f.hosts[i].hasCrashed = true
-		f.hosts, f.tables = slices.Delete(f.hosts, i, i+1), slices.Delete(f.tables, i, i+1)
+		f.hosts = slices.Delete(f.hosts, i, i+1)
+		f.tables = slices.Delete(f.tables, i, i+1)
 		f.start(quorum.Options{Adaptive: f.random.IntN(4) > 0, MinWrite: min(1, f.random.IntN(6))})
 	case 5:
 		f.set.replicas[f.random.IntN(len(f.set.replicas))].downUntil = f.now + f.some(5*time.Second)
@@ -111,7 +116,9 @@ func (f *fleet) harm() {
 // storm runs half an hour of faults and changes, and returns the number of the latter.
 func (f *fleet) storm() (changes uint64) {
 	defer f.finish()
-	f.set.loss, f.set.spareLoss, f.set.stalls = 0.002, 0.5, 0.001
+	f.set.loss = 0.002
+	f.set.spareLoss = 0.5
+	f.set.stalls = 0.001
 	for range 4 {
 		f.start(quorum.Options{Adaptive: true, MinWrite: 1})
 	}
@@ -124,14 +131,18 @@ func (f *fleet) storm() (changes uint64) {
 }
 
 func TestNoReadIsStaleAcrossReconfigurations(t *testing.T) {
-	changes, reads := uint64(0), 0
+	changes := uint64(0)
+	reads := 0
 	for seed := range *quorumSeeds {
 		f := newFleet(seed, []int{3, 5, 4, 3, 5, 7}[seed%6])
-		if changes, reads = changes+f.storm(), reads+f.reads; f.stale > 0 {
+		changes = changes + f.storm()
+		reads = reads + f.reads
+		if f.stale > 0 {
 			t.Errorf("seed %d: %d reads were stale", seed, f.stale)
 		}
 	}
-	if t.Logf("%d reconfigurations, %d reads", changes, reads); changes < 100**quorumSeeds {
+	t.Logf("%d reconfigurations, %d reads", changes, reads)
+	if changes < 100**quorumSeeds {
 		t.Error("that is too few")
 	}
 }
@@ -163,7 +174,8 @@ func (w *withoutTransition) Swap(key, old, value []byte) (bool, error) {
 		old = w.base
 	}
 	if bytes.Contains(value, []byte(`"next"`)) {
-		w.base, w.hidden = old, value
+		w.base = old
+		w.hidden = value
 		return true, nil
 	}
 	return w.link.Swap(key, old, value)
@@ -176,7 +188,8 @@ func TestTheCheckFailsWithAPartTakenOut(t *testing.T) {
 	} {
 		f := newFleet(0, 3)
 		f.wrap = wrap
-		if f.storm(); f.stale == 0 {
+		f.storm()
+		if f.stale == 0 {
 			t.Errorf("without the %s, no read was stale", part)
 		}
 		t.Logf("without the %s, %d of %d reads were stale", part, f.stale, f.stale+f.reads)
@@ -194,7 +207,8 @@ func settleOn(t *testing.T, pair quorum.Pair, minWrite int) *fleet {
 	f.start(quorum.Options{Adaptive: true, MinWrite: minWrite})
 	f.tables[1].Follow(&quorum.Advice{Plan: quorum.Plan{Tail: pair}})
 	f.expectWithin(t, 40*time.Second, pair)
-	if f.runUntil(f.now + 5*time.Minute); f.failed+f.stale > 0 || f.tables[0].Status().Tail != pair {
+	f.runUntil(f.now + 5*time.Minute)
+	if f.failed+f.stale > 0 || f.tables[0].Status().Tail != pair {
 		t.Fatalf("%d requests failed and %d were stale, with %+v", f.failed, f.stale, f.tables[0].Status())
 	}
 	return f
@@ -210,8 +224,11 @@ func (f *fleet) expectWithin(t *testing.T, d time.Duration, pair quorum.Pair) {
 
 func (f *fleet) expectToServeWithAReplicaDown(t *testing.T) {
 	t.Helper()
-	f.set.replicas[0].downUntil, f.failed, f.reads = time.Hour, 0, 0
-	if f.runUntil(f.now + time.Minute); f.failed+f.stale > 0 || f.reads == 0 {
+	f.set.replicas[0].downUntil = time.Hour
+	f.failed = 0
+	f.reads = 0
+	f.runUntil(f.now + time.Minute)
+	if f.failed+f.stale > 0 || f.reads == 0 {
 		t.Errorf("%d requests failed, and %d of %d reads were stale", f.failed, f.stale, f.reads)
 	}
 }
@@ -267,13 +284,15 @@ func TestBackpressureIsNotTakenForAReplicaThatIsDown(t *testing.T) {
 		}}
 	}
 	f.start(quorum.Options{})
-	if f.expectWithin(t, time.Minute, quorum.Pair{R: 1, W: 3}); f.failed == 0 || f.tables[0].Status().Changed != 1 {
+	f.expectWithin(t, time.Minute, quorum.Pair{R: 1, W: 3})
+	if f.failed == 0 || f.tables[0].Status().Changed != 1 {
 		t.Errorf("after %d refusals: %+v", f.failed, f.tables[0].Status())
 	}
 }
 
 func TestUnreadableQuorumsShowAndDoNotHoldRequestsUp(t *testing.T) {
-	f, renewals := newFleet(1, 3), 0
+	f := newFleet(1, 3)
+	renewals := 0
 	defer f.finish()
 	f.wrap = func(l link) quorum.Store {
 		return refusing{l, func(op keyvalue.Request) error {

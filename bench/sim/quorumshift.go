@@ -61,7 +61,8 @@ func RunQuorumShift(seed uint64) ([]Throughput, error) {
 	if err != nil {
 		return nil, err
 	}
-	tuner, pairs := &quorum.Tuner{Oracle: oracle}, quorum.Pairs(5)
+	tuner := &quorum.Tuner{Oracle: oracle}
+	pairs := quorum.Pairs(5)
 	results := make([][]Throughput, 1+len(pairs))
 	var runs errgroup.Group
 	runs.Go(func() (err error) {
@@ -79,7 +80,8 @@ func RunQuorumShift(seed uint64) ([]Throughput, error) {
 }
 
 func adaptiveTable(l link, tuner *quorum.Tuner, hostsTuner bool) *quorum.Table {
-	h, table := l.host, quorum.Open(l, l.host, quorum.Options{Adaptive: true, MinWrite: 1, Log: slog.New(slog.DiscardHandler)})
+	h := l.host
+	table := quorum.Open(l, l.host, quorum.Options{Adaptive: true, MinWrite: 1, Log: slog.New(slog.DiscardHandler)})
 	h.Go(func() {
 		for h.Sleep(time.Duration(h.Float64() * float64(optimizerInterval))); h.isAlive(); h.Sleep(optimizerInterval) {
 			if report := table.Report(); report != nil {
@@ -98,8 +100,11 @@ func adaptiveTable(l link, tuner *quorum.Tuner, hostsTuner bool) *quorum.Table {
 func runPhases(seed uint64, policy string, open func(l link, isFirst bool) keyvalue.Store) (results []Throughput, failure error) {
 	s := &scheduler{random: rand.New(rand.NewPCG(seed, 0))}
 	defer s.finish()
-	set, popularity := newReplicaSet(s, 8*ms, 10*ms, 12*ms, 16*ms, 24*ms), rand.NewZipf(s.random, 1.1, 1, shiftKeys-1)
-	phase, completed, value := phases[0], 0, make([]byte, 1000)
+	set := newReplicaSet(s, 8*ms, 10*ms, 12*ms, 16*ms, 24*ms)
+	popularity := rand.NewZipf(s.random, 1.1, 1, shiftKeys-1)
+	phase := phases[0]
+	completed := 0
+	value := make([]byte, 1000)
 	for i := range sidecars {
 		h := &host{scheduler: s}
 		store := open(link{set, h}, i == 0)
@@ -109,7 +114,8 @@ func runPhases(seed uint64, policy string, open func(l link, isFirst bool) keyva
 					rank := popularity.Uint64()
 					op := keyvalue.Request{Key: strconv.AppendUint(nil, rank, 10)}
 					if h.Float64() < phase.writeShare(rank) {
-						op.Verb, op.Value = keyvalue.Put, value
+						op.Verb = keyvalue.Put
+						op.Value = value
 					}
 					if _, err := store.Do(op); err == nil || errors.Is(err, keyvalue.ErrNotFound) {
 						completed++

@@ -85,7 +85,8 @@ func (s *replicaSet) put(key string, c cell, to []*replica, count int) bool {
 			}
 		}))
 	}
-	if slices.Sort(acks); len(acks) < count || acks[count-1] > storeTimeout {
+	slices.Sort(acks)
+	if len(acks) < count || acks[count-1] > storeTimeout {
 		s.wait(storeTimeout)
 		return false
 	}
@@ -112,7 +113,8 @@ func (s *replicaSet) read(key string, count int, repairs bool) (latest cell, err
 	var slowest time.Duration
 	var stale []*replica
 	for _, r := range up[:count] { // what they hold now is the oldest that they could answer with
-		if slowest = max(slowest, s.delay(r.latency)); r.cells[key].timestamp > latest.timestamp {
+		slowest = max(slowest, s.delay(r.latency))
+		if r.cells[key].timestamp > latest.timestamp {
 			latest = r.cells[key]
 		}
 	}
@@ -121,7 +123,8 @@ func (s *replicaSet) read(key string, count int, repairs bool) (latest cell, err
 			stale = append(stale, r)
 		}
 	}
-	if s.wait(min(slowest, storeTimeout)); slowest > storeTimeout || repairs && len(stale) > 0 && !s.put(key, latest, stale, len(stale)) {
+	s.wait(min(slowest, storeTimeout))
+	if slowest > storeTimeout || repairs && len(stale) > 0 && !s.put(key, latest, stale, len(stale)) {
 		return cell{}, keyvalue.ErrUnavailable
 	}
 	return latest, nil
@@ -143,7 +146,8 @@ func (l link) Replicas() int { return len(l.set.replicas) }
 
 // across runs a request at the coordinator.
 func (l link) across(request func() error) error {
-	if l.set.wait(l.set.delay(hop)); !l.host.isAlive() || l.set.now < l.host.cutUntil {
+	l.set.wait(l.set.delay(hop))
+	if !l.host.isAlive() || l.set.now < l.host.cutUntil {
 		l.set.wait(storeTimeout)
 		return keyvalue.ErrUnavailable
 	}
@@ -163,7 +167,8 @@ func (l link) do(op keyvalue.Request, level quorum.Level, repairs bool) (keyvalu
 			c = l.set.stamp(op.Value)
 			return l.set.write(string(op.Key), c, l.set.count(level))
 		}
-		if c, err = l.set.read(string(op.Key), l.set.count(level), repairs); err == nil && c.value == nil {
+		c, err = l.set.read(string(op.Key), l.set.count(level), repairs)
+		if err == nil && c.value == nil {
 			err = keyvalue.ErrNotFound
 		}
 		return err
@@ -177,7 +182,8 @@ func (l link) do(op keyvalue.Request, level quorum.Level, repairs bool) (keyvalu
 // Swap, like Paxos, also stores what an earlier one decided.
 func (l link) Swap(key, old, value []byte) (swapped bool, err error) {
 	err = l.across(func() error {
-		if swapped = bytes.Equal(l.set.decided.value, old); swapped {
+		swapped = bytes.Equal(l.set.decided.value, old)
+		if swapped {
 			l.set.decided = l.set.stamp(value)
 		}
 		return l.set.write(string(key), l.set.decided, l.set.count(quorum.Majority))
@@ -189,7 +195,8 @@ func (l link) Swap(key, old, value []byte) (swapped bool, err error) {
 func (l link) Scan(from []byte) (next []byte, err error) {
 	err = l.across(func() error {
 		const page = 32
-		all, latest := l.set.replicas, map[string]cell{}
+		all := l.set.replicas
+		latest := map[string]cell{}
 		for _, r := range all {
 			for key, c := range r.cells {
 				if key >= string(from) && c.timestamp > latest[key].timestamp {

@@ -67,7 +67,9 @@ func (s *server) startNext() {
 	j := s.waiting[0]
 	s.waiting = s.waiting[1:]
 	s.busy++
-	j.stage, j.startedAt, j.frozenFor = inService, w.now+s.untilThaw(), s.frozenFor
+	j.stage = inService
+	j.startedAt = w.now + s.untilThaw()
+	j.frozenFor = s.frozenFor
 	w.after(s.untilThaw()+time.Duration(w.serviceRandom.ExpFloat64()*float64(w.service)/s.speed), j)
 }
 
@@ -104,7 +106,8 @@ func (s *server) disturb(random *rand.Rand) {
 		const pause = 100 * ms
 		gap := func() time.Duration { return time.Duration(random.ExpFloat64() * float64(2*time.Second)) }
 		again = func() {
-			s.frozenUntil, s.frozenFor = w.now+pause, s.frozenFor+pause
+			s.frozenUntil = w.now + pause
+			s.frozenFor = s.frozenFor + pause
 			w.after(pause+gap(), again)
 		}
 		w.after(gap(), again)

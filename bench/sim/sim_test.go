@@ -18,7 +18,8 @@ func mustRun(t *testing.T, scenario, policy string, reads int) Result {
 
 func TestSeedDecidesEverything(t *testing.T) {
 	for policy := range policies {
-		first, second := mustRun(t, "paper70", policy, 5000), mustRun(t, "paper70", policy, 5000)
+		first := mustRun(t, "paper70", policy, 5000)
+		second := mustRun(t, "paper70", policy, 5000)
 		other, _ := Run("paper70", policy, 5000, 2)
 		if !reflect.DeepEqual(first, second) || reflect.DeepEqual(first, other) {
 			t.Errorf("%s: p99 is %v and %v with one seed, and %v with another", policy, *first.P99, *second.P99, *other.P99)
@@ -29,7 +30,8 @@ func TestSeedDecidesEverything(t *testing.T) {
 func TestMixedClusterFavoursNeitherKind(t *testing.T) {
 	for _, name := range []string{"steady", "pauses-many"} {
 		s, _ := findScenario(name)
-		s.servers, s.pauses = 6, false
+		s.servers = 6
+		s.pauses = false
 		const reads = 200_000
 		w := newWorld(s, manx(proxy.Config{}, func(server int) bool { return server%2 == 0 }), reads, 1)
 		w.run()
@@ -41,7 +43,8 @@ func TestMixedClusterFavoursNeitherKind(t *testing.T) {
 
 func TestRateControlShedsOnlyWhatCannotBeServed(t *testing.T) {
 	const reads = 130_000 // 12 s, in half of which 19% of the demand is beyond the capacity
-	limited, unlimited := mustRun(t, "brownout", "manx", reads), mustRun(t, "brownout", "no-rate-control", reads)
+	limited := mustRun(t, "brownout", "manx", reads)
+	unlimited := mustRun(t, "brownout", "no-rate-control", reads)
 	if share := float64(limited.Refused) / reads; share == 0 || share > 0.1 || unlimited.Refused > 0 {
 		t.Errorf("%.3f of the reads were refused, and %d without rate control", share, unlimited.Refused)
 	}

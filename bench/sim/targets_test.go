@@ -8,7 +8,8 @@ import "testing"
 
 // The simulator is deterministic, so these are checks of the algorithms and not timed tests.
 func TestManxAgainstLeastOutstanding(t *testing.T) {
-	p99, p999 := func(r Result) float64 { return *r.P99 }, func(r Result) float64 { return *r.P999 }
+	p99 := func(r Result) float64 { return *r.P99 }
+	p999 := func(r Result) float64 { return *r.P999 }
 	for _, c := range []struct {
 		scenario string
 		figure   func(Result) float64
@@ -23,7 +24,8 @@ func TestManxAgainstLeastOutstanding(t *testing.T) {
 		{"bursts", p99, 2.5, 1.1},
 	} {
 		t.Run(c.scenario, func(t *testing.T) {
-			baseline, manx := c.figure(mustRun(t, c.scenario, "least-outstanding", 600_000)), mustRun(t, c.scenario, "manx", 600_000)
+			baseline := c.figure(mustRun(t, c.scenario, "least-outstanding", 600_000))
+			manx := mustRun(t, c.scenario, "manx", 600_000)
 			if baseline < 0.65*c.yardstick || baseline > 1.35*c.yardstick {
 				t.Errorf("the baseline has %v ms, and should be near %v", baseline, c.yardstick)
 			}
@@ -39,7 +41,9 @@ func TestAdaptiveQuorumsAgainstEachStaticPair(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	manx, best, winners := map[string]float64{}, map[string]Throughput{}, map[string]bool{}
+	manx := map[string]float64{}
+	best := map[string]Throughput{}
+	winners := map[string]bool{}
 	for _, r := range results {
 		if r.Policy == "manx" {
 			manx[r.Phase] = r.PerSecond
@@ -48,7 +52,8 @@ func TestAdaptiveQuorumsAgainstEachStaticPair(t *testing.T) {
 		}
 	}
 	for phase, least := range map[string]float64{"read-heavy": 0.9, "write-heavy": 0.9, "mixed": 1} {
-		if winners[best[phase].Policy] = true; manx[phase] <= least*best[phase].PerSecond {
+		winners[best[phase].Policy] = true
+		if manx[phase] <= least*best[phase].PerSecond {
 			t.Errorf("manx has %v against %+v", manx[phase], best[phase])
 		}
 	}

@@ -96,7 +96,8 @@ func (w *world) act() {
 	random := w.loadRandom
 	r := read{group: random.IntN(w.servers), repair: random.Float64() < w.repair, issuedAt: w.now}
 	w.senders[random.IntN(w.clients)].issue(r)
-	if w.toIssue--; w.toIssue == 0 {
+	w.toIssue--
+	if w.toIssue == 0 {
 		return
 	}
 	gap := time.Duration(random.ExpFloat64() * w.meanGap())

@@ -84,7 +84,9 @@ func (c *Cluster) Add(dataCenter string) (*Node, error) {
 	}
 	err := n.Restart()
 	if err == nil {
-		c.port, c.started, c.members = n.address.Port, append(c.started, n), append(c.members, n)
+		c.port = n.address.Port
+		c.started = append(c.started, n)
+		c.members = append(c.members, n)
 	}
 	c.mu.Unlock()
 	if err != nil {
@@ -105,7 +107,8 @@ func (c *Cluster) Remove(n *Node) {
 // SetKeyspace creates or alters a keyspace, or drops it if replication is nil, and announces that.
 func (c *Cluster) SetKeyspace(name string, replication map[string]string) {
 	c.mu.Lock()
-	if c.keyspaces[name] = replication; replication == nil {
+	c.keyspaces[name] = replication
+	if replication == nil {
 		delete(c.keyspaces, name)
 	}
 	c.mu.Unlock()

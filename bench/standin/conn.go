@@ -156,7 +156,8 @@ func (c *conn) prepare(s *statement) frame.Frame {
 	if c.version >= frame.V5 {
 		b = b.ShortBytes(id[16:])
 	}
-	switch b = b.Int(frame.GlobalTableSpec).Int(len(markers)); {
+	b = b.Int(frame.GlobalTableSpec).Int(len(markers))
+	switch {
 	case c.version < frame.V4:
 	case len(markers) > 0 && !s.isSystem():
 		b = b.Int(1).Short(0) // the first marker is the partition key
@@ -199,9 +200,11 @@ func (c *conn) apply(s *statement, values frame.Values) frame.Builder {
 	switch s.Verb {
 	case cqltext.Select:
 		columns := c.node.resultColumns()
-		rows, value := withMetadata(c.result(frame.Rows), s, columns), values.At(0)
+		rows := withMetadata(c.result(frame.Rows), s, columns)
+		value := values.At(0)
 		if s.isStored() {
-			if value = c.node.cluster.store.read(s.Table, value); value == nil {
+			value = c.node.cluster.store.read(s.Table, value)
+			if value == nil {
 				return rows.Int(0)
 			}
 		} else if value == nil {

@@ -68,7 +68,8 @@ type Script func(request frame.Frame) (reply frame.Frame, handled bool)
 
 func newNode(c *Cluster, address *net.TCPAddr, dataCenter string) *Node {
 	n := &Node{cluster: c, address: address, dataCenter: dataCenter, conns: map[*conn]bool{}}
-	n.clock.start, n.service.freeAt = time.Now(), make([]time.Duration, max(c.options.Slots, 1))
+	n.clock.start = time.Now()
+	n.service.freeAt = make([]time.Duration, max(c.options.Slots, 1))
 	n.ClusterName.Store("stand-ins")
 	n.Release.Store("5.0.0")
 	return n
@@ -108,7 +109,8 @@ func (n *Node) awaitThaw() {
 func (n *Node) SetCutOff(isCutOff bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.isCutOff = isCutOff; isCutOff {
+	n.isCutOff = isCutOff
+	if isCutOff {
 		for c := range n.conns {
 			c.deaf.Store(true)
 		}

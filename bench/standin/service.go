@@ -34,7 +34,8 @@ func (c *clock) stop() {
 func (c *clock) resume() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.start, c.frozenAt = c.start.Add(time.Since(c.frozenAt)), time.Time{}
+	c.start = c.start.Add(time.Since(c.frozenAt))
+	c.frozenAt = time.Time{}
 }
 
 // service holds replies back until the node would have got through its queue. The times are worked
@@ -57,7 +58,8 @@ type job struct {
 
 // serve sends the reply to a read or a write when the node is done with it.
 func (n *Node) serve(c *conn, request, reply frame.Frame) {
-	options, s := &n.cluster.options, &n.service
+	options := &n.cluster.options
+	s := &n.service
 	j := job{conn: c, reply: reply, stream: request.Stream(), wantsFeedback: request.Has(frame.HasPayload)}
 	if options.ServiceTime == 0 {
 		c.reported = j.finish(0, 100*time.Microsecond, c.reported, c.wire.Batch())
@@ -67,8 +69,10 @@ func (n *Node) serve(c *conn, request, reply frame.Frame) {
 	defer s.mu.Unlock()
 	s.turn = (s.turn + 1) % len(s.freeAt)
 	s.freeAt[s.turn] = max(s.freeAt[s.turn], n.clock.now()) + options.ServiceTime
-	j.reply, j.due = slices.Clone(reply), s.freeAt[s.turn]
-	if s.jobs = append(s.jobs, j); len(s.jobs) == 1 {
+	j.reply = slices.Clone(reply)
+	j.due = s.freeAt[s.turn]
+	s.jobs = append(s.jobs, j)
+	if len(s.jobs) == 1 {
 		n.running.Go(n.work)
 	}
 }

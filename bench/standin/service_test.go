@@ -19,7 +19,8 @@ func TestNodeServesNoFasterThanItsCapacityAndReportsItsQueue(t *testing.T) {
 	defer cluster.Close()
 	c := cqltest.Connect(t, cluster.Nodes()[0].Address())
 	read, _ := c.Query("SELECT v FROM standin.t").WithPayload(nil, "manx", nil)
-	began, longestQueue := time.Now(), uint32(0)
+	began := time.Now()
+	longestQueue := uint32(0)
 	for stream := range int16(requests) {
 		c.Wire.Send(read, stream, c.Wire.Batch())
 	}

@@ -29,7 +29,9 @@ func (s *store) write(table string, values frame.Values) {
 	if s.tables == nil {
 		s.tables = map[string]map[string][]byte{"items": {}, "counters": {}}
 	}
-	rows, key, value := s.tables[table], string(values.At(0)), slices.Clone(values.At(1))
+	rows := s.tables[table]
+	key := string(values.At(0))
+	value := slices.Clone(values.At(1))
 	if table == "counters" {
 		count := uint64(1)
 		if old := rows[key]; old != nil {

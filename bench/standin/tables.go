@@ -63,7 +63,8 @@ var (
 // What it lacks of the schema tables is empty.
 func (n *Node) querySystem(s *statement, keyspace []byte) (table, error) {
 	selection, ok := cqltext.ParseSelect(s.text)
-	all, isSchema := systemColumns[s.Table], s.Keyspace == "system_schema"
+	all := systemColumns[s.Table]
+	isSchema := s.Keyspace == "system_schema"
 	if !ok || all == nil && !isSchema {
 		return table{}, fmt.Errorf("table %s does not exist", s.Table)
 	}

@@ -52,7 +52,8 @@ func carry(from, to net.Conn, delay time.Duration, isCut func() bool) {
 		}
 	}()
 	for p := range packets {
-		if time.Sleep(time.Until(p.due)); isCut() {
+		time.Sleep(time.Until(p.due))
+		if isCut() {
 			break
 		}
 		if _, err := to.Write(p.data); err != nil {

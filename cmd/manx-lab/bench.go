@@ -19,7 +19,8 @@ func (cmd *benchCommand) Run(ctx context.Context) error {
 	var plot *os.File
 	if cmd.Plot != "" { // opened first, so that a bad path does not cost a whole run
 		var err error
-		if plot, err = os.OpenFile(cmd.Plot, os.O_WRONLY|os.O_CREATE, 0o666); err != nil {
+		plot, err = os.OpenFile(cmd.Plot, os.O_WRONLY|os.O_CREATE, 0o666)
+		if err != nil {
 			return fmt.Errorf("--plot: %w", err)
 		}
 		defer plot.Close()
@@ -29,7 +30,8 @@ func (cmd *benchCommand) Run(ctx context.Context) error {
 	if cmd.JSON {
 		write = report.WriteJSON
 	}
-	if err = errors.Join(err, write(os.Stdout)); plot != nil && len(report) > 0 {
+	err = errors.Join(err, write(os.Stdout))
+	if plot != nil && len(report) > 0 {
 		err = errors.Join(err, plot.Truncate(0), report.WritePlot(plot))
 	}
 	return err

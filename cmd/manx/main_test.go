@@ -54,7 +54,8 @@ func TestSidecarWaitsForItsClusterAndSaysWhy(t *testing.T) {
 	node := startNode(t)
 	node.Kill()
 	ip, _, _ := net.SplitHostPort(node.Address()) // no other test has this address
-	cql, admin := ip+":19042", ip+":18000"
+	cql := ip + ":19042"
+	admin := ip + ":18000"
 	ctx, stop := context.WithCancel(t.Context())
 	var stderr cqltest.Log
 	status := make(chan int, 1)
@@ -111,7 +112,8 @@ func TestEveryLineOfAJSONLogIsJSON(t *testing.T) {
 }
 
 func TestManualListsEveryFlag(t *testing.T) {
-	model, flagsOf := kong.Must(&commandLine{}, kong.Vars{"version": ""}).Model, map[string][]string{}
+	model := kong.Must(&commandLine{}, kong.Vars{"version": ""}).Model
+	flagsOf := map[string][]string{}
 	for _, node := range append([]*kong.Node{model.Node}, model.Children...) {
 		page := "configuration"
 		if node.Name == "plan" {
@@ -134,7 +136,8 @@ func TestManualListsEveryFlag(t *testing.T) {
 		}
 		documented := map[string]bool{}
 		for _, match := range regexp.MustCompile("(?m)^\\| `--([a-z-]+)`").FindAllStringSubmatch(string(manual), -1) {
-			if documented[match[1]] = true; !slices.Contains(flags, match[1]) {
+			documented[match[1]] = true
+			if !slices.Contains(flags, match[1]) {
 				t.Errorf("%s.md has --%s, which does not exist", page, match[1])
 			}
 		}

@@ -113,7 +113,8 @@ func runTool(t *testing.T, input string, command ...string) string {
 	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
 	defer cancel()
 	cmd := osexec.CommandContext(ctx, command[0], command[1:]...)
-	cmd.Stdin, cmd.Stderr = strings.NewReader(input), &stderr
+	cmd.Stdin = strings.NewReader(input)
+	cmd.Stderr = &stderr
 	cmd.Env = append(cmd.Environ(), "SSL_CERTFILE="+shared.cluster.CAFile())
 	out, err := cmd.Output()
 	if err != nil {
@@ -185,7 +186,8 @@ func TestCqlshPrintsTheSameThroughTheSidecar(t *testing.T) {
 		const command = `HOME=$0 python3 -m cqlshlib --ssl -u "$1" -p "$1" "$2" "$3" 2>&1; [ $? = 2 ]`
 		return runTool(t, script, "sh", "-c", command, t.TempDir(), cluster.Superuser, host, port)
 	}
-	direct, through := cqlsh(shared.cluster.Nodes[0].IP, "9042"), cqlsh("127.0.0.1", portOf(sidecar))
+	direct := cqlsh(shared.cluster.Nodes[0].IP, "9042")
+	through := cqlsh("127.0.0.1", portOf(sidecar))
 	for _, want := range []string{
 		"[7, 8]", "{x: 1, y: 2}", "False", "(3 rows)", "41", "xxxxx", "CREATE TABLE app.shell", "InvalidRequest",
 	} {

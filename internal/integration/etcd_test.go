@@ -160,17 +160,20 @@ func TestEtcdStaysLinearizableThroughMovesAndKills(t *testing.T) {
 
 func TestBoundedReadIsNeverStalerThanItsBound(t *testing.T) {
 	c := startEtcd(t)
-	writer, reader := stopAtEnd(t)(c.StartSidecar("a", quiet)), stopAtEnd(t)(c.StartSidecar("c", quiet))
+	writer := stopAtEnd(t)(c.StartSidecar("a", quiet))
+	reader := stopAtEnd(t)(c.StartSidecar("c", quiet))
 	read := func(query string) (value, replica string) {
 		response, err := reader.Do("GET", "/v1/kv/k?consistency="+query, "")
-		if must(t, err); response.StatusCode() != 200 {
+		must(t, err)
+		if response.StatusCode() != 200 {
 			t.Fatalf("got %s", response)
 		}
 		return string(response.Body()), string(response.Header.Peek("Manx-Replica"))
 	}
 	write := func(value string) time.Time {
 		response, err := writer.Do("PUT", "/v1/kv/k", value)
-		if must(t, err); response.StatusCode() != 204 {
+		must(t, err)
+		if response.StatusCode() != 204 {
 			t.Fatalf("got %s", response)
 		}
 		return time.Now()

@@ -72,7 +72,8 @@ func TestHedgedWritesStoreWhatDirectOnesDo(t *testing.T) {
 		}
 	}
 	sidecar := startSidecar(t, "--hedge-writes", "--policy=round-robin", "--no-rate-control")
-	direct, through := dialDirectly(t, shared.cluster.Nodes[0]), cqltest.Connect(t, sidecar.Address)
+	direct := dialDirectly(t, shared.cluster.Nodes[0])
+	through := cqltest.Connect(t, sidecar.Address)
 	random := rand.New(rand.NewPCG(1, 0))
 	number := 100
 	draw := func() (writes []seededWrite) {

@@ -109,7 +109,8 @@ func TestWriteThatAFrozenNodeHeldDoesNotUndoALaterOne(t *testing.T) {
 		put("earlier")
 	}
 	cqltest.Eventually(t, "the node holds the writes that the others have not answered", func() bool {
-		done, held := answered.Load(), ofNode("manx_replica_outstanding_requests")
+		done := answered.Load()
+		held := ofNode("manx_replica_outstanding_requests")
 		return held > 0 && done+int64(held) >= 6
 	})
 	exec(t, direct, "INSERT INTO app.kv (key, value) VALUES (?, ?)", "held", "later")

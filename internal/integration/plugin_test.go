@@ -12,7 +12,8 @@ import (
 )
 
 func TestPluginReportsOnlyWhenAsked(t *testing.T) {
-	first, second := startSidecar(t), startSidecar(t)
+	first := startSidecar(t)
+	second := startSidecar(t)
 	for i, node := range shared.cluster.Nodes[:3] {
 		c := dialDirectly(t, node)
 		query := c.Query("SELECT key FROM system.local")
@@ -35,7 +36,8 @@ func TestPluginReportsOnlyWhenAsked(t *testing.T) {
 
 func TestApplicationSeesItsOwnPayloadTracingAndWarningsOnly(t *testing.T) {
 	sidecar := startSidecar(t, "--policy=round-robin")
-	session, client := connect(t, sidecar), cqltest.Connect(t, sidecar.Address)
+	session := connect(t, sidecar)
+	client := cqltest.Connect(t, sidecar.Address)
 	name := table(t, session, "k int PRIMARY KEY")
 	for range 12 {
 		if reply := client.Must(client.Query("SELECT * FROM " + name)); reply.Has(frame.HasPayload) {
@@ -45,7 +47,8 @@ func TestApplicationSeesItsOwnPayloadTracingAndWarningsOnly(t *testing.T) {
 	for range 12 {
 		var traced tracer
 		rows := session.Query("SELECT count(*) FROM " + name).CustomPayload(map[string][]byte{"app": []byte("mine")}).Trace(&traced).Iter()
-		payload, warnings := rows.GetCustomPayload(), rows.Warnings()
+		payload := rows.GetCustomPayload()
+		warnings := rows.Warnings()
 		must(t, rows.Close())
 		if len(payload) != 1 || string(payload["app"]) != "mine" || len(warnings) != 1 || !traced {
 			t.Fatalf("got payload %q, warnings %q, traced %v", payload, warnings, traced)

@@ -18,7 +18,8 @@ func TestLargeValuesInEveryFraming(t *testing.T) {
 	name := table(t, connect(t, sidecar), "k text PRIMARY KEY, v blob")
 	random := rand.New(rand.NewPCG(1, 0))
 	for _, framing := range cqltest.Framings {
-		c, key := cqltest.Connect(t, sidecar.Address, cqltest.Options{Framing: framing}), fmt.Append(nil, framing)
+		c := cqltest.Connect(t, sidecar.Address, cqltest.Options{Framing: framing})
+		key := fmt.Append(nil, framing)
 		value := append(randomBytes(random, 300_000), make([]byte, 300_000)...)
 		c.Must(c.Prepare("INSERT INTO "+name+" (k, v) VALUES (?, ?)")(frame.Quorum, key, value))
 		if got := cqltest.Rows(t, c.Must(c.Prepare("SELECT v FROM "+name+" WHERE k = ?")(frame.Quorum, key))); !bytes.Equal(got[0][0], value) {
@@ -59,7 +60,8 @@ func TestUndecodableRequestsNeverCloseASharedConnection(t *testing.T) {
 }
 
 func TestEveryClientSeesTheColumnsOfAnAlteredTable(t *testing.T) {
-	first, second := startSidecar(t), startSidecar(t)
+	first := startSidecar(t)
+	second := startSidecar(t)
 	admin := connectDirectly(t)
 	name := table(t, admin, "k int PRIMARY KEY, name text")
 	exec(t, admin, "INSERT INTO "+name+" (k, name) VALUES (1, 'ann')")
@@ -85,7 +87,8 @@ func TestEveryClientSeesTheColumnsOfAnAlteredTable(t *testing.T) {
 
 func TestCounterIsNeverAddedTwice(t *testing.T) {
 	sidecar := startSidecar(t, "--policy=round-robin", "--request-timeout=2s")
-	session, c := connect(t, sidecar), cqltest.Connect(t, sidecar.Address)
+	session := connect(t, sidecar)
+	c := cqltest.Connect(t, sidecar.Address)
 	name := table(t, session, "k int PRIMARY KEY, n counter")
 	add := c.Prepare("UPDATE " + name + " SET n = n + 1 WHERE k = 1")(frame.One)
 	const rounds, each = 2, 60

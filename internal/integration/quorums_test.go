@@ -48,7 +48,8 @@ func (g *tallies) do(method string, key int, body string) (int, string) {
 }
 
 func (g *tallies) write(t *testing.T, key int) {
-	n, method := g.begun[key].Inc(), "PUT"
+	n := g.begun[key].Inc()
+	method := "PUT"
 	if n%5 == 0 {
 		method = "DELETE"
 	}
@@ -95,7 +96,8 @@ func (g *tallies) start(t *testing.T) {
 // await waits until every key has the pair, as the sidecar without adaptive quorums sees it.
 func (g *tallies) await(t *testing.T, r, w int) {
 	t.Helper()
-	began, want := time.Now(), fmt.Sprintf(`"tail":{"r":%d,"w":%d},"hot":[]`, r, w)
+	began := time.Now()
+	want := fmt.Sprintf(`"tail":{"r":%d,"w":%d},"hot":[]`, r, w)
 	cqltest.Eventually(t, want, func() bool {
 		status := g.sidecars[0].Get(t, "/status.json")
 		return strings.Contains(status, `"phase":"steady"`) && strings.Contains(status, want+`,"changes"`)
@@ -141,7 +143,8 @@ func (g *tallies) checkMissed(t *testing.T, from, to, times int) {
 }
 
 func TestAdaptiveQuorumsNeverGiveAStaleRead(t *testing.T) {
-	nodes, oracle := realCluster(t).Nodes, filepath.Join(t.TempDir(), "oracle.json")
+	nodes := realCluster(t).Nodes
+	oracle := filepath.Join(t.TempDir(), "oracle.json")
 	must(t, os.WriteFile(oracle, []byte(decisiveOracle), 0o600))
 	g := &tallies{sidecars: []*cqltest.Sidecar{startSidecar(t, "--kv-table=app.adaptive", "--kv-create")}}
 	optimizer := cqltest.StartOptimizer(t, "--interval=200ms", "--quorum-oracle", oracle)

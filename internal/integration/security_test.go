@@ -43,7 +43,8 @@ func TestCassandraChecksEachLoginAndItsPermissions(t *testing.T) {
 }
 
 func TestThreeHundredLoginsAtOnce(t *testing.T) {
-	admin, sidecar := connectDirectly(t), startSecureSidecar(t)
+	admin := connectDirectly(t)
+	sidecar := startSecureSidecar(t)
 	const roles = 10
 	for role := range roles {
 		exec(t, admin, fmt.Sprintf("CREATE ROLE storm%d WITH LOGIN = true AND PASSWORD = 'secret'", role))

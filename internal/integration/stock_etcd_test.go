@@ -37,13 +37,15 @@ func startStockEtcd(t *testing.T) *stockEtcd {
 			cqltest.Lacking(t, tool+" is not on PATH; on Debian: apt-get install etcd-server etcd-client")
 		}
 	}
-	dir, subnet := t.TempDir(), fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(256))
+	dir := t.TempDir()
+	subnet := fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(256))
 	authority, err := testca.New(filepath.Join(dir, "ca.pem"))
 	must(t, err)
 	s := &stockEtcd{t, authority, []string{subnet + "1", subnet + "2", subnet + "3"}, nil}
 	peers := fmt.Sprintf("0=http://%s:2380,1=http://%s:2380,2=http://%s:2380", s.ips[0], s.ips[1], s.ips[2])
 	for i, ip := range s.ips {
-		identity, peer := filepath.Join(dir, ip+".pem"), "http://"+ip+":2380"
+		identity := filepath.Join(dir, ip+".pem")
+		peer := "http://" + ip + ":2380"
 		must(t, authority.Issue(identity, ip))
 		process, err := child.Start(osexec.CommandContext(t.Context(), "etcd", "--name", fmt.Sprint(i), "--data-dir", filepath.Join(dir, ip),
 			"--listen-client-urls", s.url(i), "--advertise-client-urls", s.url(i), "--cert-file", identity, "--key-file", identity,
@@ -118,7 +120,8 @@ func (s *stockEtcd) connect() *etcd.Cluster {
 func (s *stockEtcd) checkWritesArriveAtTheLeader(f front) {
 	const writes = `grpc_server_started_total\{grpc_method="Txn"`
 	const each = 300
-	admin, atLeader := s.connect(), 0.0
+	admin := s.connect()
+	atLeader := 0.0
 	for leader := range s.ips {
 		cqltest.Eventually(s.t, "leadership has moved", func() bool {
 			ctx, cancel := context.WithTimeout(s.t.Context(), 10*time.Second)
@@ -132,14 +135,17 @@ func (s *stockEtcd) checkWritesArriveAtTheLeader(f front) {
 		atLeader += s.metric(leader, writes)
 	}
 	share := atLeader / float64(each*len(s.ips))
-	if s.t.Logf("%.2f%% of the writes arrived at the leader", 100*share); share < 0.99 || share > 1 {
+	s.t.Logf("%.2f%% of the writes arrived at the leader", 100*share)
+	if share < 0.99 || share > 1 {
 		s.t.Fail()
 	}
 }
 
 func (s *stockEtcd) checkMaintenance() {
-	t, ctx := s.t, s.t.Context()
-	first, second := s.connect(), s.connect()
+	t := s.t
+	ctx := s.t.Context()
+	first := s.connect()
+	second := s.connect()
 	for _, c := range []*etcd.Cluster{first, second} {
 		var health api.Health
 		cqltest.Eventually(t, "all are healthy, and have measured their peers", func() bool {

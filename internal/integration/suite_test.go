@@ -51,9 +51,11 @@ func suite(version string) []step {
 	for c := range 50 {
 		fifty = append(fifty, fmt.Sprint("int:", 100+c))
 	}
-	unset, kept := "unset", "first"
+	unset := "unset"
+	kept := "first"
 	if version == "3" { // which has no unset values
-		unset, kept = "text:second", "second"
+		unset = "text:second"
+		kept = "second"
 	}
 	const (
 		setText = "UPDATE suite SET t = ? WHERE k = $run AND c = ?"

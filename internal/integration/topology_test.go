@@ -32,7 +32,8 @@ func TestTokensAreCassandras(t *testing.T) {
 	exec(t, session, "CREATE TABLE app.composite (a blob, b blob, PRIMARY KEY ((a, b)))")
 	random := rand.New(rand.NewPCG(1, 0))
 	for size := 1; size <= 70; size++ {
-		a, b := randomBytes(random, size), randomBytes(random, random.IntN(20))
+		a := randomBytes(random, size)
+		b := randomBytes(random, random.IntN(20))
 		for _, c := range []struct {
 			table, columns, filter string
 			values                 []any
@@ -116,7 +117,8 @@ func TestReplicasAreCassandrasAsNodesJoinAndLeave(t *testing.T) {
 
 func awaitCoordinator(t *testing.T, sidecar *cqltest.Sidecar, node *cluster.Node) {
 	t.Helper()
-	session, client := connect(t, sidecar), cqltest.Connect(t, sidecar.Address)
+	session := connect(t, sidecar)
+	client := cqltest.Connect(t, sidecar.Address)
 	scan := client.Query("SELECT * FROM " + table(t, session, "k text PRIMARY KEY")) // which any node may get
 	cqltest.Eventually(t, node.IP+" coordinates", func() bool {
 		return coordinatorOf(t, client, session, scan) == node.IP
@@ -171,7 +173,8 @@ func TestCompositeKeyGoesToItsOnlyReplica(t *testing.T) {
 		clients = append(clients, cqltest.Connect(t, sidecar.Address, cqltest.Options{Framing: frame.Framing{Version: version}}))
 	}
 	for i := range 3 {
-		a, b := fmt.Sprint("a", i), fmt.Sprint("b", i)
+		a := fmt.Sprint("a", i)
+		b := fmt.Sprint("b", i)
 		want, err := shared.cluster.Nodes[0].Nodetool(t.Context(), "getendpoints", "lone", "t", a+":"+b)
 		must(t, err)
 		for _, c := range clients {
@@ -190,7 +193,8 @@ func TestCompositeKeyGoesToItsOnlyReplica(t *testing.T) {
 
 func TestPreparedStatementSurvivesTheRestartOfItsNode(t *testing.T) {
 	sidecar := startSidecar(t, "--policy=round-robin")
-	session, client := connect(t, sidecar), cqltest.Connect(t, sidecar.Address)
+	session := connect(t, sidecar)
+	client := cqltest.Connect(t, sidecar.Address)
 	read := client.Prepare("SELECT * FROM " + table(t, session, "k text PRIMARY KEY") + " WHERE k = ?")
 	node := shared.cluster.Nodes[0]
 	awaitNode := func() {

@@ -57,7 +57,8 @@ type subject struct {
 }
 
 func (in *Inputs) load(ctx context.Context, samples string, stderr io.Writer) (subjects []*subject, err error) {
-	warned, names := map[string]bool{}, []string(nil)
+	warned := map[string]bool{}
+	names := []string(nil)
 	warn := func(warning string) {
 		if !warned[warning] {
 			warned[warning] = true
@@ -73,7 +74,9 @@ func (in *Inputs) load(ctx context.Context, samples string, stderr io.Writer) (s
 		return nil, err
 	}
 	subjects = slices.DeleteFunc(subjects, func(s *subject) bool {
-		if s.warn, names = warn, append(names, s.name); in.Database != "" && sheet.Key(s.name) != sheet.Key(in.Database) {
+		s.warn = warn
+		names = append(names, s.name)
+		if in.Database != "" && sheet.Key(s.name) != sheet.Key(in.Database) {
 			return true
 		}
 		if s.workload.Total() == 0 {

@@ -25,10 +25,12 @@ type SetUp struct {
 func (u *SetUp) resolve(s *subject) (g placement.Group, leader string, err error) {
 	g.Store = cmp.Or(placement.Store(u.Store), s.observed.Store)
 	g.Interval = s.observed.Interval
-	if g.Voters, err = s.locations("voters", u.Voters, s.observed.Voters); err != nil {
+	g.Voters, err = s.locations("voters", u.Voters, s.observed.Voters)
+	if err != nil {
 		return g, "", err
 	}
-	if g.Replicas, err = s.locations("replicas", u.Replicas, s.observed.Replicas); err != nil {
+	g.Replicas, err = s.locations("replicas", u.Replicas, s.observed.Replicas)
+	if err != nil {
 		return g, "", err
 	}
 	g.Replicas = distinct(slices.Concat(g.Replicas, g.Voters))
@@ -75,11 +77,14 @@ func current(byLeader []layout, leader string) *layout {
 	if len(byLeader) == 0 {
 		return nil
 	}
-	mean, tail := layout{Voters: byLeader[0].Voters, Replicas: byLeader[0].Replicas}, 0.0
+	mean := layout{Voters: byLeader[0].Voters, Replicas: byLeader[0].Replicas}
+	tail := 0.0
 	for _, l := range byLeader {
-		mean.MeanMs, tail = mean.MeanMs+l.MeanMs/float64(len(byLeader)), tail+l.goal()/float64(len(byLeader))
+		mean.MeanMs = mean.MeanMs + l.MeanMs/float64(len(byLeader))
+		tail = tail + l.goal()/float64(len(byLeader))
 	}
-	if mean.MeanMs = rounded(mean.MeanMs); byLeader[0].PercentileMs != nil {
+	mean.MeanMs = rounded(mean.MeanMs)
+	if byLeader[0].PercentileMs != nil {
 		mean.PercentileMs = new(rounded(tail))
 	}
 	return &mean

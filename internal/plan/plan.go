@@ -151,10 +151,12 @@ func (c Choice) resolve(s *subject, talkToEachOther bool) ([]string, error) {
 // dropWorst leaves out the place with the most gaps until none has any.
 func (s *subject) dropWorst(places []string, gapsOf func(place, all []string) []placement.UnknownTripError) ([]string, error) {
 	for {
-		worst, gaps := 0, []placement.UnknownTripError(nil)
+		worst := 0
+		gaps := []placement.UnknownTripError(nil)
 		for i := range places {
 			if own := gapsOf(places[i:i+1], places); len(own) > len(gaps) {
-				worst, gaps = i, own
+				worst = i
+				gaps = own
 			}
 		}
 		switch {

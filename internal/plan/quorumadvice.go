@@ -59,14 +59,17 @@ func newQuorumAdvice(database string, p placement.QuorumProblem, plan placement.
 		a.RunnersUp = append(a.RunnersUp, describe(q))
 	}
 	if today != nil {
-		a.Current, a.GainPercent = new(describe(*today)), gain(today.Objective, best.Objective)
+		a.Current = new(describe(*today))
+		a.GainPercent = gain(today.Objective, best.Objective)
 	}
 	switch {
 	case p.Model == placement.Cost:
 		a.objectiveFormat = "a cost of %.4g"
 	case isShare:
-		a.Objective, a.Bound = rounded(100*(1-a.Objective)), rounded(100*(1-a.Bound))
-		if a.objectiveFormat = fmt.Sprintf("%%.1f%%%% of requests within %v ms", p.Bound); today != nil {
+		a.Objective = rounded(100 * (1 - a.Objective))
+		a.Bound = rounded(100 * (1 - a.Bound))
+		a.objectiveFormat = fmt.Sprintf("%%.1f%%%% of requests within %v ms", p.Bound)
+		if today != nil {
 			a.GainPercent = finite(100 * (best.Share - today.Share))
 		}
 	case p.ReadWeight != 1 || p.WriteWeight != 1 || p.NormalWeight > 0:

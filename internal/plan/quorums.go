@@ -68,10 +68,12 @@ func (c *quorumsCommand) problem(s *subject) (p placement.QuorumProblem, err err
 		Model: c.Model, Workload: s.workload, RTT: s.trips.Matrix.RTT, Percentile: c.Percentile, Bound: float64(*cmp.Or(c.Bound, new(milliseconds))),
 		ReadWeight: c.ReadWeight, WriteWeight: c.WriteWeight, Redirect: c.Redirect, NormalWeight: c.NormalWeight,
 	}
-	if p.Domains, err = c.Domains.resolve(s); err != nil {
+	p.Domains, err = c.Domains.resolve(s)
+	if err != nil {
 		return p, err
 	}
-	if p.Places, err = c.Choice.resolve(s, c.Redirect); err != nil {
+	p.Places, err = c.Choice.resolve(s, c.Redirect)
+	if err != nil {
 		return p, err
 	}
 	err = parseFile("prices", c.Prices, func(name string, content []byte) (err error) {

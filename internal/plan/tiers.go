@@ -69,7 +69,8 @@ func (v *Voting) resolve(s *subject) (g placement.Group, e placement.Election, t
 		return g, e, nil, err
 	}
 	e.Voters = *cmp.Or(v.NumVoters, new(cmp.Or(len(distinct(g.Voters)), 3)))
-	if e.Domains, err = v.Domains.resolve(s); err != nil {
+	e.Domains, err = v.Domains.resolve(s)
+	if err != nil {
 		return g, e, nil, err
 	}
 	all := slices.Concat(e.Domains...)
@@ -115,7 +116,8 @@ func (c *replicasCommand) advise(_ context.Context, s *subject) (advice, error) 
 		return nil, err
 	}
 	wanted := *cmp.Or(c.NumReplicas, new(max(len(g.Replicas), e.Voters)))
-	if g.Replicas, err = c.Choice.resolve(s, true); err != nil {
+	g.Replicas, err = c.Choice.resolve(s, true)
+	if err != nil {
 		return nil, err
 	}
 	if wanted < e.Voters {

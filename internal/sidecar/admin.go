@@ -17,7 +17,8 @@ func (s *sidecar) serveAdmin(ctx context.Context) error {
 		return err
 	}
 	monitor := &status.Monitor{Ready: s.ready, Snapshot: s.snapshot}
-	s.Admin, s.stops = listener.Addr(), append(s.stops, admin.Serve(listener, monitor, s.Pprof, s.log))
+	s.Admin = listener.Addr()
+	s.stops = append(s.stops, admin.Serve(listener, monitor, s.Pprof, s.log))
 	s.inBackground(func() { monitor.Run(ctx) })
 	return nil
 }

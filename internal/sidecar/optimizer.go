@@ -20,13 +20,16 @@ import (
 // RunOptimizer serves until the context ends. It calls started once its port is open.
 func RunOptimizer(ctx context.Context, s *config.Optimizer, log *slog.Logger, started func(net.Addr)) (err error) {
 	c := optimizer.Config{Interval: s.Interval, MoveLeaders: s.MoveLeaders, Cooldown: s.MoveCooldown, Log: log}
-	if c.Token, err = secrets.Text(log, s.Token, s.TokenFile); err != nil {
+	c.Token, err = secrets.Text(log, s.Token, s.TokenFile)
+	if err != nil {
 		return fmt.Errorf("%w; check --optimizer-token-file", err)
 	}
-	if c.RTT, err = readMatrix(s.RTT); err != nil {
+	c.RTT, err = readMatrix(s.RTT)
+	if err != nil {
 		return fmt.Errorf("--rtt: %w", err)
 	}
-	if c.Oracle, err = readOracle(s.QuorumOracle); err != nil {
+	c.Oracle, err = readOracle(s.QuorumOracle)
+	if err != nil {
 		return fmt.Errorf("--quorum-oracle: %w", err)
 	}
 	if len(s.Etcd.Endpoints) > 0 {

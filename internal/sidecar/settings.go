@@ -17,8 +17,12 @@ func ClusterConfig(s *config.Settings, log *slog.Logger) (cassandra.Config, erro
 	c, err := Access(&s.Cassandra, log)
 	c.MaxSessions = s.MaxSessions
 	c.ReadsWriteRules = s.HedgeWrites
-	c.Conns, c.ConnectTimeout, c.HeartbeatInterval = s.NumConns, s.ConnectTimeout, s.HeartbeatInterval
-	c.IdleTimeout, c.RequestTimeout, c.ReadinessTimeout = s.IdleTimeout, s.RequestTimeout, s.ReadinessTimeout
+	c.Conns = s.NumConns
+	c.ConnectTimeout = s.ConnectTimeout
+	c.HeartbeatInterval = s.HeartbeatInterval
+	c.IdleTimeout = s.IdleTimeout
+	c.RequestTimeout = s.RequestTimeout
+	c.ReadinessTimeout = s.ReadinessTimeout
 	return c, err
 }
 
@@ -26,7 +30,8 @@ func ClusterConfig(s *config.Settings, log *slog.Logger) (cassandra.Config, erro
 func Access(s *config.Cassandra, log *slog.Logger) (cassandra.Config, error) {
 	c := cassandra.Config{ContactPoints: s.ContactPoints, Port: s.Port, DataCenter: s.DataCenter, Log: log}
 	var err error
-	if c.AddressMap, err = s.MappedAddresses(); err != nil {
+	c.AddressMap, err = s.MappedAddresses()
+	if err != nil {
 		return c, err
 	}
 	username, err := secrets.Text(log, s.Username, s.UsernameFile)
@@ -52,7 +57,8 @@ func Access(s *config.Cassandra, log *slog.Logger) (cassandra.Config, error) {
 			check.Aliases = append(check.Aliases, point)
 		}
 	}
-	if c.TLS, err = secrets.ClientTLS(log, secrets.TLSFiles{Cert: s.TLSCertFile, Key: s.TLSKeyFile, CA: s.TLSCAFile}, check); err != nil {
+	c.TLS, err = secrets.ClientTLS(log, secrets.TLSFiles{Cert: s.TLSCertFile, Key: s.TLSKeyFile, CA: s.TLSCAFile}, check)
+	if err != nil {
 		return c, fmt.Errorf("%w; check --tls-ca-file, --tls-cert-file and --tls-key-file", err)
 	}
 	return c, nil
@@ -79,7 +85,8 @@ func etcdConfig(s *config.Etcd, log *slog.Logger) (etcd.Config, error) {
 	if s.Username != "" {
 		c.Login = func() (string, string) { return s.Username, password() }
 	}
-	if c.TLS, err = secrets.ClientTLS(log, secrets.TLSFiles{Cert: s.CertFile, Key: s.KeyFile, CA: s.CAFile}, secrets.HostCheck{}); err != nil {
+	c.TLS, err = secrets.ClientTLS(log, secrets.TLSFiles{Cert: s.CertFile, Key: s.KeyFile, CA: s.CAFile}, secrets.HostCheck{})
+	if err != nil {
 		return c, fmt.Errorf("%w; check --etcd-ca-file, --etcd-cert-file and --etcd-key-file", err)
 	}
 	return c, nil

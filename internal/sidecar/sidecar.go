@@ -110,9 +110,15 @@ func (s *sidecar) connect(context.Context) error {
 		if err != nil {
 			return err
 		}
-		c.Dispatcher, c.ConnectTimeout, c.RequestTimeout, c.ReadinessTimeout = s.dispatcher, s.ConnectTimeout, s.RequestTimeout, s.ReadinessTimeout
+		c.Dispatcher = s.dispatcher
+		c.ConnectTimeout = s.ConnectTimeout
+		c.RequestTimeout = s.RequestTimeout
+		c.ReadinessTimeout = s.ReadinessTimeout
 		s.etcd = etcd.Connect(c)
-		s.store, s.backends, s.advised, s.stops = s.etcd, append(s.backends, s.etcd), append(s.advised, s.etcd), append(s.stops, s.etcd.Close)
+		s.store = s.etcd
+		s.backends = append(s.backends, s.etcd)
+		s.advised = append(s.advised, s.etcd)
+		s.stops = append(s.stops, s.etcd.Close)
 	}
 	return nil
 }
@@ -127,7 +133,8 @@ func (s *sidecar) connectCassandra() error {
 		return err
 	}
 	s.Cluster = cassandra.Connect(clusterConfig)
-	s.backends, s.stops = append(s.backends, s.Cluster), append(s.stops, s.Cluster.Close)
+	s.backends = append(s.backends, s.Cluster)
+	s.stops = append(s.stops, s.Cluster.Close)
 	var leaders *cassandra.Leaders
 	if s.Leaders.Optimizer != "" {
 		leaders = cassandra.NewLeaders(s.Cluster, s.Leaders.LeaderSites == "rack")
@@ -204,7 +211,8 @@ func (s *sidecar) prepareAdvice(context.Context) (err error) {
 		return nil
 	}
 	s.optimizer = &optimizer.Client{URL: s.Leaders.Optimizer, Location: s.Leaders.Location, Backends: s.advised, Log: s.log}
-	if s.optimizer.Token, err = secrets.Text(s.log, s.Leaders.Token, s.Leaders.TokenFile); err != nil {
+	s.optimizer.Token, err = secrets.Text(s.log, s.Leaders.Token, s.Leaders.TokenFile)
+	if err != nil {
 		return fmt.Errorf("%w; check --optimizer-token-file", err)
 	}
 	return nil

@@ -19,7 +19,8 @@ func (r *request) aim(p *plan, key []byte) {
 	r.plan = *p
 	r.tellsOfSchema = p.tellsOfSchema()
 	r.Class = classify(p.Summary, key != nil, r.consistency)
-	if r.Group = r.advisedGroup(p.Keyspace, key); r.Group == nil {
+	r.Group = r.advisedGroup(p.Keyspace, key)
+	if r.Group == nil {
 		r.Group = config.Cluster.Topology().Group(p.Keyspace, key)
 	}
 	r.Pinned = r.Class == selector.Conditional && key != nil
@@ -79,14 +80,16 @@ func (r *request) advisedGroup(keyspace string, key []byte) *proxy.Group {
 		return nil
 	}
 	// For plain quorums, a detour through another data center nearly always loses.
-	operation, mayLeave := placement.WeakRead, !r.isLocal && config.StrongToLeader
+	operation := placement.WeakRead
+	mayLeave := !r.isLocal && config.StrongToLeader
 	switch r.Class {
 	case selector.StrongRead:
 		operation = placement.StrongRead
 	case selector.Write:
 		operation = placement.Write
 	case selector.Conditional:
-		operation, mayLeave = placement.MultiWrite, !r.isLocal
+		operation = placement.MultiWrite
+		mayLeave = !r.isLocal
 	}
 	return config.Leaders.Route(keyspace, key, operation, mayLeave)
 }

@@ -71,7 +71,8 @@ func (c *client) serve(ctx context.Context) {
 	for err == nil {
 		c.awaitRoom(ctx)
 		var f frame.Frame
-		if f, err = c.wire.Next(); err == nil {
+		f, err = c.wire.Next()
+		if err == nil {
 			err = c.handle(ctx, f)
 		} else {
 			err = c.handleUnreadable(err)
@@ -119,7 +120,8 @@ func (c *client) leave() {
 	c.wire.Batch().Flush()
 	c.wire.Close()
 	c.server.unsubscribe(c)
-	if c.server.connections.Dec(); c.session != nil {
+	c.server.connections.Dec()
+	if c.session != nil {
 		c.session.Release()
 	} else {
 		c.server.handshakes.Dec()
@@ -152,7 +154,8 @@ func (c *client) awaitInFlight(ctx context.Context, atMost int64) {
 
 // answered takes a request's weight off the client.
 func (c *client) answered(weight int64) {
-	if c.inFlight.Sub(weight); c.waiting.Load() {
+	c.inFlight.Sub(weight)
+	if c.waiting.Load() {
 		select {
 		case c.relieved <- struct{}{}:
 		default:

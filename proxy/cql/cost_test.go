@@ -51,7 +51,8 @@ func countAllocations(t *testing.T, r *rig) {
 	runtime.ReadMemStats(&after)
 	// This counts the whole process, whose timers and heartbeats allocate a little as time passes.
 	perRead := float64(after.Mallocs-before.Mallocs) / reads
-	if t.Logf("%.4f allocations for each read", perRead); perRead > 0.05 {
+	t.Logf("%.4f allocations for each read", perRead)
+	if perRead > 0.05 {
 		t.Fail()
 	}
 }

@@ -28,7 +28,8 @@ func (r *request) judge(err *frame.Error, reply frame.Frame, from *proxy.Replica
 			result.Reply = r.doubtAfter(err)
 		}
 	case frame.Overloaded, frame.ServerError:
-		if result.Outcome = proxy.Faulted; wasShed(err) {
+		result.Outcome = proxy.Faulted
+		if wasShed(err) {
 			result.Outcome = proxy.Declined
 		} else if !r.isRead() {
 			result.Reply = r.doubtAfter(err) // some drivers retry these codes blindly
@@ -72,10 +73,12 @@ func (r *request) doubtAfter(err *frame.Error) frame.Frame {
 
 // writeTimeout says that a write may or may not have been applied, with a type that promises no more.
 func (r *request) writeTimeout(message string) *frame.Error {
-	kind, level := frame.SimpleWrite, r.consistency
+	kind := frame.SimpleWrite
+	level := r.consistency
 	switch {
 	case r.plan.Conditional:
-		kind, level = frame.ConditionalWrite, cmp.Or(r.serialConsistency, frame.Serial)
+		kind = frame.ConditionalWrite
+		level = cmp.Or(r.serialConsistency, frame.Serial)
 	case r.client.topology().HasCounter(r.plan.Keyspace, r.plan.Table):
 		kind = frame.CounterWrite
 	case r.plan.Spread:

@@ -14,7 +14,8 @@ import (
 func TestNodeErrors(t *testing.T) {
 	r := newRig(t, 3, "--policy=round-robin", "--no-hedging")
 	r.reach(r.nodes...)
-	read, write := r.read(frame.Quorum, key), r.write(frame.Quorum, key)
+	read := r.read(frame.Quorum, key)
+	write := r.write(frame.Quorum, key)
 	batch := batchOf("k", r.PrepareID(insertText))
 	conditional := r.Query("UPDATE standin.t SET v = 1 WHERE k = 1 IF EXISTS")
 	counters := r.Query("UPDATE standin.t SET n = n + 1 WHERE k IN (1, 2)")

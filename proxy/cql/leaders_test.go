@@ -26,7 +26,8 @@ const conditionalText = "DELETE FROM standin.t WHERE k = ? IF EXISTS"
 func TestConditionalWorkHasTheSameLeaderFromEverySidecar(t *testing.T) {
 	r := newRig(t, 5)
 	other := cqltest.Connect(t, cqltest.StartSidecar(t, "-c", r.nodes[4].Address()).Address)
-	update, again := r.Prepare(conditionalText), other.Prepare(conditionalText)
+	update := r.Prepare(conditionalText)
+	again := other.Prepare(conditionalText)
 	leaders := map[*standin.Node]bool{}
 	for i := range 20 {
 		key := fmt.Append(nil, i)

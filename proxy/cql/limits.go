@@ -50,7 +50,8 @@ var reasonNames = [reasons]string{"connections", "handshakes", "sessions", "stop
 
 // refusal counts a refusal, and returns its error. The operator hears of those that a setting causes.
 func (s *Server) refusal(why reason, message string) *frame.Error {
-	if s.refusals[why].Inc(); why >= tooBig {
+	s.refusals[why].Inc()
+	if why >= tooBig {
 		return frame.Errorf(frame.Invalid, "manx: %s", message)
 	}
 	if why != stopping {
@@ -80,7 +81,8 @@ func (s *Server) turnAway(conn net.Conn, refusal *frame.Error) {
 		return
 	}
 	c := s.newClient(conn)
-	if c.wire.SetReadDeadline(time.Now().Add(turnAwayTime)); c.startTLS() != nil {
+	c.wire.SetReadDeadline(time.Now().Add(turnAwayTime))
+	if c.startTLS() != nil {
 		return
 	}
 	if f, err := c.wire.Next(); err == nil {

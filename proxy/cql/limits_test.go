@@ -96,7 +96,9 @@ func TestStoppingUnderLoadAnswersEveryWriteThatItSent(t *testing.T) {
 	t.Cleanup(cluster.Close)
 	r := &rig{tb: t, nodes: cluster.Nodes(), sidecar: cqltest.StartSidecar(t, "-c", cluster.Nodes()[0].Address())}
 	r.reconnect(cqltest.Options{})
-	write, acknowledged, refused := r.write(frame.One, key), int64(0), 0
+	write := r.write(frame.One, key)
+	acknowledged := int64(0)
+	refused := 0
 	for stream := range int16(100) {
 		r.Send(stream, write)
 	}

@@ -33,7 +33,9 @@ func resolveEverythingTo(t *testing.T, node *atomic.Pointer[standin.Node]) {
 			if err != nil || m.Unpack(buf[:n]) != nil {
 				return
 			}
-			m.Response, m.Authoritative, m.Additionals = true, true, nil
+			m.Response = true
+			m.Authoritative = true
+			m.Additionals = nil
 			if q := m.Questions[0]; q.Type == dnsmessage.TypeA {
 				address := &dnsmessage.AResource{A: netip.MustParseAddrPort(node.Load().Address()).Addr().As4()}
 				m.Answers = []dnsmessage.Resource{{Header: dnsmessage.ResourceHeader{Name: q.Name, Class: q.Class}, Body: address}}

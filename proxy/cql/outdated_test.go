@@ -86,7 +86,8 @@ func TestRowsOfAnotherWidthSendEachClientBackToPrepare(t *testing.T) {
 func TestReadThatWasUnderWayWhileItsClientPreparedAgainIsSentBack(t *testing.T) {
 	r := newRig(t, 1)
 	read := r.readByKnownColumns()
-	arrived, release := make(chan struct{}), make(chan struct{})
+	arrived := make(chan struct{})
+	release := make(chan struct{})
 	r.script(func(frame.Frame) (frame.Frame, bool) {
 		r.script(nil)
 		close(arrived)

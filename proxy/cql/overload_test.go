@@ -35,7 +35,8 @@ func TestWhatCannotBeServedGetsOverloadedAndNeverReachesANode(t *testing.T) {
 		defer demand.Stop()
 		i := 0
 		for ; i < len(arrived) && !finished.Load(); i++ {
-			if r.Send(int16(i), r.write(frame.One, []byte{'#', byte(i >> 8), byte(i)})); i%3 == 2 {
+			r.Send(int16(i), r.write(frame.One, []byte{'#', byte(i >> 8), byte(i)}))
+			if i%3 == 2 {
 				<-demand.C
 			}
 		}
@@ -49,7 +50,8 @@ func TestWhatCannotBeServedGetsOverloadedAndNeverReachesANode(t *testing.T) {
 			continue
 		}
 		cqltest.WantError(t, reply, frame.Overloaded)
-		if refused[reply.Stream()] = true; !finished.Swap(true) {
+		refused[reply.Stream()] = true
+		if !finished.Swap(true) {
 			total = <-sent
 		}
 	}

@@ -190,8 +190,10 @@ func (h *hostRecorder) Accept(host *gocql.HostInfo) bool {
 
 func TestDriverSeesOnlyTheSidecar(t *testing.T) {
 	r := newRig(t, 3)
-	config, recorder := gocql.NewCluster(r.sidecar.Address), &hostRecorder{}
-	config.HostFilter, config.Port = recorder, r.sidecar.CQL.(*net.TCPAddr).Port
+	config := gocql.NewCluster(r.sidecar.Address)
+	recorder := &hostRecorder{}
+	config.HostFilter = recorder
+	config.Port = r.sidecar.CQL.(*net.TCPAddr).Port
 	session, err := config.CreateSession()
 	if err != nil {
 		t.Fatal(err)

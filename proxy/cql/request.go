@@ -59,13 +59,16 @@ type request struct {
 
 func (c *client) newRequest(f frame.Frame, parsed *frame.Request) *request {
 	r := requests.Get().(*request)
-	r.client, r.session, r.consistency = c, c.session, parsed.Consistency
+	r.client = c
+	r.session = c.session
+	r.consistency = parsed.Consistency
 	r.isLocal = parsed.Consistency.IsLocal() || parsed.SerialConsistency.IsLocal()
 	r.serialConsistency = parsed.SerialConsistency
 	r.unchecked = parsed.HasPagingState
 	config := &c.server.config
 	if config.NoFeedback || f.Version() < frame.V4 || f.Op() == frame.OpPrepare || len(f)+cassandra.AskSize > config.MaxFrameSize {
-		r.frame, r.asksFeedback = append(r.frame[:0], f...), false
+		r.frame = append(r.frame[:0], f...)
+		r.asksFeedback = false
 	} else {
 		r.frame, r.asksFeedback = config.Cluster.AskForFeedback(r.frame, f)
 	}
@@ -208,7 +211,10 @@ func (r *request) Fail(failure proxy.Failure, b *proxy.Batch) {
 
 // Release implements [proxy.Request].
 func (r *request) Release() {
-	r.client, r.session, r.Group, r.onReply = nil, nil, nil, nil
+	r.client = nil
+	r.session = nil
+	r.Group = nil
+	r.onReply = nil
 	r.hold = nil
 	r.Usual = nil
 	r.isRepeated.Store(false)

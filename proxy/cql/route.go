@@ -126,12 +126,14 @@ func (c *client) batch(f frame.Frame, parsed *frame.Request) {
 				return
 			}
 			r.statements = append(r.statements, s)
-			part, recipe = s.Summary, s.recipe(t)
+			part = s.Summary
+			recipe = s.recipe(t)
 			mayHedge = mayHedge && s.derive(t).storesTheSameTwice
 		}
 		whole.Conditional = whole.Conditional || part.Conditional
 		if key == nil {
-			whole.Keyspace, whole.Table = part.Keyspace, part.Table
+			whole.Keyspace = part.Keyspace
+			whole.Table = part.Table
 			key = recipe.key(batched.Values, &r.key)
 		}
 	}

@@ -76,7 +76,8 @@ func TestRequestsStayInTheLocalDataCenter(t *testing.T) {
 	}
 	for want, flags := range map[int64][]string{0: nil, 30: {"--data-center=dc2"}} {
 		sidecar := cqltest.StartSidecar(t, append(flags, "--policy=round-robin", "-c", cluster.Nodes()[0].Address())...)
-		client, before := cqltest.Connect(t, sidecar.Address), remote.Writes.Load()
+		client := cqltest.Connect(t, sidecar.Address)
+		before := remote.Writes.Load()
 		write := client.Prepare(insertText)
 		for i := range 30 {
 			client.Must(write(frame.LocalQuorum, fmt.Append(nil, i)))

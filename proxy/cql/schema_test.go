@@ -225,7 +225,8 @@ func TestEverySidecarSendsDDLToTheSameNode(t *testing.T) {
 
 func TestNodeThatReturnsGetsNothingUntilItsSchemaAgrees(t *testing.T) {
 	r := newRig(t, 2, "--policy=round-robin", "--request-timeout=10m")
-	first, second := r.nodes[0], r.nodes[1]
+	first := r.nodes[0]
+	second := r.nodes[1]
 	first.Kill()
 	cqltest.Eventually(t, "the other node takes DDL", func() bool { return r.Ask(r.Query(alterText)).Err() == nil })
 	must(t, first.Restart())

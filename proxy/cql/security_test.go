@@ -115,7 +115,8 @@ func TestSlowLoginIsCheckedOnceAndHoldsUpNobodyWhoIsIn(t *testing.T) {
 
 func TestChangedPassword(t *testing.T) {
 	cluster, sidecar := withRoles(t)
-	node, early := cluster.Nodes()[0], cqltest.Connect(t, sidecar.Address, as("ann"))
+	node := cluster.Nodes()[0]
+	early := cqltest.Connect(t, sidecar.Address, as("ann"))
 	cluster.SetPassword("ann", "new-secret")
 	if _, err := cqltest.TryConnect(t, sidecar.Address, as("ann")); err == nil {
 		t.Error("the old password still logs in")
@@ -170,7 +171,8 @@ func (p pki) certificates(host string) []tls.Certificate {
 }
 
 func TestListenerRequiresClientCertificatesAndFollowsARotation(t *testing.T) {
-	first, second := newPKI(t), newPKI(t)
+	first := newPKI(t)
+	second := newPKI(t)
 	identity := first.file("127.0.0.1")
 	sidecar := cqltest.StartSidecar(t, "-c", startCluster(t, 1, 1).Nodes()[0].Address(),
 		"--proxy-cert-file", identity, "--proxy-key-file", identity, "--proxy-ca-file", first.File)
@@ -197,7 +199,8 @@ func TestListenerRequiresClientCertificatesAndFollowsARotation(t *testing.T) {
 }
 
 func TestNodeCertificateRotation(t *testing.T) {
-	first, second := newPKI(t), newPKI(t)
+	first := newPKI(t)
+	second := newPKI(t)
 	node := startCluster(t, 1, 1).Nodes()[0]
 	secure := func(p pki) {
 		node.TLS.Store(&tls.Config{Certificates: p.certificates("db.example"), ClientAuth: tls.RequireAndVerifyClientCert, ClientCAs: p.Client("").RootCAs})
@@ -214,7 +217,8 @@ func TestNodeCertificateRotation(t *testing.T) {
 }
 
 func TestTLSOnTheWrongPortSaysSo(t *testing.T) {
-	p, node := newPKI(t), startCluster(t, 1, 1).Nodes()[0]
+	p := newPKI(t)
+	node := startCluster(t, 1, 1).Nodes()[0]
 	identity := p.file("127.0.0.1")
 	secured := cqltest.StartSidecar(t, "-c", node.Address(), "--proxy-cert-file", identity, "--proxy-key-file", identity)
 	_, err := cqltest.TryConnect(t, secured.Address, cqltest.Options{})

@@ -69,7 +69,8 @@ type Server struct {
 // NewServer returns a server for a cluster, whose schema events it takes over.
 func NewServer(config Config) *Server {
 	s := &Server{config: config, statements: newStatementCache(statementCacheBytes), subscribers: map[*client]bool{}}
-	s.unread.Limit, s.unread.Spared = dropAtTotalBacklog, pauseAtBacklog
+	s.unread.Limit = dropAtTotalBacklog
+	s.unread.Spared = pauseAtBacklog
 	config.Cluster.OnSchemaEvent(s.statements.doubt)
 	config.Cluster.OnSchemaSpread(s.publish)
 	return s

@@ -73,7 +73,9 @@ func (r *rig) mustRead(key string) {
 func (r *rig) reach(nodes ...*standin.Node) {
 	r.tb.Helper()
 	for _, n := range nodes {
-		reads, writes, i := n.Reads.Load(), n.Writes.Load(), 0
+		reads := n.Reads.Load()
+		writes := n.Writes.Load()
+		i := 0
 		cqltest.Eventually(r.tb, n.Address()+" serves a read", func() bool {
 			i++
 			r.mustRead(fmt.Sprint(i))

@@ -73,7 +73,8 @@ func (c *client) ask(request func(frame.Version) frame.Frame) (reply frame.Frame
 	session := c.server.config.Cluster.Own()
 	own := &client{server: c.server, session: session, framing: session.Profile().Framing, known: c.known}
 	own.sink = func(f frame.Frame, replica *proxy.Replica) {
-		reply, from = slices.Clone(f), replica
+		reply = slices.Clone(f)
+		from = replica
 		close(done)
 	}
 	own.forward(context.Background(), request(own.framing.Version))
@@ -108,7 +109,8 @@ func (t *Table) run(s *tableStatement, level frame.Consistency, values ...[]byte
 		case refusal == nil && isWrite:
 			return nil, replica, nil
 		case refusal == nil:
-			if rows, err = frame.ParseRows(reply); err != nil {
+			rows, err = frame.ParseRows(reply)
+			if err != nil {
 				err = errors.Join(keyvalue.ErrUnavailable, err)
 			}
 			return rows, replica, err

@@ -57,7 +57,8 @@ func parse(ctx *fasthttp.RequestCtx, escapedKey string, r *keyvalue.Request) err
 	case key == "" || len(key) > maxKey:
 		return fmt.Errorf("a key has from 1 to %d bytes", maxKey)
 	}
-	if r.Key = []byte(key); r.Verb == keyvalue.Put {
+	r.Key = []byte(key)
+	if r.Verb == keyvalue.Put {
 		r.Value = append([]byte{}, ctx.PostBody()...) // an empty value is a value, and not null
 	}
 	if err := parseParameters(ctx.QueryArgs(), r); err != nil {
@@ -76,7 +77,8 @@ func parseParameters(args *fasthttp.Args, r *keyvalue.Request) (err error) {
 				return fmt.Errorf("consistency is %q; choose weak, bounded or strong", value)
 			}
 		case "max_stale":
-			if r.MaxStale, err = time.ParseDuration(string(value)); err != nil || r.MaxStale < 0 {
+			r.MaxStale, err = time.ParseDuration(string(value))
+			if err != nil || r.MaxStale < 0 {
 				return fmt.Errorf("max_stale is %q; write a time such as 1s or 250ms", value)
 			}
 		default:
@@ -109,7 +111,8 @@ func parseCondition(header *fasthttp.RequestHeader, r *keyvalue.Request) error {
 		r.Require = keyvalue.MustExist
 	default:
 		version, err := strconv.ParseInt(strings.Trim(string(match[0]), `"`), 10, 64)
-		if r.Require = keyvalue.Version(version); err != nil || version <= 0 {
+		r.Require = keyvalue.Version(version)
+		if err != nil || version <= 0 {
 			return fmt.Errorf("If-Match is %q; send one ETag from an earlier response, or *", match[0])
 		}
 	}

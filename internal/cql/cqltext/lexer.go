@@ -145,7 +145,8 @@ func quotedLength(s string) int {
 		if s[i] != s[0] {
 			continue
 		}
-		if i++; i == len(s) || s[i] != s[0] {
+		i++
+		if i == len(s) || s[i] != s[0] {
 			return i
 		}
 	}

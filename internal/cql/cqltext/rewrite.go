@@ -61,7 +61,8 @@ func endsFilter(rest []Token) bool {
 // splitList cuts at the commas that are outside all brackets.
 func splitList(tokens []Token) [][]Token {
 	var items [][]Token
-	depth, start := 0, 0
+	depth := 0
+	start := 0
 	for i, t := range tokens {
 		switch {
 		case t.Kind != Symbol:
@@ -137,7 +138,8 @@ func (s Selection) Substitute(terms map[string]string, columns []string) string 
 			continue
 		}
 		for i, name := range names {
-			if names[i] = QuoteName(name); terms[name] != "" {
+			names[i] = QuoteName(name)
+			if terms[name] != "" {
 				names[i] = terms[name] + " AS " + names[i]
 			}
 		}

@@ -32,7 +32,8 @@ func Summarize(statement, keyspace string) Summary {
 	s := Summary{Verb: Modify, Keyspace: keyspace}
 	l := lexer{source: statement}
 	first := l.next()
-	if s.Spread = first.Is("begin"); s.Spread {
+	s.Spread = first.Is("begin")
+	if s.Spread {
 		for first.Kind != End && !isModifyVerb(first) {
 			first = l.next()
 		}
@@ -68,7 +69,8 @@ func Summarize(statement, keyspace string) Summary {
 func (s *Summary) readTable(l *lexer) {
 	s.Table = l.next().Name()
 	if ahead := *l; ahead.next().Is(".") {
-		s.Keyspace, s.Table = s.Table, ahead.next().Name()
+		s.Keyspace = s.Table
+		s.Table = ahead.next().Name()
 		*l = ahead
 	}
 }

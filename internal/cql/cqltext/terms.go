@@ -50,7 +50,8 @@ func Terms(statement string) map[string]Term {
 	}
 	for tokens = tokens[indexOrEnd(tokens, func(t Token) bool { return t.Is("where") }):]; len(tokens) > 0; {
 		relation := tokens[1 : 1+indexOrEnd(tokens[1:], func(t Token) bool { return t.Is("and") })]
-		if tokens = tokens[1+len(relation):]; len(relation) > 2 && relation[1].Is("=") {
+		tokens = tokens[1+len(relation):]
+		if len(relation) > 2 && relation[1].Is("=") {
 			value := relation[2:]
 			note(relation[0], value[:1+indexOrEnd(value[1:], func(t Token) bool { return t.isAny("group", "per") })])
 		}
@@ -69,12 +70,14 @@ func indexOrEnd(tokens []Token, matches func(Token) bool) int {
 
 // bracketed returns the items of the first list in round brackets, and the tokens after it.
 func bracketed(tokens []Token) (items [][]Token, rest []Token) {
-	start, depth := indexOrEnd(tokens, func(t Token) bool { return t.Is("(") }), 0
+	start := indexOrEnd(tokens, func(t Token) bool { return t.Is("(") })
+	depth := 0
 	for i := start; i < len(tokens); i++ {
 		if tokens[i].Is("(") {
 			depth++
 		} else if tokens[i].Is(")") {
-			if depth--; depth == 0 {
+			depth--
+			if depth == 0 {
 				return splitList(tokens[start+1 : i]), tokens[i+1:]
 			}
 		}

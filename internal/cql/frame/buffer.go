@@ -52,5 +52,6 @@ func (b *buffer) makeRoom(need int) {
 	if size != len(b.buf) {
 		b.buf = make([]byte, size)
 	}
-	b.start, b.end = 0, copy(b.buf, unread)
+	b.start = 0
+	b.end = copy(b.buf, unread)
 }

@@ -15,7 +15,10 @@ func (d *Decoder) OK() bool { return !d.failed }
 // Rest returns the bytes not yet read.
 func (d *Decoder) Rest() []byte { return d.rest }
 
-func (d *Decoder) fail() { d.rest, d.failed = nil, true }
+func (d *Decoder) fail() {
+	d.rest = nil
+	d.failed = true
+}
 
 func (d *Decoder) take(n int) []byte {
 	if n < 0 || n > len(d.rest) {

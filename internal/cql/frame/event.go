@@ -53,7 +53,8 @@ func (e *SchemaChanged) Frame(v Version) Frame {
 	if e.isFunction() && v < V4 {
 		return b.Text("UPDATED").Text("KEYSPACE").Text(e.Keyspace).Frame()
 	}
-	if b = b.Text(e.Change).Text(e.Target).Text(e.Keyspace); e.Target != "KEYSPACE" {
+	b = b.Text(e.Change).Text(e.Target).Text(e.Keyspace)
+	if e.Target != "KEYSPACE" {
 		b = b.Text(e.Name)
 	}
 	if e.isFunction() {

@@ -89,7 +89,8 @@ func TestAskForColumnsClearsOnlyThatFlag(t *testing.T) {
 		query := func(flags int) Frame { return New(v, OpQuery).LongText("q").Short(1).ParamFlags(flags).Int(7).Frame() }
 		f := query(skipMetadata | withPageSize)
 		r, err := ParseRequest(f)
-		if r.AskForColumns(); err != nil || !bytes.Equal(f, query(withPageSize)) {
+		r.AskForColumns()
+		if err != nil || !bytes.Equal(f, query(withPageSize)) {
 			t.Errorf("v%d: got %q, %v", v, f, err)
 		}
 	}

@@ -46,7 +46,8 @@ func (f Framing) Append(dst, frames []byte) []byte {
 	}
 	for len(frames) > 0 {
 		next := firstFrame(frames)
-		dst, frames = f.Compression.appendFrame(dst, next), frames[len(next):]
+		dst = f.Compression.appendFrame(dst, next)
+		frames = frames[len(next):]
 	}
 	return dst
 }
@@ -54,7 +55,8 @@ func (f Framing) Append(dst, frames []byte) []byte {
 func firstFrame(frames []byte) Frame { return frames[:HeaderSize+Frame(frames).declaredSize()] }
 
 func (c Compression) appendFrame(dst []byte, f Frame) []byte {
-	start, body := len(dst), f[HeaderSize:]
+	start := len(dst)
+	body := f[HeaderSize:]
 	if len(body) >= worthCompressing {
 		dst = append(dst, f[:HeaderSize]...)
 		if c == LZ4 {

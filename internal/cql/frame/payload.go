@@ -16,7 +16,8 @@ func (f Frame) findPayload(key string) (count, start, end int) {
 	for n := d.Short(); n > 0 && d.OK(); n-- {
 		start = len(f) - len(d.rest)
 		name := d.ShortBytes()
-		if d.Value(); d.OK() && string(name) == key {
+		d.Value()
+		if d.OK() && string(name) == key {
 			return count, start, len(f) - len(d.rest)
 		}
 	}
@@ -26,7 +27,8 @@ func (f Frame) findPayload(key string) (count, start, end int) {
 // WithPayload copies a well-formed request, or a plain result, into buf, with one more entry in its custom payload.
 // It reports false, and only copies, if the key is taken or the payload is full.
 func (f Frame) WithPayload(buf []byte, key string, value []byte) (Frame, bool) {
-	d, entries := f.atPayload(), 0
+	d := f.atPayload()
+	entries := 0
 	if f.Has(HasPayload) {
 		entries = d.Short()
 	}

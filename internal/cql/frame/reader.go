@@ -94,7 +94,8 @@ func (r *Reader) Next() (Frame, error) {
 
 func (r *Reader) header() (f Frame, err error) {
 	// Versions 1 and 2 have a shorter header, so the version is checked before waiting for all of it.
-	if f, err = r.input.peek(4); err != nil {
+	f, err = r.input.peek(4)
+	if err != nil {
 		return nil, err
 	}
 	switch v := f.Version(); {

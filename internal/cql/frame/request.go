@@ -83,10 +83,12 @@ type Request struct {
 // ParseRequest reads a QUERY, PREPARE, EXECUTE or BATCH. It walks every field, so that a request
 // it accepts cannot upset a node's connection that other clients share.
 func ParseRequest(f Frame) (r Request, err error) {
-	d, v := f.Message(), f.Version()
+	d := f.Message()
+	v := f.Version()
 	switch f.Op() {
 	case OpExecute:
-		if r.ID = d.ShortBytes(); v >= V5 {
+		r.ID = d.ShortBytes()
+		if v >= V5 {
 			d.ShortBytes() // the id of the result metadata
 		}
 	case OpBatch:
@@ -135,7 +137,8 @@ func (r *Request) readParams(d *Decoder, v Version) (err error) {
 	if flags&withPageSize != 0 {
 		d.Int()
 	}
-	if r.HasPagingState = flags&withPagingState != 0; r.HasPagingState {
+	r.HasPagingState = flags&withPagingState != 0
+	if r.HasPagingState {
 		d.Value()
 	}
 	if flags&withSerialConsistency != 0 {

@@ -61,7 +61,8 @@ func ParsePrepared(f Frame) (PreparedResult, error) {
 		p.ResultID = d.ShortBytes()
 	}
 	mark := d.rest
-	flags, markers := d.Int(), d.Int()
+	flags := d.Int()
+	markers := d.Int()
 	if f.Version() >= V4 {
 		for n := d.Int(); n > 0 && d.OK(); n-- {
 			p.KeyMarkers = append(p.KeyMarkers, d.Short())
@@ -104,7 +105,8 @@ func (d *Decoder) columnType(depth int) {
 	if depth > 100 {
 		d.fail()
 	}
-	id, parts := d.Short(), 0
+	id := d.Short()
+	parts := 0
 	switch id {
 	case custom:
 		d.ShortBytes()

@@ -68,11 +68,14 @@ func appendSegments(dst, frames []byte, compressed bool) []byte {
 }
 
 func appendSegment(dst, payload []byte, wholeFrames uint64, compressed bool) []byte {
-	start, size := len(dst), headerSize(compressed)
+	start := len(dst)
+	size := headerSize(compressed)
 	dst = append(dst, make([]byte, size+3)...)
-	body, inflated := len(dst), 0
+	body := len(dst)
+	inflated := 0
 	if compressed && len(payload) >= worthCompressing {
-		if dst = appendLZ4(dst, payload); len(dst)-body < len(payload) {
+		dst = appendLZ4(dst, payload)
+		if len(dst)-body < len(payload) {
 			inflated = len(payload)
 		}
 	}
@@ -100,7 +103,8 @@ type segmentReader struct {
 
 func (s *segmentReader) Read(p []byte) (n int, err error) {
 	for len(s.payload) == 0 {
-		if s.payload, err = s.next(); err != nil {
+		s.payload, err = s.next()
+		if err != nil {
 			return 0, err
 		}
 	}
@@ -119,7 +123,8 @@ func (s *segmentReader) next() ([]byte, error) {
 		return nil, &BadFrameError{Problem: "a segment's header fails its checksum", Fatal: true}
 	}
 	lengths := littleEndian(header[:size])
-	length, inflated := int(lengths&maxPayload), int(lengths>>lengthBits&maxPayload)
+	length := int(lengths & maxPayload)
+	inflated := int(lengths >> lengthBits & maxPayload)
 	body, err := s.input.take(length + 4)
 	if err != nil {
 		return nil, err
@@ -132,7 +137,8 @@ func (s *segmentReader) next() ([]byte, error) {
 		return payload, nil
 	}
 	var ok bool
-	if s.inflated, ok = inflateLZ4(s.inflated[:0], payload, inflated); !ok {
+	s.inflated, ok = inflateLZ4(s.inflated[:0], payload, inflated)
+	if !ok {
 		return nil, &BadFrameError{Problem: "a segment's payload is not valid lz4", Fatal: true}
 	}
 	return s.inflated, nil

@@ -39,7 +39,8 @@ func New(nodes []Node) *Ring {
 	slices.SortFunc(claims, func(a, b claim) int { return cmp.Compare(a.token, b.token) })
 	r := &Ring{nodes: nodes}
 	for _, c := range claims {
-		r.tokens, r.owners = append(r.tokens, c.token), append(r.owners, c.owner)
+		r.tokens = append(r.tokens, c.token)
+		r.owners = append(r.owners, c.owner)
 	}
 	return r
 }
@@ -72,7 +73,8 @@ func ParsePlacement(replication map[string]string, dataCenter string) (Placement
 	case "SimpleStrategy":
 		factor = replication["replication_factor"]
 	case "NetworkTopologyStrategy":
-		factor, p.byRack = replication[dataCenter], true
+		factor = replication[dataCenter]
+		p.byRack = true
 	case "LocalStrategy":
 	default:
 		return p, fmt.Errorf("replication strategy %q is unknown", class)
@@ -82,7 +84,8 @@ func ParsePlacement(replication map[string]string, dataCenter string) (Placement
 	}
 	all, _, _ := strings.Cut(factor, "/") // "3/1" is three replicas, one of them transient
 	var err error
-	if p.factor, err = strconv.Atoi(all); err != nil {
+	p.factor, err = strconv.Atoi(all)
+	if err != nil {
 		return p, fmt.Errorf("replication factor %q is no number", factor)
 	}
 	return p, nil
@@ -91,7 +94,8 @@ func ParsePlacement(replication map[string]string, dataCenter string) (Placement
 // Replicas yields, for each range, its replicas inside the placement's data center, in ring order.
 // The slice is reused from one range to the next.
 func (r *Ring) Replicas(p Placement) iter.Seq2[int, []*Node] {
-	eligible, racks := 0, map[string]bool{}
+	eligible := 0
+	racks := map[string]bool{}
 	for _, n := range r.nodes {
 		if len(n.Tokens) > 0 && (!p.byRack || n.DataCenter == p.dataCenter) {
 			eligible++

@@ -29,7 +29,8 @@ func pair(t *testing.T, limits Limits) (near, far *Conn) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	near, far = NewConn(dialed, limits), NewConn(accepted, roomy)
+	near = NewConn(dialed, limits)
+	far = NewConn(accepted, roomy)
 	t.Cleanup(near.Close)
 	t.Cleanup(far.Close)
 	return near, far
@@ -48,7 +49,8 @@ func TestSendersNeverWaitAndFramesStayWholeAndInOrder(t *testing.T) {
 			var b proxy.Batch
 			defer b.Flush()
 			for n := range frames {
-				if near.Send(numbered(n, size), sender, &b); n%7 == 0 {
+				near.Send(numbered(n, size), sender, &b)
+				if n%7 == 0 {
 					b.Flush()
 				}
 			}
@@ -81,7 +83,8 @@ func TestPeerThatDoesNotReadIsDropped(t *testing.T) {
 			for n := range 40 {
 				near.Send(numbered(n, 1<<20), 0, nil)
 			}
-			if near.AwaitDrain(); near.Backlog() != 0 {
+			near.AwaitDrain()
+			if near.Backlog() != 0 {
 				t.Errorf("%d bytes are still held", near.Backlog())
 			}
 			if _, err := near.Next(); err == nil {
@@ -99,7 +102,9 @@ func TestSlowReadersShareOneLimit(t *testing.T) {
 		peers = append(peers, far)
 		return newSocket(near, Limits{Backlog: 1 << 20, Stall: time.Hour, Total: total})
 	}
-	hog, other, modest := open(), open(), open()
+	hog := open()
+	other := open()
+	modest := open()
 	for i, step := range []struct {
 		to        *socket
 		size      int

@@ -31,7 +31,8 @@ func newDirect(conn net.Conn, call, flags uintptr, waits bool) *direct {
 	}
 	d.attempt = func(fd uintptr) bool {
 		n, _, errno := syscall.RawSyscall6(call, fd, uintptr(unsafe.Pointer(unsafe.SliceData(d.data))), uintptr(len(d.data)), flags, 0, 0)
-		d.moved, d.errno = max(int(n), 0), errno
+		d.moved = max(int(n), 0)
+		d.errno = errno
 		if errno == syscall.EAGAIN {
 			d.streak = 0
 		}
@@ -49,12 +50,14 @@ func newDirectWriter(conn net.Conn) *direct {
 // read waits for input, like a connection's own Read.
 func (d *direct) read(p []byte) (int, error) {
 	// A reader that never waits must wake the monitor after all, or nothing would make it share its core.
-	if d.streak++; d.raw == nil || len(p) == 0 || d.streak%8 == 0 {
+	d.streak++
+	if d.raw == nil || len(p) == 0 || d.streak%8 == 0 {
 		return d.conn.Read(p)
 	}
 	d.data = p
 	err := d.raw.Read(d.attempt)
-	switch d.data = nil; {
+	d.data = nil
+	switch {
 	case err != nil:
 		return 0, err
 	case d.errno != 0:
@@ -72,7 +75,8 @@ func (d *direct) write(p []byte) int {
 	if d.raw == nil {
 		return 0
 	}
-	d.data, d.moved = p, 0
+	d.data = p
+	d.moved = 0
 	_ = d.raw.Write(d.attempt)
 	d.data = nil
 	return d.moved

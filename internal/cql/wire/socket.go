@@ -51,7 +51,8 @@ func (s *socket) Write(p []byte) (int, error) {
 	defer s.mu.Unlock()
 	rest := p
 	if s.drained == nil {
-		if rest = p[s.writer.write(p):]; len(rest) == 0 {
+		rest = p[s.writer.write(p):]
+		if len(rest) == 0 {
 			return len(p), nil
 		}
 		s.drained = make(chan struct{})
@@ -69,7 +70,8 @@ func (s *socket) Write(p []byte) (int, error) {
 }
 
 func (s *socket) account(bytes int) {
-	if s.backlog.Add(int64(bytes)); s.limits.Total != nil {
+	s.backlog.Add(int64(bytes))
+	if s.limits.Total != nil {
 		s.limits.Total.bytes.Add(int64(bytes))
 	}
 }

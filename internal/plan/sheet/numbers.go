@@ -37,7 +37,9 @@ func (s *Sheet) Numbers(q Quantity, from, to int) *Numbers {
 			_, withComma := n.read(cell, ',')
 			n.hasPlain = n.hasPlain || withPoint && value > 0 && !strings.ContainsAny(cell, ".,")
 			if withPoint != withComma && n.mark == 0 {
-				if n.mark, n.witness = ',', fmt.Sprintf("%q on line %d", cell, row.Line); withPoint {
+				n.mark = ','
+				n.witness = fmt.Sprintf("%q on line %d", cell, row.Line)
+				if withPoint {
 					n.mark = '.'
 				}
 			}

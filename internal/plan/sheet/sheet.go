@@ -60,12 +60,17 @@ func Parse(name string, content []byte, likeness func([]Row) int) (*Sheet, error
 	if err != nil {
 		return nil, fmt.Errorf("%s%w", name, err)
 	}
-	s, best := &Sheet{Name: name}, -1
+	s := &Sheet{Name: name}
+	best := -1
 	for _, separator := range ",;\t|" {
 		rows, rowsErr := split(text, separator)
 		for i := range rows[:min(len(rows), titleRows)] {
 			if like := likeness(rows[i:]); like > best {
-				s.Header, s.Rows, s.separator, best, err = rows[i], rows[i+1:], separator, like, rowsErr
+				s.Header = rows[i]
+				s.Rows = rows[i+1:]
+				s.separator = separator
+				best = like
+				err = rowsErr
 			}
 		}
 		if best < 0 && err == nil {
@@ -106,7 +111,9 @@ func split(text string, separator rune) (rows []Row, err error) {
 	text = regexp.MustCompile(`(?m)(^|`+edge+`) +"`).ReplaceAllString(text, `$1"`)
 	text = regexp.MustCompile(`(?m)" +($|`+edge+`)`).ReplaceAllString(text, `"$1`)
 	reader := csv.NewReader(strings.NewReader(text))
-	reader.Comma, reader.Comment, reader.FieldsPerRecord = separator, '#', -1
+	reader.Comma = separator
+	reader.Comment = '#'
+	reader.FieldsPerRecord = -1
 	for {
 		cells, err := reader.Read()
 		if bad, isBad := errors.AsType[*csv.ParseError](err); isBad && errors.Is(err, csv.ErrBareQuote) && bad.Line <= titleRows && !strings.ContainsRune(lineOf(text, bad.Line), separator) {
@@ -136,7 +143,8 @@ func (s *Sheet) align() error {
 	s.Rows = slices.DeleteFunc(s.Rows, func(row Row) bool { return slices.EqualFunc(row.Cells, s.Header.Cells, strings.EqualFold) })
 	margin := indent(s.Header)
 	for _, row := range s.Rows {
-		if margin = min(margin, indent(row)); len(row.Cells) > len(s.Header.Cells) {
+		margin = min(margin, indent(row))
+		if len(row.Cells) > len(s.Header.Cells) {
 			return s.Errorf(row, "there are %d cells, and the header on line %d has %d; the header needs a cell for each column, and a cell with %q in it needs quotation marks",
 				len(row.Cells), s.Header.Line, len(s.Header.Cells), s.separator)
 		}

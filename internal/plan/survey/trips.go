@@ -46,7 +46,8 @@ func (t *Trips) Learn(name string) string {
 
 // AddTarget makes a location known as one that round trips lead to.
 func (t *Trips) AddTarget(name string) string {
-	if name = t.Learn(name); !slices.Contains(t.Targets, name) {
+	name = t.Learn(name)
+	if !slices.Contains(t.Targets, name) {
 		t.Targets = append(t.Targets, name)
 	}
 	return name
@@ -83,7 +84,8 @@ func ParseMatrix(name string, content []byte) (*Trips, error) {
 	}
 	t := NewTrips(name)
 	for i, cell := range s.Header.Cells[1:] {
-		if t.AddTarget(cell); cell == "" || len(t.Targets) != i+1 {
+		t.AddTarget(cell)
+		if cell == "" || len(t.Targets) != i+1 {
 			return nil, s.Errorf(s.Header, "the column name %q is empty or used twice", cell)
 		}
 	}
@@ -96,12 +98,14 @@ func ParseMatrix(name string, content []byte) (*Trips, error) {
 		if from == "" || t.lines[from] != 0 {
 			return nil, s.Errorf(row, "the row name %q is empty or used twice", from)
 		}
-		t.Matrix[from], t.lines[from] = map[string]float64{}, row.Line
+		t.Matrix[from] = map[string]float64{}
+		t.lines[from] = row.Line
 		for i, to := range t.Targets {
 			if slices.Contains(blanks, sheet.Key(row.Cells[i+1])) {
 				continue
 			}
-			if t.Matrix[from][to], err = numbers.Parse(row, i+1, "the round trip from "+from+" to "+to); err != nil {
+			t.Matrix[from][to], err = numbers.Parse(row, i+1, "the round trip from "+from+" to "+to)
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -117,7 +121,8 @@ func ParseMatrix(name string, content []byte) (*Trips, error) {
 
 // namesTheRows rates a header by how many of its cells name a row below it, and then by its width.
 func namesTheRows(rows []sheet.Row) int {
-	below, named := map[string]bool{}, 0
+	below := map[string]bool{}
+	named := 0
 	for _, row := range rows[1:] {
 		below[sheet.Key(row.First())] = true
 	}
@@ -139,14 +144,16 @@ func (t *Trips) AddSamples(name string, content []byte) error {
 	if err != nil {
 		return err
 	}
-	hasMatrix, numbers := len(t.Matrix) > 0, s.Numbers(milliseconds, 2, 3)
+	hasMatrix := len(t.Matrix) > 0
+	numbers := s.Numbers(milliseconds, 2, 3)
 	for _, row := range s.Rows {
 		var ends [2]string
 		for i, cell := range row.Cells[:2] {
 			if !hasMatrix && cell != "" {
 				t.AddTarget(cell)
 			}
-			if ends[i], err = t.Location(cell); err != nil {
+			ends[i], err = t.Location(cell)
+			if err != nil {
 				return s.Errorf(row, "%w", err)
 			}
 		}

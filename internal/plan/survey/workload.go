@@ -48,7 +48,8 @@ func ParseWorkload(name string, content []byte, trips *Trips, period time.Durati
 	rowsOf := map[string][]int{}
 	for i, row := range s.Rows {
 		key := sheet.Key(row.Cells[databaseColumn])
-		if rowsOf[key] = append(rowsOf[key], i); key == "" && len(rowsOf) > 1 || key != "" && rowsOf[""] != nil {
+		rowsOf[key] = append(rowsOf[key], i)
+		if key == "" && len(rowsOf) > 1 || key != "" && rowsOf[""] != nil {
 			return nil, s.Errorf(s.Rows[rowsOf[""][0]], "the database is blank, although other rows name one")
 		}
 	}
@@ -57,7 +58,8 @@ func ParseWorkload(name string, content []byte, trips *Trips, period time.Durati
 	for _, key := range slices.Sorted(maps.Keys(rowsOf)) {
 		rows := rowsOf[key]
 		byTime := func(a, b int) int { return cmp.Compare(intervals[a], intervals[b]) }
-		first, last := intervals[slices.MinFunc(rows, byTime)], intervals[slices.MaxFunc(rows, byTime)]
+		first := intervals[slices.MinFunc(rows, byTime)]
+		last := intervals[slices.MaxFunc(rows, byTime)]
 		db := Database{cmp.Or(s.Rows[rows[0]].Cells[databaseColumn], "default"), placement.Workload{}, (1 - decayed(last-first+1)) / (1 - decayed(1))}
 		for _, i := range rows {
 			row := s.Rows[i]
@@ -99,7 +101,8 @@ func parseIntervals(s *sheet.Sheet, period time.Duration) ([]float64, error) {
 			intervals[i], isValid = parseTime(row.Cells[intervalColumn])
 		} else {
 			n, err := numbers.Parse(row, intervalColumn, "the interval")
-			intervals[i], isValid = n, err == nil && n == math.Trunc(n)
+			intervals[i] = n
+			isValid = err == nil && n == math.Trunc(n)
 		}
 		if !isValid {
 			return nil, s.Errorf(row, "the interval is %q; number them all 1, 2, 3 from the oldest, or give each a time such as 2026-01-31T14:00", row.Cells[intervalColumn])
@@ -115,9 +118,12 @@ func parseIntervals(s *sheet.Sheet, period time.Duration) ([]float64, error) {
 // few rows would then count for nothing.
 func numberTimes(s *sheet.Sheet, seconds []float64, period float64) error {
 	const mostUneven = 20
-	times, least, most := slices.Compact(slices.Sorted(slices.Values(seconds))), math.Inf(1), 0.0
+	times := slices.Compact(slices.Sorted(slices.Values(seconds)))
+	least := math.Inf(1)
+	most := 0.0
 	for i := range times[1:] {
-		least, most = min(least, times[i+1]-times[i]), max(most, times[i+1]-times[i])
+		least = min(least, times[i+1]-times[i])
+		most = max(most, times[i+1]-times[i])
 	}
 	if period == 0 && most > mostUneven*least {
 		return s.Errorf(s.Header, "the times are from %v to %v apart; say with --period how long an interval is",
@@ -144,7 +150,8 @@ func ParsePrices(name string, content []byte, trips *Trips) (map[string]float64,
 	if err != nil {
 		return nil, err
 	}
-	prices, numbers := map[string]float64{}, s.Numbers(sheet.Quantity{Unit: "$", Most: 1e6}, 1, 2)
+	prices := map[string]float64{}
+	numbers := s.Numbers(sheet.Quantity{Unit: "$", Most: 1e6}, 1, 2)
 	for _, row := range s.Rows {
 		location, err := trips.Location(row.Cells[0])
 		if err != nil {
@@ -153,7 +160,8 @@ func ParsePrices(name string, content []byte, trips *Trips) (map[string]float64,
 		if _, twice := prices[location]; twice {
 			return nil, s.Errorf(row, "%s has a price already", location)
 		}
-		if prices[location], err = numbers.Parse(row, 1, "the price"); err != nil {
+		prices[location], err = numbers.Parse(row, 1, "the price")
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -62,7 +62,8 @@ func TestPageInABrowser(t *testing.T) {
 		t.Fatal(err)
 	}
 	page, _ := html.Parse(strings.NewReader(string(dom)))
-	text, elements := "", map[string]int{}
+	text := ""
+	elements := map[string]int{}
 	for n := range page.Descendants() {
 		if n.Type == html.TextNode {
 			text += n.Data

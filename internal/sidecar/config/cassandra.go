@@ -29,7 +29,8 @@ type Cassandra struct {
 // Check tidies the contact points, and reports the first setting that cannot work.
 func (c *Cassandra) Check() error {
 	for i, point := range c.ContactPoints {
-		if c.ContactPoints[i] = strings.TrimSpace(point); !isHost(c.ContactPoints[i]) {
+		c.ContactPoints[i] = strings.TrimSpace(point)
+		if !isHost(c.ContactPoints[i]) {
 			return fmt.Errorf("--contact-points has %q; write HOST or HOST:PORT, with commas between them", point)
 		}
 	}

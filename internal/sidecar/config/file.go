@@ -86,7 +86,8 @@ func flagText(node *yaml.Node, isList bool) (string, bool) {
 	items := make([]string, len(node.Content))
 	for i, item := range node.Content {
 		var ok bool
-		if items[i], ok = flagText(item, false); !ok {
+		items[i], ok = flagText(item, false)
+		if !ok {
 			return "", false
 		}
 	}

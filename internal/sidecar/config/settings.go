@@ -126,10 +126,12 @@ type Size int
 
 // UnmarshalText reads a whole number with an optional unit: KiB, MiB or GiB.
 func (s *Size) UnmarshalText(text []byte) error {
-	number, shift := strings.ToLower(strings.TrimSpace(string(text))), 0
+	number := strings.ToLower(strings.TrimSpace(string(text)))
+	shift := 0
 	for i, unit := range []string{"kib", "mib", "gib"} {
 		if rest, found := strings.CutSuffix(number, unit); found {
-			number, shift = strings.TrimSpace(rest), 10*(i+1)
+			number = strings.TrimSpace(rest)
+			shift = 10 * (i + 1)
 		}
 	}
 	n, err := strconv.ParseUint(number, 10, 32)

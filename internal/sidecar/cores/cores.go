@@ -30,7 +30,8 @@ func Govern(ctx context.Context) {
 	defer ticker.Stop()
 	for {
 		runtime.GOMAXPROCS(g.cores)
-		began, used := time.Now(), cpuTime()
+		began := time.Now()
+		used := cpuTime()
 		select {
 		case <-ctx.Done():
 			return
@@ -45,13 +46,15 @@ type governor struct{ cores, limit, calmFor int }
 // observe takes how many cores' worth of time the last period used.
 func (g *governor) observe(load float64) {
 	fewer := (g.cores + 1) / 2
-	if g.calmFor++; load > calm*float64(fewer) {
+	g.calmFor++
+	if load > calm*float64(fewer) {
 		g.calmFor = 0
 	}
 	switch {
 	case load > busy*float64(g.cores):
 		g.cores = min(2*g.cores, g.limit)
 	case g.calmFor >= calmPeriods:
-		g.cores, g.calmFor = fewer, 0
+		g.cores = fewer
+		g.calmFor = 0
 	}
 }

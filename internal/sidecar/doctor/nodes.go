@@ -34,7 +34,8 @@ func compare(nodes []node, check func(node) finding) (findings []finding) {
 		if f == (finding{}) {
 			continue
 		}
-		if addresses[f] = append(addresses[f], n.address); !slices.Contains(findings, f) {
+		addresses[f] = append(addresses[f], n.address)
+		if !slices.Contains(findings, f) {
 			findings = append(findings, f)
 		}
 	}

@@ -73,7 +73,8 @@ func (r *repeats) note(message string, now time.Time) (leftOut int, isDue bool) 
 		clear(r.byMessage)
 	}
 	if now.Sub(seen.since) > window {
-		leftOut, seen = max(0, seen.count-allowed), repeat{since: now}
+		leftOut = max(0, seen.count-allowed)
+		seen = repeat{since: now}
 	}
 	seen.count++
 	r.byMessage[message] = seen

@@ -53,7 +53,8 @@ func collectRequests(sink metrics.Sink, s *proxy.Stats) {
 }
 
 func collectReplica(sink metrics.Sink, r *proxy.ReplicaStats) {
-	label, limit := []string{"replica", r.Address}, math.Inf(1)
+	label := []string{"replica", r.Address}
+	limit := math.Inf(1)
 	if r.RateLimit > 0 {
 		limit = r.RateLimit
 	}

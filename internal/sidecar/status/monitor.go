@@ -78,8 +78,12 @@ func (m *Monitor) Run(ctx context.Context) {
 func (m *Monitor) sample(stats proxy.Stats, now time.Time) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	last, seconds, isFirst := m.last, now.Sub(m.lastAt).Seconds(), m.lastAt.IsZero()
-	if m.last, m.lastAt = stats, now; isFirst {
+	last := m.last
+	seconds := now.Sub(m.lastAt).Seconds()
+	isFirst := m.lastAt.IsZero()
+	m.last = stats
+	m.lastAt = now
+	if isFirst {
 		return
 	}
 	requests, faults := count(&stats.Totals)
@@ -88,7 +92,8 @@ func (m *Monitor) sample(stats proxy.Stats, now time.Time) {
 		(requests - requestsBefore) / seconds, (faults - faultsBefore) / seconds, float64(stats.Hedges-last.Hedges) / seconds, stats.Backlog,
 	})
 
-	before, all := map[string]proxy.ReplicaTotals{}, float32(0)
+	before := map[string]proxy.ReplicaTotals{}
+	all := float32(0)
 	for _, r := range last.Replicas {
 		before[r.Address] = r.ReplicaTotals
 	}
@@ -116,7 +121,8 @@ func keep[T any](history []T, newest T) []T {
 func count(t *proxy.Totals) (requests, faults float64) {
 	for _, byEnding := range t.Requests {
 		for ending, n := range byEnding {
-			if requests += float64(n); proxy.Ending(ending).IsFault() {
+			requests += float64(n)
+			if proxy.Ending(ending).IsFault() {
 				faults += float64(n)
 			}
 		}

@@ -54,10 +54,12 @@ func (s Status) WritePage(out io.Writer, isLive bool) error {
 // sparklines returns the points of a polyline for each history, all on one scale, and ending now.
 func sparklines[T any](value func(T) float64, histories ...[]T) []string {
 	const height = 30
-	top, longest := 1e-9, 30
+	top := 1e-9
+	longest := 30
 	for _, history := range histories {
 		for _, sample := range history {
-			top, longest = max(top, value(sample)), max(longest, len(history))
+			top = max(top, value(sample))
+			longest = max(longest, len(history))
 		}
 	}
 	lines := make([]string, len(histories))

@@ -81,7 +81,8 @@ func (m *Monitor) Status() Status {
 		InFlight: snapshot.InFlight, Replicas: []Replica{}, Quorums: snapshot.Quorums,
 	}
 	if err := m.Ready(); err != nil {
-		s.Ready, s.Unready = false, err.Error()
+		s.Ready = false
+		s.Unready = err.Error()
 	}
 	s.describeLeaders(&snapshot)
 	if snapshot.SlowTables != nil && snapshot.Latency[selector.StrongRead].Count > 0 {
@@ -92,13 +93,16 @@ func (m *Monitor) Status() Status {
 
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if s.History = append([]Moment{}, m.whole...); len(m.whole) > 0 {
+	s.History = append([]Moment{}, m.whole...)
+	if len(m.whole) > 0 {
 		s.Moment = m.whole[len(m.whole)-1]
 	}
 	s.Backlog = snapshot.Backlog
-	latest, latencies := make([]interval, len(snapshot.Replicas)), []float64(nil)
+	latest := make([]interval, len(snapshot.Replicas))
+	latencies := []float64(nil)
 	for i, r := range snapshot.Replicas {
-		if latest[i] = sumOfRecent(m.replicas[r.Address]); latest[i].served > 0 {
+		latest[i] = sumOfRecent(m.replicas[r.Address])
+		if latest[i].served > 0 {
 			latencies = append(latencies, latest[i].point().LatencyMs)
 		}
 	}
@@ -123,7 +127,8 @@ func (s *Status) describeLeaders(snapshot *Snapshot) {
 		byName[name] = Database{Name: name, Leader: leader}
 	}
 	if sync := snapshot.Sync; sync != nil {
-		if s.Optimizer = (&Optimizer{SyncedAt: sync.SyncedAt}); sync.Err != nil {
+		s.Optimizer = (&Optimizer{SyncedAt: sync.SyncedAt})
+		if sync.Err != nil {
 			s.Optimizer.Error = sync.Err.Error()
 		}
 		for name, advice := range sync.Advice {
@@ -136,8 +141,11 @@ func (s *Status) describeLeaders(snapshot *Snapshot) {
 
 func sumOfRecent(history []interval) (sum interval) {
 	for _, i := range history[max(0, len(history)-recent):] {
-		sum.attempts, sum.allAttempts = sum.attempts+i.attempts, sum.allAttempts+i.allAttempts
-		sum.served, sum.servedMs, sum.faults = sum.served+i.served, sum.servedMs+i.servedMs, sum.faults+i.faults
+		sum.attempts = sum.attempts + i.attempts
+		sum.allAttempts = sum.allAttempts + i.allAttempts
+		sum.served = sum.served + i.served
+		sum.servedMs = sum.servedMs + i.servedMs
+		sum.faults = sum.faults + i.faults
 	}
 	return sum
 }

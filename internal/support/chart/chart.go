@@ -100,7 +100,10 @@ type axis struct {
 	isLog                   bool
 }
 
-func (a *axis) include(v float64) { a.least, a.most = min(a.least, v), max(a.most, v) }
+func (a *axis) include(v float64) {
+	a.least = min(a.least, v)
+	a.most = max(a.most, v)
+}
 
 func (a *axis) place(v float64) float64 {
 	share := (v - a.least) / (a.most - a.least)
@@ -114,7 +117,8 @@ func (a *axis) place(v float64) float64 {
 }
 
 func (c Chart) axes() (x, y axis, yTicks []float64) {
-	x, y = axis{math.Inf(1), math.Inf(-1), left, right, false}, axis{1, 1, bottom, top, c.LogY}
+	x = axis{math.Inf(1), math.Inf(-1), left, right, false}
+	y = axis{1, 1, bottom, top, c.LogY}
 	for _, tick := range c.XTicks {
 		x.include(tick.At)
 	}
@@ -137,7 +141,8 @@ func (c Chart) axes() (x, y axis, yTicks []float64) {
 			yTicks = append(yTicks, i*step)
 		}
 	}
-	y.least, y.most = yTicks[0], yTicks[len(yTicks)-1]
+	y.least = yTicks[0]
+	y.most = yTicks[len(yTicks)-1]
 	return x, y, yTicks
 }
 

@@ -34,7 +34,8 @@ func watch[T any](log *slog.Logger, parse func(contents ...[]byte) (T, error), p
 		if err != nil {
 			return errors.New(strings.Join(paths, " with ") + ": " + err.Error())
 		}
-		parsed, value = contents, next
+		parsed = contents
+		value = next
 		return nil
 	}
 	return func() T {

@@ -17,7 +17,8 @@ func Nearest(name string, candidates []string) (best string, distance int) {
 			d = min(d, contained)
 		}
 		if best == "" || d < distance {
-			best, distance = candidate, d
+			best = candidate
+			distance = d
 		}
 	}
 	return best, distance

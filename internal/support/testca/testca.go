@@ -28,16 +28,20 @@ type Authority struct {
 func New(file string) (*Authority, error) {
 	a := &Authority{File: file}
 	template := newTemplate("manx lab authority")
-	template.IsCA, template.BasicConstraintsValid, template.KeyUsage = true, true, x509.KeyUsageCertSign
+	template.IsCA = true
+	template.BasicConstraintsValid = true
+	template.KeyUsage = x509.KeyUsageCertSign
 	var err error
-	if a.key, err = ecdsa.GenerateKey(elliptic.P256(), rand.Reader); err != nil {
+	a.key, err = ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
 		return nil, err
 	}
 	der, err := x509.CreateCertificate(rand.Reader, template, template, a.key.Public(), a.key)
 	if err != nil {
 		return nil, err
 	}
-	if a.certificate, err = x509.ParseCertificate(der); err != nil {
+	a.certificate, err = x509.ParseCertificate(der)
+	if err != nil {
 		return nil, err
 	}
 	return a, os.WriteFile(file, encode("CERTIFICATE", der), 0o600)

@@ -18,7 +18,8 @@ func StartOptimizer(tb testing.TB, flags ...string) string {
 		tb.Fatal(err)
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	started, stopped := make(chan net.Addr, 1), make(chan struct{})
+	started := make(chan net.Addr, 1)
+	stopped := make(chan struct{})
 	var err error
 	go func() {
 		err = sidecar.RunOptimizer(ctx, &commandLine.Optimizer, slog.New(slog.DiscardHandler), func(a net.Addr) { started <- a })

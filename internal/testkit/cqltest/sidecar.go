@@ -56,7 +56,8 @@ func StartSidecar(tb testing.TB, flags ...string) *Sidecar {
 	s := &Sidecar{Log: &Log{}}
 	ctx, stop := context.WithCancel(context.Background())
 	s.Stop = stop
-	started, stopped := make(chan sidecar.Running, 1), make(chan struct{})
+	started := make(chan sidecar.Running, 1)
+	stopped := make(chan struct{})
 	var err error
 	go func() {
 		defer close(stopped)

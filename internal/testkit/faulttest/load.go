@@ -84,7 +84,8 @@ func (l *load) start(ctx context.Context, working *sync.WaitGroup) {
 }
 
 func (l *load) weakRead(c *client) {
-	key, began := readKey(l.next.Inc()), time.Now()
+	key := readKey(l.next.Inc())
+	began := time.Now()
 	got, err := cell(c.ask(c.read(frame.One, key)))
 	took := time.Since(began)
 	if err != nil || took >= time.Second || !bytes.Equal(got, valueOf(key)) {
@@ -95,7 +96,8 @@ func (l *load) weakRead(c *client) {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.reads, l.slowest = l.reads+1, max(l.slowest, took)
+	l.reads = l.reads + 1
+	l.slowest = max(l.slowest, took)
 }
 
 func (l *load) change(c *client, isCounter bool) {
@@ -124,11 +126,14 @@ func cell(reply frame.Frame) ([]byte, error) {
 
 // check reads back every change, once all nodes are well again.
 func (l *load) check() {
-	c, acknowledged := l.clients[0], 0
+	c := l.clients[0]
+	acknowledged := 0
 	for _, change := range l.changes {
-		request, once := c.read(frame.All, change.key), valueOf(change.key)
+		request := c.read(frame.All, change.key)
+		once := valueOf(change.key)
 		if change.isCounter {
-			request, once = c.readCounter(frame.All, change.key), binary.BigEndian.AppendUint64(nil, 1)
+			request = c.readCounter(frame.All, change.key)
+			once = binary.BigEndian.AppendUint64(nil, 1)
 		}
 		var got []byte
 		cqltest.Eventually(l.t, "all replicas answer", func() bool {

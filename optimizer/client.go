@@ -12,7 +12,7 @@ import (
 
 	"go.uber.org/atomic"
 
-	"github.com/manx-proxy/manx/internal/support/httpapi"
+	"github.com/manx-proxy/manx/internal/support/fetch"
 	"github.com/manx-proxy/manx/internal/support/pause"
 	"github.com/manx-proxy/manx/internal/support/secrets"
 	"github.com/manx-proxy/manx/optimizer/api"
@@ -125,7 +125,7 @@ func call(ctx context.Context, transport *http.Transport, url, path, token strin
 	if token != "" {
 		request.Header.Set("Authorization", "Bearer "+token)
 	}
-	body, err = httpapi.Fetch(transport, request, limit)
+	body, err = fetch.Body(transport, request, limit)
 	if err != nil {
 		return err
 	}

@@ -100,7 +100,8 @@ func (h *byWakeTime) Less(i, j int) bool { return (*h)[i].wakeAt < (*h)[j].wakeA
 func (h *byWakeTime) Swap(i, j int) {
 	calls := *h
 	calls[i], calls[j] = calls[j], calls[i]
-	calls[i].alarmSlot, calls[j].alarmSlot = i+1, j+1
+	calls[i].alarmSlot = i + 1
+	calls[j].alarmSlot = j + 1
 }
 
 func (h *byWakeTime) Push(x any) {
@@ -112,7 +113,8 @@ func (h *byWakeTime) Push(x any) {
 func (h *byWakeTime) Pop() any {
 	last := len(*h) - 1
 	c := (*h)[last]
-	(*h)[last], *h = nil, (*h)[:last]
+	(*h)[last] = nil
+	*h = (*h)[:last]
 	c.alarmSlot = 0
 	return c
 }

@@ -59,73 +59,79 @@ type Result struct {
 
 // End is the one path by which every attempt ends. The request may be released before it returns.
 func (a Attempt) End(result Result, b *Batch) {
+	a.end(result.Outcome, answer{bytes: result.Reply}, result.Feedback, b)
+}
+
+func (a Attempt) end(outcome Outcome, answer answer, feedback selector.Feedback, b *Batch) {
 	d := a.dispatcher
 	c := a.call
 	d.mu.Lock()
 	now := d.clock.Now()
-	d.record(a, result, now)
+	d.record(a, outcome, feedback, now)
 	c.inFlight--
-	if result.Outcome == Unsent {
+	if outcome == Unsent {
 		c.tried = slices.DeleteFunc(c.tried, func(r *Replica) bool { return r == a.replica })
 	}
-	next := d.conclude(a, result, now)
+	next := d.conclude(a, outcome, answer, now)
 	d.mu.Unlock()
 	next.run(b)
 	c.drop()
 }
 
-func (d *Dispatcher) record(a Attempt, result Result, now time.Duration) {
-	d.selector.Done(&a.replica.stats, selector.Sample{
-		Class: a.call.Class, Outcome: result.Outcome.merit(), Response: now - a.sentAt, Feedback: result.Feedback,
-	}, now)
-	switch totals := &a.replica.totals; result.Outcome.merit() {
+// record lets the replica's score, totals and rate limit learn from an attempt.
+func (d *Dispatcher) record(a Attempt, outcome Outcome, feedback selector.Feedback, now time.Duration) {
+	took := now - a.sentAt
+	sample := selector.Sample{Class: a.call.Class, Outcome: outcome.merit(), Response: took, Feedback: feedback}
+	d.selector.Done(&a.replica.stats, sample, now)
+	totals := &a.replica.totals
+	switch sample.Outcome {
 	case selector.Served:
-		totals.Served = totals.Served + 1
-		totals.ServedSeconds = totals.ServedSeconds + (now - a.sentAt).Seconds()
+		totals.Served++
+		totals.ServedSeconds += took.Seconds()
 	case selector.Failed, selector.Lost:
 		totals.Faults++
 	}
-	if result.Outcome == Served && a.call.Usual != nil {
-		a.call.Usual.Add(now - a.sentAt)
+	if outcome == Served && a.call.Usual != nil {
+		a.call.Usual.Add(took)
 	}
-	if result.Outcome == Served && !d.config.NoRateControl {
-		a.replica.limit.Replied(a.sentAt, result.Feedback.Service, now)
+	if outcome == Served && !d.config.NoRateControl {
+		a.replica.limit.Replied(a.sentAt, feedback.Service, now)
 	} else {
 		a.replica.limit.Ended()
 	}
 }
 
-func (d *Dispatcher) conclude(a Attempt, result Result, now time.Duration) step {
+// conclude decides what follows an attempt: the reply, another attempt, or waiting for one that is under way.
+func (d *Dispatcher) conclude(a Attempt, outcome Outcome, answer answer, now time.Duration) step {
 	c := a.call
 	if c.settled {
 		return step{} // the loser of a hedge
 	}
-	retry := c.mayRetry(result.Outcome)
-	c.doubted = c.doubted || result.Outcome == Unavailable
-	c.lost = c.lost || result.Outcome == Lost
+	retry := c.mayRetry(outcome)
+	c.metUnavailable = c.metUnavailable || outcome == Unavailable
+	c.lost = c.lost || outcome == Lost
 	// One copy's refusal says that nothing was applied, which is not so if another copy may have been.
 	isWrite := c.Class == selector.Write || !c.Repeatable
 	hasOtherCopy := isWrite && (c.inFlight > 0 || c.mayBeApplied)
-	answer := step{action: reply, reply: result.Reply, Attempt: a}
+	passOn := step{action: reply, answer: answer, Attempt: a}
 	switch {
-	case result.Outcome == Served:
+	case outcome == Served:
 		if a.isHedge {
 			d.totals.HedgeWins++
 		}
-		return d.settle(c, answer, endedWell, now)
-	case result.Outcome == Rejected && !hasOtherCopy:
-		return d.settle(c, answer, endedInClientError, now)
-	case isWrite && result.Outcome.mayHaveApplied():
+		return d.settle(c, passOn, endedWell, now)
+	case outcome == Rejected && !hasOtherCopy:
+		return d.settle(c, passOn, endedInClientError, now)
+	case isWrite && outcome.mayHaveApplied():
 		c.mayBeApplied = true
-		c.noteError(result.Reply, a.replica) // even if there is none, so that an earlier refusal goes
-	case c.mayBeApplied:
-	case result.Reply != nil:
-		c.noteError(result.Reply, a.replica)
+		c.noteError(answer, a.replica) // even if there is none, so that an earlier refusal goes
+	case !c.mayBeApplied && !answer.isEmpty():
+		c.noteError(answer, a.replica)
 	}
 	switch {
 	case c.inFlight > 0:
 		return step{} // its hedge may yet succeed
-	case result.Outcome == Unsent:
+	case outcome == Unsent:
 		d.alarms.set(c, now+minRecheck)
 		return step{}
 	case retry:
@@ -136,8 +142,8 @@ func (d *Dispatcher) conclude(a Attempt, result Result, now time.Duration) step 
 	}
 }
 
-func (c *Call) noteError(reply []byte, from *Replica) {
-	c.lastError = slices.Clone(reply)
+func (c *Call) noteError(answer answer, from *Replica) {
+	c.lastError = answer.kept()
 	c.lastErrorFrom = from
 }
 
@@ -149,7 +155,7 @@ func (c *Call) mayRetry(outcome Outcome) bool {
 	case Unsent, Declined:
 		return true
 	case Unavailable:
-		return !c.doubted
+		return !c.metUnavailable
 	case Faulted, Lost:
 		return c.Repeatable
 	default:

@@ -28,7 +28,7 @@ func (d *Dispatcher) park(c *Call, until time.Duration) bool {
 			return false
 		}
 		c.parked = true
-		d.parkedBytes = d.parkedBytes + c.Size
+		d.parkedBytes += c.Size
 	}
 	d.alarms.set(c, until)
 	return true
@@ -37,7 +37,7 @@ func (d *Dispatcher) park(c *Call, until time.Duration) bool {
 func (d *Dispatcher) unpark(c *Call) {
 	if c.parked {
 		c.parked = false
-		d.parkedBytes = d.parkedBytes - c.Size
+		d.parkedBytes -= c.Size
 	}
 }
 

@@ -77,7 +77,9 @@ func NewDispatcher(config Config) *Dispatcher {
 }
 
 // Submit starts a request. From here until Release, the call belongs to the dispatcher.
-func (d *Dispatcher) Submit(c *Call, request Request, b *Batch) {
+func (d *Dispatcher) Submit(c *Call, request Request, b *Batch) { d.submit(c, request, b) }
+
+func (d *Dispatcher) submit(c *Call, request handler, b *Batch) {
 	c.request = request
 	c.holds.Store(1)
 	d.mu.Lock()
@@ -88,8 +90,8 @@ func (d *Dispatcher) Submit(c *Call, request Request, b *Batch) {
 		d.budget.Earn()
 	}
 	var next step
-	d.inFlight = d.inFlight + 1
-	d.inFlightBytes = d.inFlightBytes + c.Size
+	d.inFlight++
+	d.inFlightBytes += c.Size
 	if d.isOverfull() {
 		next = d.giveUp(c, Overloaded, now)
 	} else if !d.awaitTurn(c, now) {
@@ -100,7 +102,9 @@ func (d *Dispatcher) Submit(c *Call, request Request, b *Batch) {
 }
 
 func (d *Dispatcher) isOverfull() bool {
-	return d.inFlight > 1 && d.inFlightBytes > maxInFlightBytes || d.config.MaxInFlight > 0 && d.inFlight > d.config.MaxInFlight
+	holdsTooMuch := d.inFlight > 1 && d.inFlightBytes > maxInFlightBytes
+	hasTooMany := d.config.MaxInFlight > 0 && d.inFlight > d.config.MaxInFlight
+	return holdsTooMuch || hasTooMany
 }
 
 // advance decides what becomes of an unsettled call that has no attempt in flight.
@@ -160,15 +164,22 @@ func (d *Dispatcher) start(c *Call, r *Replica, now time.Duration) step {
 	if c.Hedgeable {
 		d.lookAfter(c, d.untilSuspect(c, now), now)
 	}
-	attempt := Attempt{dispatcher: d, call: c, replica: r, sentAt: now, isHedge: isHedge, isRepeat: isHedge || c.mayBeApplied}
-	return step{action: send, Attempt: attempt}
+	return step{action: send, Attempt: Attempt{
+		dispatcher: d,
+		call:       c,
+		replica:    r,
+		sentAt:     now,
+		isHedge:    isHedge,
+		isRepeat:   isHedge || c.mayBeApplied,
+	}}
 }
 
 // giveUp answers with what became of the earlier attempts, or else with the given failure.
 func (d *Dispatcher) giveUp(c *Call, failure Failure, now time.Duration) step {
 	switch {
-	case c.lastError != nil:
-		return d.settle(c, step{action: reply, reply: c.lastError, Attempt: Attempt{replica: c.lastErrorFrom}}, endedInReplicaError, now)
+	case !c.lastError.isEmpty():
+		passOn := step{action: reply, answer: c.lastError, Attempt: Attempt{replica: c.lastErrorFrom}}
+		return d.settle(c, passOn, endedInReplicaError, now)
 	case c.lost:
 		return d.settle(c, step{action: fail, failure: Unanswered}, Ending(Unanswered), now)
 	default:
@@ -179,8 +190,8 @@ func (d *Dispatcher) giveUp(c *Call, failure Failure, now time.Duration) step {
 // settle makes s the call's one reply.
 func (d *Dispatcher) settle(c *Call, s step, ending Ending, now time.Duration) step {
 	c.settled = true
-	d.inFlight = d.inFlight - 1
-	d.inFlightBytes = d.inFlightBytes - c.Size
+	d.inFlight--
+	d.inFlightBytes -= c.Size
 	d.totals.Requests[c.Class][ending]++
 	d.totals.Latency[c.Class].add(now - c.submittedAt)
 	d.alarms.cancel(c)
@@ -217,32 +228,3 @@ func (d *Dispatcher) wake() {
 }
 
 var batches = sync.Pool{New: func() any { return new(Batch) }}
-
-// step is a decision, to be carried out without the lock. The zero value does nothing.
-type step struct {
-	Attempt
-	action  action
-	reply   []byte
-	failure Failure
-}
-
-type action uint8
-
-const (
-	send action = iota + 1
-	reply
-	fail
-)
-
-func (s *step) run(b *Batch) {
-	switch s.action {
-	case send:
-		s.call.request.Send(s.Attempt, b)
-	case reply:
-		s.call.request.Reply(s.reply, s.replica, b)
-		s.call.drop()
-	case fail:
-		s.call.request.Fail(s.failure, b)
-		s.call.drop()
-	}
-}

@@ -72,7 +72,9 @@ type probe struct {
 }
 
 func (b *bench) submit(repeatable bool) *probe {
-	p := &probe{bench: b, Call: Call{Group: b.group, Repeatable: repeatable, Hedgeable: repeatable, Size: 1000, Timeout: 10 * time.Second}}
+	p := &probe{bench: b, Call: Call{Group: b.group, Size: 1000, Timeout: 10 * time.Second}}
+	p.Repeatable = repeatable
+	p.Hedgeable = repeatable
 	b.Submit(&p.Call, p, nil)
 	return p
 }
@@ -99,7 +101,8 @@ func TestEveryRequestGetsOneReplyAndNoWriteIsRepeated(t *testing.T) {
 		random := rand.New(rand.NewPCG(seed, 1))
 		var probes []*probe
 		for range 300 {
-			switch event := random.IntN(10); {
+			event := random.IntN(10)
+			switch {
 			case event < 3:
 				probes = append(probes, b.submit(random.IntN(2) == 0))
 			case event < 4:
@@ -121,7 +124,9 @@ func TestEveryRequestGetsOneReplyAndNoWriteIsRepeated(t *testing.T) {
 			if p.Repeatable || applied < 0 {
 				continue
 			}
-			if want := p.outcomes[applied]; applied != len(p.sentTo)-1 || p.answers[0] != want && (want != Lost || p.answers[0] != Unanswered) {
+			want := p.outcomes[applied]
+			isReported := p.answers[0] == want || (want == Lost && p.answers[0] == Unanswered)
+			if applied != len(p.sentTo)-1 || !isReported {
 				t.Fatalf("seed %d: a write went through %v and was answered %v", seed, p.outcomes, p.answers[0])
 			}
 		}
@@ -189,7 +194,8 @@ func TestRequestWaitsForAConnection(t *testing.T) {
 	b.reach[b.group.replicas[0]] = Ready
 	b.pass(maxRecheck)
 	if len(patient.sentTo) != 1 || len(gone.sentTo)+len(expired.sentTo) != 0 {
-		t.Errorf("sends: patient %d, gone %d, expired %d; want 1, 0, 0", len(patient.sentTo), len(gone.sentTo), len(expired.sentTo))
+		t.Errorf("sends: patient %d, gone %d, expired %d; want 1, 0, 0",
+			len(patient.sentTo), len(gone.sentTo), len(expired.sentTo))
 	}
 	if !slices.Equal(expired.answers, []any{Unreachable}) {
 		t.Errorf("the expired request got %v", expired.answers)

@@ -169,7 +169,9 @@ func TestAnsweredHeartbeatBringsReadsBackToAReplicaThatOwesStuckWrites(t *testin
 
 // submitLike submits a read of a statement, or a write that may be repeated.
 func (b *bench) submitLike(class selector.Class, usual *selector.Usual) *probe {
-	p := &probe{bench: b, Call: Call{Group: b.group, Class: class, Usual: usual, Repeatable: true, Hedgeable: true, Timeout: time.Minute}}
+	p := &probe{bench: b, Call: Call{Group: b.group, Class: class, Usual: usual, Timeout: time.Minute}}
+	p.Repeatable = true
+	p.Hedgeable = true
 	b.Submit(&p.Call, p, nil)
 	return p
 }
@@ -179,7 +181,8 @@ func (b *bench) holdWhileAnswering(usual *selector.Usual, takes time.Duration) (
 	read := b.submitLike(selector.StrongRead, usual)
 	for range takes / ms {
 		for _, r := range b.group.replicas {
-			other := &probe{bench: b, Call: Call{Group: NewGroup([]*Replica{r}, nil), Hedgeable: true, Timeout: time.Minute}}
+			alone := NewGroup([]*Replica{r}, nil)
+			other := &probe{bench: b, Call: Call{Group: alone, Hedgeable: true, Timeout: time.Minute}}
 			b.Submit(&other.Call, other, nil)
 			b.end(len(b.inFlight)-1, Served)
 		}

@@ -74,7 +74,8 @@ func (d *Dispatcher) pickCandidate(c *Call, purpose purpose, now time.Duration) 
 	found := allDown
 	for len(d.candidates) > 0 {
 		r := d.takeBest(c, now)
-		// A frozen replica would waste a hedge. It also has no rate limit, and would take all that the busy ones turn away.
+		// A frozen replica would waste a hedge. It also has no rate limit, so it would take all that the
+		// busy ones turn away.
 		needsLiveOne := purpose == asHedge || found == rateLimit
 		if needsLiveOne && d.isSilent(r, c, now) {
 			continue

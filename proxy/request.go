@@ -6,7 +6,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/manx-proxy/manx/ratelimit"
 	"github.com/manx-proxy/manx/selector"
 )
 
@@ -82,7 +81,7 @@ type Call struct {
 	// Timeout is how long after Submit an attempt may still be started.
 	Timeout time.Duration
 
-	request Request
+	request handler
 	// holds counts the reasons not to release the call: the reply to give, and each attempt.
 	holds atomic.Int32
 	progress
@@ -99,10 +98,10 @@ type progress struct {
 	lost bool
 	// mayBeApplied is set once an attempt at a write has ended without showing that it was not.
 	mayBeApplied bool
-	// doubted is set once an attempt has ended as Unavailable.
-	doubted bool
+	// metUnavailable is set once an attempt has ended as Unavailable.
+	metUnavailable bool
 	// lastError is the newest error reply, to give if no other replica does better.
-	lastError     []byte
+	lastError     answer
 	lastErrorFrom *Replica
 	parked        bool
 	awaitsTurn    bool
@@ -119,46 +118,3 @@ func (c *Call) drop() {
 		c.request.Release()
 	}
 }
-
-// Replica is one node, with all that the dispatcher has learned about it.
-// It belongs to the one dispatcher that it is used with.
-type Replica struct {
-	address string
-	stats   selector.Replica
-	limit   ratelimit.Cubic
-	totals  ReplicaTotals
-	isDown  bool
-	// isAlive is set by an answered heartbeat, until the dispatcher has taken note.
-	isAlive atomic.Bool
-}
-
-// AnsweredHeartbeat says that the replica is alive, whatever else it owes. It may be called at any time.
-func (r *Replica) AnsweredHeartbeat() { r.isAlive.Store(true) }
-
-func (r *Replica) noteHeartbeat(now time.Duration) {
-	if r.isAlive.Load() {
-		r.isAlive.Store(false)
-		r.stats.AnsweredHeartbeat(now)
-	}
-}
-
-// NewReplica returns a replica of which nothing is known yet.
-func NewReplica(address string) *Replica { return &Replica{address: address} }
-
-// Address returns where the replica listens.
-func (r *Replica) Address() string { return r.address }
-
-// Group is a set of replicas that can serve the same requests.
-type Group struct {
-	replicas []*Replica
-	fallback *Group
-}
-
-// NewGroup returns a group. The fallback, which may be nil, serves when its replicas are down, or
-// have all been silent for a while.
-func NewGroup(replicas []*Replica, fallback *Group) *Group {
-	return &Group{replicas: replicas, fallback: fallback}
-}
-
-// Replicas returns the members, which the caller must not change.
-func (g *Group) Replicas() []*Replica { return g.replicas }

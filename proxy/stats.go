@@ -41,8 +41,8 @@ type Histogram struct {
 func (h *Histogram) add(latency time.Duration) {
 	bucket, _ := slices.BinarySearch(latencyBounds[:], latency)
 	h.counts[bucket]++
-	h.Count = h.Count + 1
-	h.Sum = h.Sum + latency.Seconds()
+	h.Count++
+	h.Sum += latency.Seconds()
 }
 
 // Buckets returns how many latencies were at most each number of seconds.
@@ -97,7 +97,12 @@ func (d *Dispatcher) Stats(replicas []*Replica) Stats {
 	now := d.clock.Now()
 	for _, r := range replicas {
 		r.noteHeartbeat(now)
-		s := ReplicaStats{Address: r.address, ReplicaTotals: r.totals, View: d.selector.View(&r.stats, now), IsDown: r.isDown}
+		s := ReplicaStats{
+			Address:       r.address,
+			ReplicaTotals: r.totals,
+			View:          d.selector.View(&r.stats, now),
+			IsDown:        r.isDown,
+		}
 		if limit, limited := r.limit.Limit(now); limited {
 			s.RateLimit = limit
 		}
@@ -105,5 +110,11 @@ func (d *Dispatcher) Stats(replicas []*Replica) Stats {
 			described = append(described, s)
 		}
 	}
-	return Stats{d.totals, d.inFlight, d.inFlightBytes, d.backlog.Len(), described}
+	return Stats{
+		Totals:        d.totals,
+		InFlight:      d.inFlight,
+		InFlightBytes: d.inFlightBytes,
+		Backlog:       d.backlog.Len(),
+		Replicas:      described,
+	}
 }

@@ -26,8 +26,12 @@ func TestStatsCountEachRequestOnce(t *testing.T) {
 	for ending, n := range s.Requests[0] {
 		got[Ending(ending).String()] = n
 	}
-	got["hedges"], got["wins"], got["retries"], got["in flight"] = s.Hedges, s.HedgeWins, s.Retries, uint64(s.InFlight)
-	got["within 5 ms"], got["within 10 ms"] = s.Latency[0].Buckets()[0.005], s.Latency[0].Buckets()[0.01]
+	got["hedges"] = s.Hedges
+	got["wins"] = s.HedgeWins
+	got["retries"] = s.Retries
+	got["in flight"] = uint64(s.InFlight)
+	got["within 5 ms"] = s.Latency[0].Buckets()[0.005]
+	got["within 10 ms"] = s.Latency[0].Buckets()[0.01]
 	for _, r := range s.Replicas {
 		got["attempts"] += r.Attempts
 		got["faults"] += r.Faults

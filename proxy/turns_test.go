@@ -20,7 +20,8 @@ func TestCallsOnOnePartitionTakeTurns(t *testing.T) {
 	other := b.submitPinned(2)
 	expect := func(want ...int) {
 		t.Helper()
-		if got := []int{len(first.sentTo), len(second.sentTo), len(third.sentTo), len(other.sentTo)}; !slices.Equal(got, want) {
+		got := []int{len(first.sentTo), len(second.sentTo), len(third.sentTo), len(other.sentTo)}
+		if !slices.Equal(got, want) {
 			t.Fatalf("got %v sends, want %v", got, want)
 		}
 	}

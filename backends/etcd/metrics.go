@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/support/httpapi"
+	"github.com/manx-proxy/manx/internal/support/fetch"
 )
 
 var peerMetric = regexp.MustCompile(`(?m)^etcd_network_peer_round_trip_time_seconds_(sum|count)\{To="([0-9a-f]+)"} (\S+)$`)
@@ -27,7 +27,7 @@ func (c *Cluster) peerRoundTrips(m *member, v *view) map[string]float64 {
 		TLSClientConfig:   c.config.TLS(request.URL.Hostname()),
 		DialContext:       func(ctx context.Context, _, address string) (net.Conn, error) { return c.dialSocket(ctx, address) },
 	}
-	page, _ := httpapi.Fetch(transport, request, 16<<20)
+	page, _ := fetch.Body(transport, request, 16<<20)
 
 	values := map[[2]string]float64{}
 	for _, match := range peerMetric.FindAllStringSubmatch(string(page), -1) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
@@ -29,10 +28,6 @@ type request struct {
 	// minRevision is what a member must have to serve a bounded read.
 	minRevision int64
 	done        chan answer
-
-	mu sync.Mutex
-	// answers are those of the attempts. The dispatcher's reply is the index of one.
-	answers []answer
 }
 
 type answer struct {
@@ -66,7 +61,7 @@ func (c *Cluster) do(op keyvalue.Request) (keyvalue.Response, error) {
 		r.Class = selector.StrongRead
 		r.toLeader = true
 	}
-	c.config.Dispatcher.Submit(&r.Call, r, nil)
+	proxy.SubmitTyped(c.config.Dispatcher, &r.Call, r, nil)
 	a := <-r.done
 	if errors.Is(a.err, errStale) {
 		op.Consistency = keyvalue.Strong
@@ -75,7 +70,7 @@ func (c *Cluster) do(op keyvalue.Request) (keyvalue.Response, error) {
 	return a.Response, a.err
 }
 
-// Reach implements [proxy.Request].
+// Reach implements [proxy.TypedRequest].
 func (r *request) Reach(replica *proxy.Replica) proxy.Reach {
 	if r.toLeader {
 		return r.cluster.reachLeader(r.view.byReplica[replica], !r.Repeatable)
@@ -83,20 +78,16 @@ func (r *request) Reach(replica *proxy.Replica) proxy.Reach {
 	return r.view.byReplica[replica].reach()
 }
 
-// Abandoned implements [proxy.Request]. HTTP does not tell of a client that has gone.
+// Abandoned implements [proxy.TypedRequest]. HTTP does not tell of a client that has gone.
 func (r *request) Abandoned() bool { return r.cluster.ctx.Err() != nil }
 
-// Release implements [proxy.Request].
+// Release implements [proxy.TypedRequest].
 func (r *request) Release() {}
 
-// Reply implements [proxy.Request].
-func (r *request) Reply(index []byte, _ *proxy.Replica, _ *proxy.Batch) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.done <- r.answers[index[0]]
-}
+// Reply implements [proxy.TypedRequest].
+func (r *request) Reply(reply *answer, _ *proxy.Replica, _ *proxy.Batch) { r.done <- *reply }
 
-// Fail implements [proxy.Request].
+// Fail implements [proxy.TypedRequest].
 func (r *request) Fail(failure proxy.Failure, _ *proxy.Batch) {
 	kind := keyvalue.ErrUnavailable
 	cause := "no member can be reached, or none leads"
@@ -112,20 +103,17 @@ func (r *request) Fail(failure proxy.Failure, _ *proxy.Batch) {
 	r.done <- answer{err: fmt.Errorf("%w: %s", kind, cause)}
 }
 
-// Send implements [proxy.Request].
-func (r *request) Send(a proxy.Attempt, _ *proxy.Batch) {
+// Send implements [proxy.TypedRequest].
+func (r *request) Send(a proxy.TypedAttempt[answer], _ *proxy.Batch) {
 	go func() {
 		m := r.view.byReplica[a.Replica()]
 		var trailer metadata.MD
 		response, err := r.call(m, grpc.Trailer(&trailer))
 		response.Replica = m.name
 		outcome, err := r.judge(err)
-		result := proxy.Result{Outcome: outcome, Feedback: feedbackOf(trailer)}
+		result := proxy.TypedResult[answer]{Outcome: outcome, Feedback: feedbackOf(trailer)}
 		if outcome != proxy.Unsent && outcome != proxy.Lost {
-			r.mu.Lock()
-			result.Reply = []byte{byte(len(r.answers))}
-			r.answers = append(r.answers, answer{response, err})
-			r.mu.Unlock()
+			result.Reply = &answer{response, err}
 		}
 		a.End(result, nil)
 	}()

@@ -17,7 +17,7 @@ import (
 
 	"github.com/manx-proxy/manx/bench/load"
 	"github.com/manx-proxy/manx/internal/support/child"
-	"github.com/manx-proxy/manx/internal/support/httpapi"
+	"github.com/manx-proxy/manx/internal/support/fetch"
 )
 
 // findManx returns the binary that users deploy: built into dir from the clone, or else the one on PATH.
@@ -63,7 +63,7 @@ func sidecarRepeats(ctx context.Context, adminPort string) (total int, err error
 	if err != nil {
 		return 0, err
 	}
-	page, err := httpapi.Fetch(&http.Transport{DisableKeepAlives: true}, request, 64<<20)
+	page, err := fetch.Body(&http.Transport{DisableKeepAlives: true}, request, 64<<20)
 	for _, match := range repeatCounter.FindAllSubmatch(page, -1) {
 		n, _ := strconv.ParseFloat(string(match[1]), 64)
 		total += int(n)

@@ -24,7 +24,7 @@ func (s *sidecar) serveAdmin(ctx context.Context) error {
 }
 
 func (s *sidecar) ready() error {
-	if s.told.Err() != nil {
+	if s.lifetime.Err() != nil {
 		return errors.New("the sidecar is stopping")
 	}
 	for _, b := range s.backends {

@@ -57,7 +57,8 @@ func Access(s *config.Cassandra, log *slog.Logger) (cassandra.Config, error) {
 			check.Aliases = append(check.Aliases, point)
 		}
 	}
-	c.TLS, err = secrets.ClientTLS(log, secrets.TLSFiles{Cert: s.TLSCertFile, Key: s.TLSKeyFile, CA: s.TLSCAFile}, check)
+	files := secrets.TLSFiles{Cert: s.TLSCertFile, Key: s.TLSKeyFile, CA: s.TLSCAFile}
+	c.TLS, err = secrets.ClientTLS(log, files, check)
 	if err != nil {
 		return c, fmt.Errorf("%w; check --tls-ca-file, --tls-cert-file and --tls-key-file", err)
 	}
@@ -69,7 +70,8 @@ func ListenerTLS(s *config.Settings, log *slog.Logger) (*tls.Config, error) {
 	if s.ProxyCertFile == "" {
 		return nil, nil
 	}
-	config, err := secrets.ServerTLS(log, secrets.TLSFiles{Cert: s.ProxyCertFile, Key: s.ProxyKeyFile, CA: s.ProxyCAFile})
+	files := secrets.TLSFiles{Cert: s.ProxyCertFile, Key: s.ProxyKeyFile, CA: s.ProxyCAFile}
+	config, err := secrets.ServerTLS(log, files)
 	if err != nil {
 		return nil, fmt.Errorf("%w; check --proxy-cert-file, --proxy-key-file and --proxy-ca-file", err)
 	}
@@ -85,7 +87,8 @@ func etcdConfig(s *config.Etcd, log *slog.Logger) (etcd.Config, error) {
 	if s.Username != "" {
 		c.Login = func() (string, string) { return s.Username, password() }
 	}
-	c.TLS, err = secrets.ClientTLS(log, secrets.TLSFiles{Cert: s.CertFile, Key: s.KeyFile, CA: s.CAFile}, secrets.HostCheck{})
+	files := secrets.TLSFiles{Cert: s.CertFile, Key: s.KeyFile, CA: s.CAFile}
+	c.TLS, err = secrets.ClientTLS(log, files, secrets.HostCheck{})
 	if err != nil {
 		return c, fmt.Errorf("%w; check --etcd-ca-file, --etcd-cert-file and --etcd-key-file", err)
 	}

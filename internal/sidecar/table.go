@@ -7,8 +7,8 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/manx-proxy/manx/backends/cassandra/kvtable"
 	"github.com/manx-proxy/manx/internal/support/pause"
-	"github.com/manx-proxy/manx/proxy/cql"
 	"github.com/manx-proxy/manx/quorum"
 )
 
@@ -19,7 +19,19 @@ func (s *sidecar) openTable(ctx context.Context) error {
 	if name == "" {
 		return nil
 	}
-	store, err := s.cql.OpenTable(ctx, keyspace, name, settings.Create)
+	store, err := kvtable.Open(ctx, kvtable.Config{
+		Keyspace:       keyspace,
+		Name:           name,
+		Create:         settings.Create,
+		Cluster:        s.Cluster,
+		Dispatcher:     s.dispatcher,
+		Leaders:        s.leaders,
+		StrongToLeader: s.Leaders.StrongRoute == "leader",
+		MaxFrameSize:   int(s.MaxFrameSize),
+		RequestTimeout: s.RequestTimeout,
+		NoFeedback:     !s.Feedback,
+		HedgeWrites:    s.HedgeWrites,
+	})
 	if err != nil {
 		return fmt.Errorf("--kv-table: %w; the keyspace must exist, and --kv-create makes the table", err)
 	}
@@ -29,25 +41,31 @@ func (s *sidecar) openTable(ctx context.Context) error {
 		}
 	}
 	table := quorum.Open(store, realTime{ctx}, quorum.Options{
-		Name: s.Cluster.Topology().ClusterName() + "/" + keyspace + "." + name,
-		Log:  s.log, Adaptive: settings.AdaptiveQuorums, MinWrite: settings.MinWriteQuorum,
+		Name:     s.Cluster.Topology().ClusterName() + "/" + keyspace + "." + name,
+		Log:      s.log,
+		Adaptive: settings.AdaptiveQuorums,
+		MinWrite: settings.MinWriteQuorum,
 	})
 	s.store = table
 	s.table.Store(table)
 	return nil
 }
 
-func checkAdaptable(store *cql.Table, minWrite int) error {
+func checkAdaptable(store *kvtable.Table, minWrite int) error {
 	repairs, err := store.RepairsOnRead()
-	switch n := store.Replicas(); {
+	replicas := store.Replicas()
+	majority := replicas/2 + 1
+	switch {
 	case err != nil:
 		return fmt.Errorf("cannot read the table's read_repair, which takes Cassandra 4.0 or later: %w", err)
 	case !repairs:
 		return errors.New("values are written back by read repair; ALTER the table WITH read_repair = 'BLOCKING'")
-	case n == 0:
-		return errors.New("the number of replicas is unknown; it takes SimpleStrategy or NetworkTopologyStrategy, without transient replicas")
-	case minWrite > n/2+1:
-		return fmt.Errorf("--min-write-quorum is %d, and can be at most a majority, which is %d of %d", minWrite, n/2+1, n)
+	case replicas == 0:
+		return errors.New("the number of replicas is unknown; " +
+			"it takes SimpleStrategy or NetworkTopologyStrategy, without transient replicas")
+	case minWrite > majority:
+		return fmt.Errorf("--min-write-quorum is %d, and can be at most a majority, which is %d of %d",
+			minWrite, majority, replicas)
 	}
 	return nil
 }

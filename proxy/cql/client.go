@@ -13,18 +13,15 @@ import (
 
 	"go.uber.org/atomic"
 
-	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/cql/frame"
 	"github.com/manx-proxy/manx/internal/cql/wire"
-	"github.com/manx-proxy/manx/proxy"
+	"github.com/manx-proxy/manx/internal/statement"
 )
 
 // client is one connection from a driver.
 type client struct {
 	server *Server
-	// Replies go to the wire, or to the sink for a client inside the sidecar.
-	wire *wire.Conn
-	sink func(frame.Frame, *proxy.Replica)
+	wire   *wire.Conn
 	// advertised is the address under which this client sees the cluster's only node.
 	advertised netip.AddrPort
 	gone       atomic.Bool
@@ -33,13 +30,12 @@ type client struct {
 	inFlight atomic.Int64
 	waiting  atomic.Bool
 	relieved chan struct{}
-	known    *revisionsKnown
 
-	// These belong to the reading goroutine. STARTUP fixes all but the session,
+	// These belong to the reading goroutine. STARTUP fixes all but the caller,
 	// which is nil until the client is logged in.
 	started bool
 	framing frame.Framing
-	session *cassandra.Session
+	caller  *statement.Caller
 }
 
 func (s *Server) newClient(conn net.Conn) *client {
@@ -48,11 +44,11 @@ func (s *Server) newClient(conn net.Conn) *client {
 	if !address.IsValid() {
 		address = local.Addr()
 	}
+	limits := wire.Limits{Body: handshakeBody, Backlog: dropAtBacklog, Stall: dropAfterStall, Total: &s.unread}
 	return &client{
 		server:     s,
-		wire:       wire.NewConn(conn, wire.Limits{Body: handshakeBody, Backlog: dropAtBacklog, Stall: dropAfterStall, Total: &s.unread}),
+		wire:       wire.NewConn(conn, limits),
 		advertised: netip.AddrPortFrom(address.Unmap().WithZone(""), local.Port()),
-		known:      &revisionsKnown{},
 		relieved:   make(chan struct{}, 1),
 		framing:    frame.Framing{Version: frame.V4},
 	}
@@ -70,13 +66,7 @@ func (c *client) serve(ctx context.Context) {
 	err := c.startTLS()
 	for err == nil {
 		c.awaitRoom(ctx)
-		var f frame.Frame
-		f, err = c.wire.Next()
-		if err == nil {
-			err = c.handle(ctx, f)
-		} else {
-			err = c.handleUnreadable(err)
-		}
+		err = c.handleNext(ctx)
 	}
 	if fatal, ok := errors.AsType[*protocolError](err); ok {
 		c.server.config.Log.Debug("closing a CQL connection", "cause", fatal)
@@ -121,8 +111,8 @@ func (c *client) leave() {
 	c.wire.Close()
 	c.server.unsubscribe(c)
 	c.server.connections.Dec()
-	if c.session != nil {
-		c.session.Release()
+	if c.caller != nil {
+		c.caller.Close()
 	} else {
 		c.server.handshakes.Dec()
 	}
@@ -152,31 +142,32 @@ func (c *client) awaitInFlight(ctx context.Context, atMost int64) {
 	}
 }
 
-// answered takes a request's weight off the client.
-func (c *client) answered(weight int64) {
-	c.inFlight.Sub(weight)
-	if c.waiting.Load() {
-		select {
-		case c.relieved <- struct{}{}:
-		default:
-		}
+func (c *client) handleNext(ctx context.Context) error {
+	f, err := c.wire.Next()
+	if err != nil {
+		return c.handleUnreadable(err)
 	}
+	return c.handle(ctx, f)
 }
 
 // handleUnreadable answers bytes that made no frame. It returns nil if the connection can go on.
 func (c *client) handleUnreadable(err error) error {
-	if e, ok := errors.AsType[*frame.VersionError](err); ok && e.IsTLS() {
-		return c.misconfigured(0, "the client speaks TLS, but this port is plain; set --proxy-cert-file, or turn off TLS in the driver")
-	} else if ok {
+	if e, ok := errors.AsType[*frame.VersionError](err); ok {
+		if e.IsTLS() {
+			return c.misconfigured(0, "the client speaks TLS, but this port is plain; "+
+				"set --proxy-cert-file, or turn off TLS in the driver")
+		}
 		return c.unsupportedVersion(e.Stream, frame.Version(e.First))
 	}
-	switch e, ok := errors.AsType[*frame.BadFrameError](err); {
+	e, ok := errors.AsType[*frame.BadFrameError](err)
+	switch {
 	case !ok:
 		return err
-	case e.Fatal || c.session == nil:
+	case e.Fatal || c.caller == nil:
 		return &protocolError{e.Stream, "manx: " + e.Problem}
 	case e.TooBig:
-		c.refuse(e.Stream, c.server.refusal(tooBig, "the request is too big: "+e.Problem+"; send less, or raise --max-frame-size"))
+		message := "the request is too big: " + e.Problem + "; send less, or raise --max-frame-size"
+		c.refuse(e.Stream, c.server.refusal(tooBig, message))
 	default:
 		c.refuse(e.Stream, c.server.refusal(malformed, e.Problem))
 	}
@@ -187,12 +178,13 @@ func (c *client) handle(ctx context.Context, f frame.Frame) error {
 	if err := c.checkVersion(f); err != nil {
 		return err
 	}
-	switch op := f.Op(); {
+	op := f.Op()
+	switch {
 	case f.IsResponse():
-		return &protocolError{f.Stream(), "manx: a client must send requests, not responses"}
+		return protocolErrorf(f, "a client must send requests, not responses")
 	case op == frame.OpOptions:
 		c.send(f.Stream(), c.supported())
-	case c.session == nil:
+	case c.caller == nil:
 		return cmp.Or(c.handshake(ctx, f), ctx.Err())
 	case ctx.Err() != nil:
 		c.refuse(f.Stream(), c.server.refusal(stopping, "the sidecar is stopping, so the request was not sent"))
@@ -206,23 +198,17 @@ func (c *client) handle(ctx context.Context, f frame.Frame) error {
 	return nil
 }
 
+// forward hands a QUERY, PREPARE, EXECUTE or BATCH to the statement layer.
+func (c *client) forward(ctx context.Context, f frame.Frame) {
+	parsed, err := frame.ParseRequest(f)
+	if err != nil {
+		c.refuse(f.Stream(), c.server.refusal(malformed, "the request is malformed: "+err.Error()))
+		return
+	}
+	c.caller.Run(ctx, f, &parsed, c.wire.Batch())
+}
+
 // send answers from the reading goroutine.
-func (c *client) send(stream int16, reply frame.Frame) { c.deliver(stream, reply, nil, c.pending()) }
-
-func (c *client) deliver(stream int16, reply frame.Frame, from *proxy.Replica, b *proxy.Batch) {
-	if c.sink != nil {
-		c.sink(reply, from)
-	} else {
-		c.wire.Send(reply, stream, b)
-	}
-}
-
-// pending returns the batch for what the reading goroutine sends.
-func (c *client) pending() *proxy.Batch {
-	if c.sink != nil {
-		return nil
-	}
-	return c.wire.Batch()
-}
+func (c *client) send(stream int16, reply frame.Frame) { c.wire.Send(reply, stream, c.wire.Batch()) }
 
 func (c *client) refuse(stream int16, err *frame.Error) { c.send(stream, err.Frame(c.framing.Version)) }

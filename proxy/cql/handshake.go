@@ -11,6 +11,7 @@ import (
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/statement"
 )
 
 // maxToken is far more than a name and a password take.
@@ -24,6 +25,10 @@ type protocolError struct {
 
 func (e *protocolError) Error() string { return e.message }
 
+func protocolErrorf(cause frame.Frame, format string, args ...any) error {
+	return &protocolError{cause.Stream(), "manx: " + fmt.Sprintf(format, args...)}
+}
+
 func (c *client) versions() []string {
 	all := []string{"3/v3", "4/v4", "5/v5"}
 	return all[:c.server.config.Cluster.Topology().MaxVersion()-frame.V3+1]
@@ -31,8 +36,8 @@ func (c *client) versions() []string {
 
 // unsupportedVersion uses the words that drivers look for before they try a lower version.
 func (c *client) unsupportedVersion(stream int16, v frame.Version) error {
-	return &protocolError{stream, fmt.Sprintf("Invalid or unsupported protocol version (%d); supported versions are (%s)",
-		v&^frame.Response, strings.Join(c.versions(), ", "))}
+	const format = "Invalid or unsupported protocol version (%d); supported versions are (%s)"
+	return &protocolError{stream, fmt.Sprintf(format, v&^frame.Response, strings.Join(c.versions(), ", "))}
 }
 
 func (c *client) startTLS() error {
@@ -46,7 +51,8 @@ func (c *client) startTLS() error {
 		if v := header.Version(); frame.V3 <= v && v <= frame.V5 {
 			c.framing.Version = v
 		}
-		return c.misconfigured(header.Stream(), "this port requires TLS, but the client sent plain CQL; turn on TLS in the driver")
+		return c.misconfigured(header.Stream(),
+			"this port requires TLS, but the client sent plain CQL; turn on TLS in the driver")
 	}
 	if err != nil && !isHangup(err) {
 		c.server.config.Log.Warn("a client's TLS handshake failed", "cause", err)
@@ -62,9 +68,10 @@ func (c *client) misconfigured(stream int16, message string) error {
 
 // checkVersion lets the frames before STARTUP choose the version, and holds later ones to it.
 func (c *client) checkVersion(f frame.Frame) error {
-	switch v := f.Version(); {
+	v := f.Version()
+	switch {
 	case c.started && v != c.framing.Version:
-		return &protocolError{f.Stream(), fmt.Sprintf("manx: got a frame of version %d after STARTUP chose %d", v, c.framing.Version)}
+		return protocolErrorf(f, "got a frame of version %d after STARTUP chose %d", v, c.framing.Version)
 	case !c.started && v > c.server.config.Cluster.Topology().MaxVersion():
 		return c.unsupportedVersion(f.Stream(), v)
 	case !c.started:
@@ -90,11 +97,11 @@ func (c *client) handshake(ctx context.Context, f frame.Frame) error {
 	case !c.started && f.Op() == frame.OpStartup:
 		return c.startup(ctx, f)
 	case !c.started:
-		return &protocolError{f.Stream(), fmt.Sprintf("manx: got opcode 0x%02x before STARTUP", f.Op())}
+		return protocolErrorf(f, "got opcode 0x%02x before STARTUP", f.Op())
 	case f.Op() == frame.OpAuthResponse:
 		return c.logIn(ctx, f)
 	default:
-		return &protocolError{f.Stream(), fmt.Sprintf("manx: got opcode 0x%02x before the login", f.Op())}
+		return protocolErrorf(f, "got opcode 0x%02x before the login", f.Op())
 	}
 }
 
@@ -108,11 +115,11 @@ func (c *client) startup(ctx context.Context, f frame.Frame) error {
 	}
 	switch {
 	case !d.OK():
-		return &protocolError{f.Stream(), "manx: STARTUP is malformed"}
+		return protocolErrorf(f, "STARTUP is malformed")
 	case compression == frame.Snappy && c.framing.Version >= frame.V5:
-		return &protocolError{f.Stream(), "manx: protocol version 5 has no snappy compression; use lz4"}
+		return protocolErrorf(f, "protocol version 5 has no snappy compression; use lz4")
 	case !slices.Contains([]frame.Compression{frame.Uncompressed, frame.LZ4, frame.Snappy}, compression):
-		return &protocolError{f.Stream(), fmt.Sprintf("manx: compression %q is unknown; use lz4 or snappy", compression)}
+		return protocolErrorf(f, "compression %q is unknown; use lz4 or snappy", compression)
 	}
 	c.framing.Compression = compression
 	config := &c.server.config
@@ -135,10 +142,10 @@ func (c *client) admitWithoutLogin(ctx context.Context) *frame.Error {
 	config := &c.server.config
 	session, err := config.Cluster.Session(cassandra.Profile{Framing: c.framing, OwnLogin: config.LendLogin})
 	if err != nil {
-		return c.server.refusal(tooManySessions, err.Error())
+		return c.RefuseSession(err.Error())
 	}
 	c.wire.Batch().Flush()
-	ctx, cancel := context.WithTimeout(ctx, c.server.briefWait())
+	ctx, cancel := context.WithTimeout(ctx, c.server.runner.BriefWait())
 	defer cancel()
 	if objection, ok := errors.AsType[*frame.Error](session.Prove(ctx)); ok {
 		session.Release()
@@ -152,7 +159,8 @@ func (c *client) admitWithoutLogin(ctx context.Context) *frame.Error {
 // logCertificateLogin tells the operator of the one refusal that no client can mend.
 func (s *Server) logCertificateLogin(err error) {
 	if errors.Is(err, cassandra.ErrCertificateLogin) {
-		s.config.Log.Error("refusing clients: " + strings.TrimPrefix(cassandra.ErrCertificateLogin.Error(), "manx: "))
+		cause := strings.TrimPrefix(cassandra.ErrCertificateLogin.Error(), "manx: ")
+		s.config.Log.Error("refusing clients: " + cause)
 	}
 }
 
@@ -162,12 +170,12 @@ func (c *client) logIn(ctx context.Context, f frame.Frame) error {
 	d := f.Message()
 	token := d.Value()
 	if !d.OK() || len(token) > maxToken {
-		return &protocolError{f.Stream(), "manx: AUTH_RESPONSE is malformed or too long"}
+		return protocolErrorf(f, "AUTH_RESPONSE is malformed or too long")
 	}
 	c.wire.Batch().Flush()
 	session, err := c.server.config.Cluster.Session(cassandra.Profile{Framing: c.framing, Token: string(token)})
 	if err != nil {
-		c.refuse(f.Stream(), c.server.refusal(tooManySessions, err.Error()))
+		c.refuse(f.Stream(), c.RefuseSession(err.Error()))
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
@@ -175,7 +183,7 @@ func (c *client) logIn(ctx context.Context, f frame.Frame) error {
 	if err := session.Verify(ctx); err != nil {
 		session.Release()
 		c.server.logCertificateLogin(err)
-		c.refuse(f.Stream(), asRefusal(err, frame.One))
+		c.refuse(f.Stream(), statement.AsRefusal(err, frame.One))
 		return nil
 	}
 	c.admit(session)
@@ -184,7 +192,7 @@ func (c *client) logIn(ctx context.Context, f frame.Frame) error {
 }
 
 func (c *client) admit(session *cassandra.Session) {
-	c.session = session
+	c.caller = c.server.runner.NewCaller(session, c.advertised, c)
 	c.server.handshakes.Dec()
 	c.wire.SetBodyLimit(c.server.config.MaxFrameSize)
 	c.wire.SetReadDeadline(time.Time{})

@@ -15,6 +15,7 @@ import (
 
 	"github.com/manx-proxy/manx/bench/standin"
 	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/support/fetch"
 	"github.com/manx-proxy/manx/internal/support/httpapi"
 	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 	"github.com/manx-proxy/manx/optimizer"
@@ -112,14 +113,14 @@ func TestOptimizerScoresEachSiteOfAKeyspace(t *testing.T) {
 		request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, url+"/v1/recommendations", nil)
 		must(t, err)
 		transport := &http.Transport{DisableKeepAlives: true}
-		if _, err := httpapi.Fetch(transport, request, 1<<20); err == nil {
+		if _, err := fetch.Body(transport, request, 1<<20); err == nil {
 			t.Error("the optimizer answers without the token")
 		}
 		request.Header.Set("Authorization", "Bearer secret")
 		conditional := r.Prepare(conditionalText)
 		cqltest.Eventually(t, want+" is a candidate", func() bool {
 			r.Must(conditional(frame.Quorum, key))
-			page, _ := httpapi.Fetch(transport, request, 1<<20)
+			page, _ := fetch.Body(transport, request, 1<<20)
 			return strings.Contains(string(page), `"database":"cassandra/stand-ins/standin"`) && strings.Contains(string(page), `"name":"`+want+`"`)
 		})
 	}

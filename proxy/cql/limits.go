@@ -65,9 +65,11 @@ func (s *Server) checkRoom() *frame.Error {
 	limit := int64(s.config.MaxConnections)
 	switch {
 	case s.connections.Load() >= limit:
-		return s.refusal(tooManyConnections, fmt.Sprintf("%d connections are open; close some, or raise --max-connections", limit))
+		message := fmt.Sprintf("%d connections are open; close some, or raise --max-connections", limit)
+		return s.refusal(tooManyConnections, message)
 	case s.handshakes.Load()*handshakeShare >= limit:
-		return s.refusal(tooManyHandshakes, "too many connections have not finished their handshake; try again, or raise --max-connections")
+		const message = "too many connections have not finished their handshake; try again, or raise --max-connections"
+		return s.refusal(tooManyHandshakes, message)
 	default:
 		return nil
 	}
@@ -102,8 +104,12 @@ type Stats struct {
 // Stats may be called at any time.
 func (s *Server) Stats() Stats {
 	stats := Stats{
-		Connections: int(s.connections.Load()), Handshakes: int(s.handshakes.Load()), Sessions: s.config.Cluster.Sessions(),
-		UnreadBytes: s.unread.Bytes(), Statements: s.statements.len(), Refusals: map[string]uint64{},
+		Connections: int(s.connections.Load()),
+		Handshakes:  int(s.handshakes.Load()),
+		Sessions:    s.config.Cluster.Sessions(),
+		UnreadBytes: s.unread.Bytes(),
+		Statements:  s.runner.Cached(),
+		Refusals:    map[string]uint64{},
 	}
 	for why, name := range reasonNames {
 		stats.Refusals[name] = s.refusals[why].Load()

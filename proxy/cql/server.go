@@ -1,5 +1,5 @@
 // Package cql is the CQL front. It looks like a one-node cluster to any driver, and hands each
-// request to the dispatcher as the bytes that came in.
+// request to the statement layer as the bytes that came in.
 package cql
 
 import (
@@ -13,11 +13,11 @@ import (
 	"time"
 
 	"go.uber.org/atomic"
-	"golang.org/x/sync/singleflight"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/cql/frame"
 	"github.com/manx-proxy/manx/internal/cql/wire"
+	"github.com/manx-proxy/manx/internal/statement"
 	"github.com/manx-proxy/manx/proxy"
 )
 
@@ -52,10 +52,8 @@ type Config struct {
 
 // Server serves CQL clients.
 type Server struct {
-	config     Config
-	statements *statementCache
-	reprepares singleflight.Group
-	spreading  spreading
+	config Config
+	runner *statement.Runner
 
 	connections, handshakes, turningAway atomic.Int64
 	refusals                             [reasons]atomic.Uint64
@@ -68,10 +66,19 @@ type Server struct {
 
 // NewServer returns a server for a cluster, whose schema events it takes over.
 func NewServer(config Config) *Server {
-	s := &Server{config: config, statements: newStatementCache(statementCacheBytes), subscribers: map[*client]bool{}}
+	s := &Server{config: config, subscribers: map[*client]bool{}}
+	s.runner = statement.NewRunner(statement.Config{
+		Cluster:        config.Cluster,
+		Dispatcher:     config.Dispatcher,
+		Leaders:        config.Leaders,
+		StrongToLeader: config.StrongToLeader,
+		MaxFrameSize:   config.MaxFrameSize,
+		RequestTimeout: config.RequestTimeout,
+		NoFeedback:     config.NoFeedback,
+		HedgeWrites:    config.HedgeWrites,
+	})
 	s.unread.Limit = dropAtTotalBacklog
 	s.unread.Spared = pauseAtBacklog
-	config.Cluster.OnSchemaEvent(s.statements.doubt)
 	config.Cluster.OnSchemaSpread(s.publish)
 	return s
 }
@@ -86,16 +93,19 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) {
 		conn, err := listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
-		} else if err != nil {
+		}
+		if err != nil {
 			s.config.Log.Error("cannot accept CQL connections; raise the limit on open files", "cause", err)
 			time.Sleep(50 * time.Millisecond)
-		} else if refusal := s.checkRoom(); refusal != nil {
-			clients.Go(func() { s.turnAway(conn, refusal) })
-		} else {
-			s.connections.Inc()
-			s.handshakes.Inc()
-			clients.Go(func() { s.newClient(conn).serve(ctx) })
+			continue
 		}
+		if refusal := s.checkRoom(); refusal != nil {
+			clients.Go(func() { s.turnAway(conn, refusal) })
+			continue
+		}
+		s.connections.Inc()
+		s.handshakes.Inc()
+		clients.Go(func() { s.newClient(conn).serve(ctx) })
 	}
 }
 
@@ -113,7 +123,7 @@ func (s *Server) unsubscribe(c *client) {
 
 // publish passes on a schema event. Topology and status events would name real nodes, and never come here.
 func (s *Server) publish(change frame.SchemaChanged) {
-	s.statements.doubt(change) // again, since a node may have lacked the change when its event came
+	s.runner.Doubt(change) // again, since a node may have lacked the change when its event came
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for c := range s.subscribers {

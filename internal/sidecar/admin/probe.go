@@ -7,7 +7,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/manx-proxy/manx/internal/support/httpapi"
+	"github.com/manx-proxy/manx/internal/support/fetch"
 )
 
 // Probe runs a health check of the process that listens on an address, and returns why it fails.
@@ -23,7 +23,7 @@ func Probe(ctx context.Context, bind, check string) error {
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+net.JoinHostPort(host, port)+"/"+check, nil)
 	if err == nil {
-		_, err = httpapi.Fetch(&http.Transport{DisableKeepAlives: true}, request, 4<<10)
+		_, err = fetch.Body(&http.Transport{DisableKeepAlives: true}, request, 4<<10)
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", check, err)

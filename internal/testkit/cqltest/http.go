@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/manx-proxy/manx/internal/support/httpapi"
+	"github.com/manx-proxy/manx/internal/support/fetch"
 )
 
 // Fetch returns the body of a page that answers with 200. The error of any other has its status and body.
@@ -15,7 +15,7 @@ func Fetch(tb testing.TB, url string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	body, err := httpapi.Fetch(&http.Transport{DisableKeepAlives: true}, request, 64<<20)
+	body, err := fetch.Body(&http.Transport{DisableKeepAlives: true}, request, 64<<20)
 	return string(body), err
 }
 

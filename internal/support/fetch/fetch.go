@@ -1,4 +1,5 @@
-package httpapi
+// Package fetch reads HTTP responses. It links no server, so that a backend can use it.
+package fetch
 
 import (
 	"bytes"
@@ -7,9 +8,9 @@ import (
 	"net/http"
 )
 
-// Fetch returns up to limit bytes of a 200 response. It follows no redirect, so a token goes
+// Body returns up to limit bytes of a 200 response. It follows no redirect, so a token goes
 // only where it was meant to.
-func Fetch(transport *http.Transport, request *http.Request, limit int64) ([]byte, error) {
+func Body(transport *http.Transport, request *http.Request, limit int64) ([]byte, error) {
 	response, err := transport.RoundTrip(request)
 	if err != nil {
 		return nil, err

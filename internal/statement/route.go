@@ -1,4 +1,4 @@
-package cql
+package statement
 
 import (
 	"hash/maphash"
@@ -13,9 +13,9 @@ import (
 // slowFactor stretches the timeout for DDL and TRUNCATE, which Cassandra allows a minute.
 const slowFactor = 6
 
-// aim fills in the dispatcher's view of a request. The key is nil if it is not known.
-func (r *request) aim(p *plan, key []byte) {
-	config := &r.client.server.config
+// route fills in the dispatcher's view of a request. The key is nil if it is not known.
+func (r *request) route(p *plan, key []byte) {
+	config := &r.runner.config
 	r.plan = *p
 	r.tellsOfSchema = p.tellsOfSchema()
 	r.Class = classify(p.Summary, key != nil, r.consistency)
@@ -36,16 +36,30 @@ func (r *request) aim(p *plan, key []byte) {
 		r.Timeout *= slowFactor
 	}
 	if p.checksAgreement() {
-		r.hold = r.client.server.holdCheck
+		r.hold = r.runner.holdCheck
 	}
 	if p.staysOnOneNode(len(r.statements) > 0) {
 		r.keepToOneNode()
 	}
 }
 
+// routePrepared is route for the EXECUTE of a statement.
+func (r *request) routePrepared(s *prepared, key []byte, hasTimestamp bool) {
+	r.statements = append(r.statements, s)
+	r.route(&s.plan, key)
+	if r.runner.mayHedgeWrites(hasTimestamp) {
+		if t := r.runner.topology(); s.derive(t).storesTheSameTwice {
+			r.allowRepeats(t)
+		}
+	}
+	if r.Hedgeable {
+		r.Usual = s.usualFor(r.Class, r.consistency)
+	}
+}
+
 // keepToOneNode sends the request where every sidecar of the data center would.
 func (r *request) keepToOneNode() {
-	r.Group = r.client.topology().OneNode()
+	r.Group = r.runner.topology().OneNode()
 	r.Pinned = true
 	r.Insistent = true
 	r.Hedgeable = false
@@ -75,7 +89,7 @@ func classify(s cqltext.Summary, hasKey bool, level frame.Consistency) selector.
 
 // advisedGroup returns the key's replicas where the optimizer recommends, if the request may go there.
 func (r *request) advisedGroup(keyspace string, key []byte) *proxy.Group {
-	config := &r.client.server.config
+	config := &r.runner.config
 	if config.Leaders == nil {
 		return nil
 	}

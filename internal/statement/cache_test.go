@@ -1,4 +1,4 @@
-package cql
+package statement
 
 import (
 	"bytes"
@@ -9,15 +9,15 @@ import (
 	"github.com/manx-proxy/manx/internal/cql/frame"
 )
 
-func newStatement(id, text string) *statement {
-	s := &statement{id: id, plan: plan{text: text}}
+func newStatement(id, text string) *prepared {
+	s := &prepared{id: id, plan: plan{text: text}}
 	s.shape.Store(&shape{})
 	return s
 }
 
 func TestCacheIsBoundedAndKeepsWhatIsUsed(t *testing.T) {
 	const room = 10
-	cache := newStatementCache(room * statementOverhead)
+	cache := newCache(room * statementOverhead)
 	cache.add(newStatement("\x04hot", ""))
 	for i := range 1000 {
 		cache.add(newStatement(fmt.Sprint(i), ""))
@@ -35,7 +35,7 @@ func TestCacheIsBoundedAndKeepsWhatIsUsed(t *testing.T) {
 }
 
 func TestCacheKeepsANewStatementLargerThanItself(t *testing.T) {
-	cache := newStatementCache(1000)
+	cache := newCache(1000)
 	cache.add(newStatement("\x04huge", strings.Repeat("x", 5000)))
 	if cache.get(frame.V4, []byte("huge")) == nil {
 		t.Fatal("its client would prepare it for ever")
@@ -47,8 +47,8 @@ func TestCacheKeepsANewStatementLargerThanItself(t *testing.T) {
 }
 
 func TestEvictionDoesNotHideAChange(t *testing.T) {
-	cache := newStatementCache(statementOverhead)
-	prepare := func(client *revisionsKnown, id string) *statement {
+	cache := newCache(statementOverhead)
+	prepare := func(client *revisionsKnown, id string) *prepared {
 		s := newStatement(id, "")
 		client.learn(id, cache.add(s))
 		return s
@@ -58,13 +58,16 @@ func TestEvictionDoesNotHideAChange(t *testing.T) {
 	prepare(&late, "evicts it")
 	cache.doubt(frame.SchemaChanged{Change: "UPDATED", Target: "TABLE", Keyspace: "ks", Name: "t"})
 	s := prepare(&late, "altered")
-	if !early.isOutdated(s, false) || late.isOutdated(s, true) {
-		t.Errorf("outdated: the early client %v, the late one %v", early.isOutdated(s, false), late.isOutdated(s, true))
+	isEarlyOutdated := early.isOutdated(s, false)
+	isLateOutdated := late.isOutdated(s, true)
+	if !isEarlyOutdated || isLateOutdated {
+		t.Errorf("outdated: the early client %v, the late one %v", isEarlyOutdated, isLateOutdated)
 	}
 }
 
 func TestPartitionKey(t *testing.T) {
-	request := frame.New(frame.V4, frame.OpExecute).ShortBytes([]byte("id")).Params(frame.One, []byte("a"), nil, []byte("bc"))
+	request := frame.New(frame.V4, frame.OpExecute).ShortBytes([]byte("id"))
+	request = request.Params(frame.One, []byte("a"), nil, []byte("bc"))
 	parsed, err := frame.ParseRequest(request.Frame())
 	if err != nil {
 		t.Fatal(err)

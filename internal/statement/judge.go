@@ -1,8 +1,9 @@
-package cql
+package statement
 
 import (
 	"cmp"
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/manx-proxy/manx/internal/cql/cqltext"
@@ -12,7 +13,7 @@ import (
 
 // judge says what a node's error means for the request, and what the client should see of it.
 func (r *request) judge(err *frame.Error, reply frame.Frame, from *proxy.Replica) proxy.Result {
-	cluster := r.client.server.config.Cluster
+	cluster := r.runner.config.Cluster
 	result := proxy.Result{Reply: reply}
 	switch err.Code {
 	case frame.IsBootstrapping:
@@ -25,14 +26,14 @@ func (r *request) judge(err *frame.Error, reply frame.Frame, from *proxy.Replica
 		// A batch can meet a dead partition after writing another, and Paxos after proposing.
 		result.Outcome = proxy.Failed
 		if r.isRepeated.Load() {
-			result.Reply = r.doubtAfter(err)
+			result.Reply = r.unknownOutcomeAfter(err)
 		}
 	case frame.Overloaded, frame.ServerError:
 		result.Outcome = proxy.Faulted
 		if wasShed(err) {
 			result.Outcome = proxy.Declined
 		} else if !r.isRead() {
-			result.Reply = r.doubtAfter(err) // some drivers retry these codes blindly
+			result.Reply = r.unknownOutcomeAfter(err) // some drivers retry these codes blindly
 		}
 	case frame.ReadFailure:
 		result.Outcome = proxy.Failed
@@ -41,7 +42,8 @@ func (r *request) judge(err *frame.Error, reply frame.Frame, from *proxy.Replica
 		}
 	case frame.Invalid:
 		result.Outcome = proxy.Rejected
-		if r.plan.Table != "" && cluster.IsBehind(from) { // the client may have learned of a column from another node's rows
+		// The client may have learned of a column from another node's rows.
+		if r.plan.Table != "" && cluster.IsBehind(from) {
 			cluster.ShunLaggards()
 			result.Outcome = proxy.Declined
 		}
@@ -65,8 +67,8 @@ func (r *request) isAtomic() bool {
 	return r.plan.Verb == cqltext.Modify && !r.plan.Spread && !r.plan.Conditional
 }
 
-// doubtAfter takes the place of a node's error that a driver would take to mean that nothing was applied.
-func (r *request) doubtAfter(err *frame.Error) frame.Frame {
+// unknownOutcomeAfter takes the place of a node's error that a driver would take to mean that nothing was applied.
+func (r *request) unknownOutcomeAfter(err *frame.Error) frame.Frame {
 	message := "manx: the write may or may not have been applied; the node said: " + err.Message
 	return r.writeTimeout(message).Frame(r.frame.Version())
 }
@@ -79,7 +81,7 @@ func (r *request) writeTimeout(message string) *frame.Error {
 	case r.plan.Conditional:
 		kind = frame.ConditionalWrite
 		level = cmp.Or(r.serialConsistency, frame.Serial)
-	case r.client.topology().HasCounter(r.plan.Keyspace, r.plan.Table):
+	case r.runner.topology().HasCounter(r.plan.Keyspace, r.plan.Table):
 		kind = frame.CounterWrite
 	case r.plan.Spread:
 		kind = frame.UnloggedBatch
@@ -87,16 +89,22 @@ func (r *request) writeTimeout(message string) *frame.Error {
 	return frame.NewWriteTimeout(message, level, kind, r.frame.Version())
 }
 
-// wasShed recognises the Overloaded errors that Cassandra's transport gives before a request starts.
+// shedMessages start the Overloaded errors that Cassandra's transport gives before a request starts.
 // Its other one, for too many hints, can come when some replicas already have the write.
-func wasShed(err *frame.Error) bool {
-	return err.Code == frame.Overloaded && (strings.HasPrefix(err.Message, "Request breached ") ||
-		strings.HasPrefix(err.Message, "Request has spent over ") ||
-		err.Message == "Query timed out before it could start" || err.Message == "Server is shutting down")
+var shedMessages = []string{
+	"Request breached ",
+	"Request has spent over ",
+	"Query timed out before it could start",
+	"Server is shutting down",
 }
 
-// asRefusal is the answer when a connection for a client's login or keyspace cannot be opened.
-func asRefusal(err error, level frame.Consistency) *frame.Error {
+func wasShed(err *frame.Error) bool {
+	startsMessage := func(prefix string) bool { return strings.HasPrefix(err.Message, prefix) }
+	return err.Code == frame.Overloaded && slices.ContainsFunc(shedMessages, startsMessage)
+}
+
+// AsRefusal is the answer when a connection for a client's login or keyspace cannot be opened.
+func AsRefusal(err error, level frame.Consistency) *frame.Error {
 	if own, ok := errors.AsType[*frame.Error](err); ok {
 		return own
 	}
@@ -113,7 +121,8 @@ func (r *request) explain(failure proxy.Failure) *frame.Error {
 		}
 		return frame.NewUnavailable(message, r.consistency)
 	case failure == proxy.Overloaded:
-		return frame.Errorf(frame.Overloaded, "manx: the replicas cannot keep up, or too many requests are in flight, so the request was not sent")
+		const cause = "the replicas cannot keep up, or too many requests are in flight"
+		return frame.Errorf(frame.Overloaded, "manx: %s, so the request was not sent", cause)
 	case r.isRead():
 		return frame.NewReadTimeout("manx: no node answered", r.consistency)
 	default:

@@ -1,4 +1,4 @@
-package cql
+package statement
 
 import (
 	"context"
@@ -19,43 +19,44 @@ import (
 //     so new statements on what was changed wait for longer.
 //   - So does a driver's check for agreement.
 
-// briefWait is 1.5 s by default, which is within the 2 s that the Java driver allows a request.
-func (s *Server) briefWait() time.Duration { return s.config.RequestTimeout / 8 }
+// BriefWait is how long a reply may be kept waiting. That is 1.5 s by default,
+// which is within the 2 s that the Java driver allows a request.
+func (run *Runner) BriefWait() time.Duration { return run.config.RequestTimeout / 8 }
 
 // longWait ends before drivers give up on the connection.
-func (s *Server) longWait() time.Duration { return s.config.RequestTimeout * 3 / 4 }
+func (run *Runner) longWait() time.Duration { return run.config.RequestTimeout * 3 / 4 }
 
 // awaitAgreement reports whether the live nodes agree by the deadline.
-func (s *Server) awaitAgreement(deadline time.Time) bool {
+func (run *Runner) awaitAgreement(deadline time.Time) bool {
 	ctx, cancel := context.WithDeadline(context.Background(), deadline)
 	defer cancel()
-	return s.config.Cluster.AwaitSchemaAgreement(ctx) == nil
+	return run.config.Cluster.AwaitSchemaAgreement(ctx) == nil
 }
 
 // checkSchema reports false if the node is behind.
-func (s *Server) checkSchema(node *proxy.Replica) bool {
-	ctx, cancel := context.WithTimeout(context.Background(), s.briefWait())
+func (run *Runner) checkSchema(node *proxy.Replica) bool {
+	ctx, cancel := context.WithTimeout(context.Background(), run.BriefWait())
 	defer cancel()
-	return s.config.Cluster.CheckSchema(ctx, node)
+	return run.config.Cluster.CheckSchema(ctx, node)
 }
 
 // commitToSchema returns once a request that was made at the given time may be told of the newest schema.
-func (s *Server) commitToSchema(askedAt time.Time) {
-	ctx, cancel := context.WithDeadline(context.Background(), askedAt.Add(s.briefWait()))
+func (run *Runner) commitToSchema(askedAt time.Time) {
+	ctx, cancel := context.WithDeadline(context.Background(), askedAt.Add(run.BriefWait()))
 	defer cancel()
-	s.config.Cluster.CommitToSchema(ctx)
+	run.config.Cluster.CommitToSchema(ctx)
 }
 
-// endTelling ends an attempt whose reply tells the client of the schema. The result must own its reply.
-func (r *request) endTelling(a proxy.Attempt, result proxy.Result) {
-	server := r.client.server
+// endSchemaReply ends an attempt whose reply tells the client of the schema. The result must own its reply.
+func (r *request) endSchemaReply(a proxy.Attempt, result proxy.Result) {
+	run := r.runner
 	if change, isChange := frame.ParseSchemaChange(result.Reply); isChange {
-		server.config.Cluster.SchemaChanged(a.Replica())
-		server.statements.doubt(change)
-		r.hold = server.holdChange(change, r.submittedAt)
+		run.config.Cluster.SchemaChanged(a.Replica())
+		run.Doubt(change)
+		r.hold = run.holdChange(change, r.submittedAt)
 	} else {
-		isCurrent := server.checkSchema(a.Replica())
-		server.commitToSchema(r.submittedAt)
+		isCurrent := run.checkSchema(a.Replica())
+		run.commitToSchema(r.submittedAt)
 		if !isCurrent && r.isRead() {
 			result.Outcome = proxy.Declined // a node with the newest schema may say otherwise
 		}
@@ -64,28 +65,23 @@ func (r *request) endTelling(a proxy.Attempt, result proxy.Result) {
 }
 
 // holdChange returns the hold for the reply to DDL.
-func (s *Server) holdChange(change frame.SchemaChanged, askedAt time.Time) func(frame.Frame) frame.Frame {
+func (run *Runner) holdChange(change frame.SchemaChanged, askedAt time.Time) func(frame.Frame) frame.Frame {
 	return func(reply frame.Frame) frame.Frame {
-		s.commitToSchema(askedAt)
-		s.statements.doubt(change) // again, since a check may have met a node that lacked the change
-		if s.config.Cluster.IsSchemaSpreading() {
-			s.noteSpreading(change)
+		run.commitToSchema(askedAt)
+		run.Doubt(change) // again, since a check may have met a node that lacked the change
+		if run.config.Cluster.IsSchemaSpreading() {
+			run.noteSpreading(change)
 		}
 		return reply
 	}
 }
 
 // holdCheck is the hold for the reply to a driver's check for agreement.
-func (s *Server) holdCheck(reply frame.Frame) frame.Frame {
-	if reply.Op() != frame.OpResult || s.awaitAgreement(time.Now().Add(s.longWait())) {
+func (run *Runner) holdCheck(reply frame.Frame) frame.Frame {
+	if reply.Op() != frame.OpResult || run.awaitAgreement(time.Now().Add(run.longWait())) {
 		return reply
 	}
 	return frame.NewReadTimeout("manx: the nodes do not agree on the schema yet", frame.One).Frame(reply.Version())
-}
-
-func (c *client) replyAfter(hold func(frame.Frame) frame.Frame, reply frame.Frame, stream int16, weight int64) {
-	c.deliver(stream, hold(reply), nil, nil)
-	c.answered(weight)
 }
 
 // spreading holds the changes that clients have been told of before all nodes had them.
@@ -94,16 +90,17 @@ type spreading struct {
 	changes []*frame.SchemaChanged
 }
 
-func (s *Server) noteSpreading(change frame.SchemaChanged) {
-	list := &s.spreading
+func (run *Runner) noteSpreading(change frame.SchemaChanged) {
+	list := &run.spreading
 	list.mu.Lock()
 	defer list.mu.Unlock()
 	list.changes = append(list.changes, &change)
 	go func() {
-		s.awaitAgreement(time.Now().Add(s.longWait()))
+		run.awaitAgreement(time.Now().Add(run.longWait()))
 		list.mu.Lock()
 		defer list.mu.Unlock()
-		list.changes = slices.DeleteFunc(list.changes, func(other *frame.SchemaChanged) bool { return other == &change })
+		i := slices.Index(list.changes, &change)
+		list.changes = slices.Delete(list.changes, i, i+1)
 	}()
 }
 
@@ -117,14 +114,14 @@ func (list *spreading) affects(s cqltext.Summary) bool {
 }
 
 // submitNew submits a statement that came as text, and so may rely on a change that is still spreading.
-func (r *request) submitNew(isAffected bool) {
-	server := r.client.server
+func (r *request) submitNew(isAffected bool, b *proxy.Batch) {
+	run := r.runner
 	if !isAffected {
-		r.submit(r.client.pending())
+		r.submit(b)
 		return
 	}
 	go func() {
-		server.awaitAgreement(time.Now().Add(server.longWait()))
+		run.awaitAgreement(time.Now().Add(run.longWait()))
 		r.submit(nil)
 	}()
 }

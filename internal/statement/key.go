@@ -1,4 +1,4 @@
-package cql
+package statement
 
 import (
 	"github.com/manx-proxy/manx/backends/cassandra"
@@ -7,8 +7,8 @@ import (
 	"github.com/manx-proxy/manx/internal/cql/ring"
 )
 
-// longestRead is the longest statement whose text is searched for its key.
-const longestRead = 32 << 10
+// maxParsedText is the longest statement whose text is searched for its key.
+const maxParsedText = 32 << 10
 
 // keyRecipe says where each column of a partition key comes from. It is nil if that is not certain.
 type keyRecipe []keyPart
@@ -28,14 +28,15 @@ func recipeFromMarkers(markers []int) (recipe keyRecipe) {
 
 func recipeFromText(text string, s cqltext.Summary, t *cassandra.Topology) (recipe keyRecipe) {
 	columns := t.PartitionKey(s.Keyspace, s.Table)
-	if columns == nil || len(text) > longestRead {
+	if columns == nil || len(text) > maxParsedText {
 		return nil
 	}
 	terms := cqltext.Terms(text)
 	for _, column := range columns {
 		term, found := terms[column.Name]
-		part := keyPart{term.Encode(column.Type), term.Marker}
-		if !found || part.marker < 0 && part.constant == nil {
+		part := keyPart{constant: term.Encode(column.Type), marker: term.Marker}
+		hasValue := part.marker >= 0 || part.constant != nil
+		if !found || !hasValue {
 			return nil
 		}
 		recipe = append(recipe, part)

@@ -1,4 +1,4 @@
-package cql
+package statement
 
 import (
 	"slices"
@@ -26,13 +26,14 @@ var requests = sync.Pool{New: func() any { return new(request) }}
 // buffers, so that a prepared read allocates nothing.
 type request struct {
 	proxy.Call
-	client       *client
-	session      *cassandra.Session
-	frame        frame.Frame
-	consistency  frame.Consistency
-	asksFeedback bool
-	isLocal      bool
-	unchecked    bool
+	runner         *Runner
+	caller         *Caller
+	session        *cassandra.Session
+	frame          frame.Frame
+	consistency    frame.Consistency
+	asksFeedback   bool
+	isLocal        bool
+	hasPagingState bool
 	// serialConsistency is Any if the request names none.
 	serialConsistency frame.Consistency
 	// plan is a copy, since a batch and a PREPARE make up their own.
@@ -40,8 +41,8 @@ type request struct {
 	// tellsOfSchema is set if the reply shows the client what the node's schema is.
 	tellsOfSchema bool
 	// statements are the prepared ones that the request runs.
-	statements []*statement
-	// reliesOnColumns is set if the client decodes the rows by what it was told of them, and width is their number.
+	statements []*prepared
+	// reliesOnColumns is set if the client decodes the rows by the columns that it was told, of which there are width.
 	reliesOnColumns bool
 	width           int
 	submittedAt     time.Time
@@ -57,29 +58,32 @@ type request struct {
 	key []byte
 }
 
-func (c *client) newRequest(f frame.Frame, parsed *frame.Request) *request {
+func (c *Caller) newRequest(f frame.Frame, parsed *frame.Request) *request {
 	r := requests.Get().(*request)
-	r.client = c
+	r.runner = c.runner
+	r.caller = c
 	r.session = c.session
 	r.consistency = parsed.Consistency
 	r.isLocal = parsed.Consistency.IsLocal() || parsed.SerialConsistency.IsLocal()
 	r.serialConsistency = parsed.SerialConsistency
-	r.unchecked = parsed.HasPagingState
-	config := &c.server.config
-	if config.NoFeedback || f.Version() < frame.V4 || f.Op() == frame.OpPrepare || len(f)+cassandra.AskSize > config.MaxFrameSize {
+	r.hasPagingState = parsed.HasPagingState
+	config := &c.runner.config
+	takesPayload := f.Version() >= frame.V4 && f.Op() != frame.OpPrepare
+	hasRoomToAsk := len(f)+cassandra.AskSize <= config.MaxFrameSize
+	if config.NoFeedback || !takesPayload || !hasRoomToAsk {
 		r.frame = append(r.frame[:0], f...)
 		r.asksFeedback = false
 	} else {
 		r.frame, r.asksFeedback = config.Cluster.AskForFeedback(r.frame, f)
 	}
 	r.Size = len(r.frame) + requestOverhead
-	c.inFlight.Add(int64(r.Size))
+	c.recipient.Expect(r.Size)
 	return r
 }
 
 func (r *request) submit(b *proxy.Batch) {
 	r.submittedAt = time.Now()
-	r.client.server.config.Dispatcher.Submit(&r.Call, r, b)
+	r.runner.config.Dispatcher.Submit(&r.Call, r, b)
 }
 
 // Reach implements [proxy.Request].
@@ -97,11 +101,11 @@ func (r *request) Reach(replica *proxy.Replica) proxy.Reach {
 }
 
 // Abandoned implements [proxy.Request].
-func (r *request) Abandoned() bool { return r.client.gone.Load() }
+func (r *request) Abandoned() bool { return r.caller.recipient.IsGone() }
 
 // Send implements [proxy.Request].
 func (r *request) Send(a proxy.Attempt, b *proxy.Batch) {
-	if s := r.doubtful(); s != nil {
+	if s := r.statementInDoubt(); s != nil {
 		go r.reprepare(a, s, false)
 		return
 	}
@@ -110,18 +114,23 @@ func (r *request) Send(a proxy.Attempt, b *proxy.Batch) {
 
 func (r *request) sendNow(a proxy.Attempt, b *proxy.Batch) {
 	if a.IsRepeat() && !r.isStillRepeatable() {
-		a.End(r.reject(frame.Errorf(frame.Overloaded, "manx: the schema is changing, so the write was not sent again")), b)
+		refusal := frame.Errorf(frame.Overloaded, "manx: the schema is changing, so the write was not sent again")
+		a.End(r.reject(refusal), b)
 		return
 	}
 	if a.IsRepeat() {
 		r.isRepeated.Store(true)
 	}
-	if s := r.outdated(); s != nil {
+	if s := r.outdatedStatement(); s != nil {
 		a.End(r.reject(s.unprepared()), b)
 		return
 	}
 	exchange := cassandra.Exchange{
-		Request: r.frame, Receiver: r, Attempt: a, Deadline: r.submittedAt.Add(r.Timeout), Unchecked: r.unchecked,
+		Request:   r.frame,
+		Receiver:  r,
+		Attempt:   a,
+		Deadline:  r.submittedAt.Add(r.Timeout),
+		Unchecked: r.hasPagingState,
 	}
 	if !r.session.Send(exchange, b) {
 		a.End(proxy.Result{Outcome: proxy.Unsent}, b)
@@ -135,16 +144,17 @@ func (r *request) Receive(a proxy.Attempt, reply frame.Frame, b *proxy.Batch) {
 		return
 	}
 	var result proxy.Result
-	switch err := reply.Err(); {
+	err := reply.Err()
+	switch {
 	case err != nil:
-		if s := r.missing(err); s != nil {
+		if s := r.missingStatement(err); s != nil {
 			go r.reprepare(a, s, true)
 			return
 		}
 		result = r.judge(err, reply, a.Replica())
 	case r.reliesOnColumns && r.hasOldColumns():
 		result = r.reject(r.statements[0].unprepared())
-	case r.reliesOnColumns && r.misfits(reply):
+	case r.reliesOnColumns && r.hasOtherWidth(reply):
 		// Somebody else has prepared it on the node since a change of which no event has come yet.
 		r.statements[0].doubts.Inc()
 		r.Send(a, b)
@@ -155,14 +165,14 @@ func (r *request) Receive(a proxy.Attempt, reply frame.Frame, b *proxy.Batch) {
 	isAnswer := result.Outcome == proxy.Served || result.Outcome == proxy.Rejected
 	if r.tellsOfSchema && isAnswer {
 		result.Reply = slices.Clone(result.Reply)
-		go r.endTelling(a, result)
+		go r.endSchemaReply(a, result)
 		return
 	}
 	a.End(result, b)
 }
 
-// missing returns the statement that a node's error says it lacks, or nil.
-func (r *request) missing(err *frame.Error) *statement {
+// missingStatement returns the statement that a node's error says it lacks, or nil.
+func (r *request) missingStatement(err *frame.Error) *prepared {
 	for _, s := range r.statements {
 		if err.Code == frame.Unprepared && s.id[1:] == string(err.UnpreparedID()) {
 			return s
@@ -175,10 +185,10 @@ func (r *request) missing(err *frame.Error) *statement {
 func (r *request) accept(reply frame.Frame, from *proxy.Replica) proxy.Result {
 	var feedback selector.Feedback
 	if r.asksFeedback {
-		reply, feedback = r.client.server.config.Cluster.TakeFeedbackOf(from, reply)
+		reply, feedback = r.runner.config.Cluster.TakeFeedbackOf(from, reply)
 	}
 	if r.plan.needsMask() {
-		masked, err := r.plan.discovery.Mask(reply, r.client.topology(), r.client.advertised)
+		masked, err := r.plan.discovery.Mask(reply, r.runner.topology(), r.caller.advertised)
 		if err != nil {
 			return r.decline(frame.Errorf(frame.ServerError, "manx: cannot read the node's system.local: %v", err))
 		}
@@ -192,26 +202,38 @@ func (r *request) Reply(reply []byte, from *proxy.Replica, b *proxy.Batch) {
 	if r.onReply != nil {
 		r.onReply(reply)
 	}
+	answer := Reply{Frame: reply, Stream: r.frame.Stream(), From: from, Weight: r.Size}
 	if r.hold != nil {
-		go r.client.replyAfter(r.hold, slices.Clone(reply), r.frame.Stream(), int64(r.Size))
+		answer.Frame = slices.Clone(reply)
+		go deliverAfter(r.hold, answer, r.caller.recipient)
 		return
 	}
-	r.client.deliver(r.frame.Stream(), reply, from, b)
-	r.client.answered(int64(r.Size))
+	r.caller.recipient.Deliver(answer, b)
+}
+
+func deliverAfter(hold func(frame.Frame) frame.Frame, answer Reply, to Recipient) {
+	answer.Frame = hold(answer.Frame)
+	to.Deliver(answer, nil)
 }
 
 // Fail implements [proxy.Request].
 func (r *request) Fail(failure proxy.Failure, b *proxy.Batch) {
 	r.Reply(r.explain(failure).Frame(r.frame.Version()), nil, b)
-	if failure == proxy.Unreachable && r.client.sink == nil && r.session.IsLockedOut() {
-		// A direct connection would have ended too, and the driver would log in anew.
-		r.client.wire.SetReadDeadline(time.Now())
+	if failure == proxy.Unreachable && r.session.IsLockedOut() {
+		r.caller.recipient.LockedOut()
 	}
+}
+
+// refuse answers a request that will never be submitted.
+func (r *request) refuse(err *frame.Error, b *proxy.Batch) {
+	r.Reply(err.Frame(r.frame.Version()), nil, b)
+	r.Release()
 }
 
 // Release implements [proxy.Request].
 func (r *request) Release() {
-	r.client = nil
+	r.runner = nil
+	r.caller = nil
 	r.session = nil
 	r.Group = nil
 	r.onReply = nil

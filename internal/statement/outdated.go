@@ -1,4 +1,4 @@
-package cql
+package statement
 
 import (
 	"hash/maphash"
@@ -32,7 +32,7 @@ type shape struct {
 // lastRevision makes each revision later than all before, also for statements that are evicted and come back.
 var lastRevision atomic.Int64
 
-func (s *statement) shapeOf(p frame.PreparedResult) *shape {
+func (s *prepared) shapeOf(p frame.PreparedResult) *shape {
 	described := &shape{
 		markers: maphash.Bytes(seed, p.MarkerSpecs),
 		columns: maphash.Bytes(seed, p.ColumnSpecs),
@@ -51,7 +51,7 @@ func (s *shape) equals(other *shape) bool {
 func (s *shape) revision() int64 { return max(s.markersRevision, s.columnsRevision) }
 
 // reshape takes a node's latest word, and returns the statement's revision.
-func (s *statement) reshape(described shape) int64 {
+func (s *prepared) reshape(described shape) int64 {
 	for {
 		old := s.shape.Load()
 		if old.equals(&described) {
@@ -72,22 +72,22 @@ func (s *statement) reshape(described shape) int64 {
 	}
 }
 
-func (s *statement) isInDoubt() bool { return s.doubts.Load() != s.doubtsCleared.Load() }
+func (s *prepared) isInDoubt() bool { return s.doubts.Load() != s.doubtsCleared.Load() }
 
 // doubt marks the statements that a schema change may affect.
-func (c *statementCache) doubt(change frame.SchemaChanged) {
+func (c *cache) doubt(change frame.SchemaChanged) {
 	if change.Target == "KEYSPACE" && change.Change != "DROPPED" {
 		return
 	}
 	c.hasSeenChange.Store(true)
 	for _, value := range c.byID.Range {
-		if s := value.(*statement); s.mayDependOn(change) {
+		if s := value.(*prepared); s.mayDependOn(change) {
 			s.doubts.Inc()
 		}
 	}
 }
 
-func (s *statement) mayDependOn(change frame.SchemaChanged) bool {
+func (s *prepared) mayDependOn(change frame.SchemaChanged) bool {
 	mayBeBatch := s.Verb == cqltext.Modify && s.Spread // of which only the first table is known
 	switch {
 	case s.discovery != nil:
@@ -123,7 +123,7 @@ func (k *revisionsKnown) learn(id string, revision int64) {
 }
 
 // isOutdated reports whether the client has to prepare the statement again before it runs it.
-func (k *revisionsKnown) isOutdated(s *statement, reliesOnColumns bool) bool {
+func (k *revisionsKnown) isOutdated(s *prepared, reliesOnColumns bool) bool {
 	current := s.shape.Load()
 	needed := current.markersRevision
 	if reliesOnColumns {
@@ -137,4 +137,4 @@ func (k *revisionsKnown) isOutdated(s *statement, reliesOnColumns bool) bool {
 	return k.byID[s.id] < needed
 }
 
-func (s *statement) unprepared() *frame.Error { return frame.NewUnprepared([]byte(s.id[1:])) }
+func (s *prepared) unprepared() *frame.Error { return frame.NewUnprepared([]byte(s.id[1:])) }

@@ -1,4 +1,4 @@
-package cql
+package statement
 
 import (
 	"context"
@@ -20,14 +20,14 @@ var (
 	errBehind  = errors.New("the node has an older schema")
 )
 
-// lesson is a statement's latest PREPARE by the sidecar itself.
-type lesson struct {
+// preparation is a statement's latest PREPARE by the sidecar itself.
+type preparation struct {
 	replica *proxy.Replica
 	at      time.Time
 }
 
-// doubtful returns one of the request's statements whose shape has to be checked, or nil.
-func (r *request) doubtful() *statement {
+// statementInDoubt returns one of the request's statements whose shape has to be checked, or nil.
+func (r *request) statementInDoubt() *prepared {
 	for _, s := range r.statements {
 		if s.isInDoubt() {
 			return s
@@ -36,10 +36,10 @@ func (r *request) doubtful() *statement {
 	return nil
 }
 
-// outdated returns one of the request's statements that its client has to prepare again, or nil.
-func (r *request) outdated() *statement {
+// outdatedStatement returns one of the request's statements that its client has to prepare again, or nil.
+func (r *request) outdatedStatement() *prepared {
 	for _, s := range r.statements {
-		if r.client.known.isOutdated(s, r.reliesOnColumns) {
+		if r.caller.known.isOutdated(s, r.reliesOnColumns) {
 			return s
 		}
 	}
@@ -48,31 +48,31 @@ func (r *request) outdated() *statement {
 
 // hasOldColumns reports whether the statement's columns have changed since the client sent the request.
 func (r *request) hasOldColumns() bool {
-	return r.outdated() != nil || r.width != r.statements[0].shape.Load().width
+	return r.outdatedStatement() != nil || r.width != r.statements[0].shape.Load().width
 }
 
-// misfits reports whether the client would decode the reply by the wrong columns.
-func (r *request) misfits(reply frame.Frame) bool {
+// hasOtherWidth reports whether the client would decode the reply by the wrong columns.
+func (r *request) hasOtherWidth(reply frame.Frame) bool {
 	width, hasRows := reply.Width()
 	return hasRows && width != r.width
 }
 
 // reprepare prepares a statement on the attempt's own node, and then goes on with the attempt.
 // That is because the node lacks it, or else because its shape is in doubt.
-func (r *request) reprepare(a proxy.Attempt, s *statement, isMissing bool) {
+func (r *request) reprepare(a proxy.Attempt, s *prepared, isMissing bool) {
 	round := r.reprepares.Inc()
 	if round > maxReprepares {
-		a.End(r.decline(frame.NewUnavailable("manx: the node does not keep the prepared statement", r.consistency)), nil)
+		a.End(r.declineAsUnavailable("the node does not keep the prepared statement"), nil)
 		return
 	}
-	server := r.client.server
+	run := r.runner
 	doubts := s.doubts.Load()
 	// All requests that miss a statement on a node share one PREPARE.
-	_, err, _ := server.reprepares.Do(fmt.Sprint(a.Replica().Address(), s.id, doubts), func() (any, error) {
-		if isMissing && round == 1 && s.wasJustTaught(a.Replica(), r.Timeout) {
+	_, err, _ := run.reprepares.Do(fmt.Sprint(a.Replica().Address(), s.id, doubts), func() (any, error) {
+		if isMissing && round == 1 && s.wasJustPreparedOn(a.Replica(), r.Timeout) {
 			return nil, nil // the request may have been under way at the time
 		}
-		return nil, server.prepareOn(a.Replica(), s, r.session.Profile())
+		return nil, run.prepareOn(a.Replica(), s, r.session.Profile())
 	})
 	isUnchecked := !isMissing && errors.Is(err, cassandra.ErrTooManySessions)
 	switch {
@@ -85,12 +85,12 @@ func (r *request) reprepare(a proxy.Attempt, s *statement, isMissing bool) {
 	case err == nil:
 		r.Send(a, nil)
 	default:
-		a.End(r.explainUntaught(s, err), nil)
+		a.End(r.explainFailedPrepare(s, err), nil)
 	}
 }
 
-func (s *statement) wasJustTaught(replica *proxy.Replica, within time.Duration) bool {
-	last := s.lastTaught.Load()
+func (s *prepared) wasJustPreparedOn(replica *proxy.Replica, within time.Duration) bool {
+	last := s.lastPrepared.Load()
 	return last != nil && last.replica == replica && time.Since(last.at) < within
 }
 
@@ -103,9 +103,9 @@ func isLasting(err error) bool {
 	return errors.Is(err, errOtherID)
 }
 
-// explainUntaught ends an attempt on a node that lacks a statement and cannot be given it. Unprepared would
+// explainFailedPrepare ends an attempt on a node that lacks a statement and cannot be given it. Unprepared would
 // have the client prepare it on some other node and come back for ever, so the cause takes its place.
-func (r *request) explainUntaught(s *statement, err error) proxy.Result {
+func (r *request) explainFailedPrepare(s *prepared, err error) proxy.Result {
 	refusal, isRefusal := errors.AsType[*frame.Error](err)
 	switch {
 	case isRefusal && isLasting(err):
@@ -113,9 +113,10 @@ func (r *request) explainUntaught(s *statement, err error) proxy.Result {
 	case errors.Is(err, errOtherID) && s.preparedIn != r.session.Profile().Keyspace:
 		return r.decline(s.unprepared()) // the client's PREPARE gives another id, which ends it
 	case errors.Is(err, cassandra.ErrTooManySessions):
-		return r.decline(r.client.server.refusal(tooManySessions, "cannot prepare the statement in its keyspace: "+err.Error()))
+		cause := "cannot prepare the statement in its keyspace: " + err.Error()
+		return r.decline(r.caller.recipient.RefuseSession(cause))
 	default:
-		return r.decline(frame.NewUnavailable("manx: cannot prepare the statement on the node: "+err.Error(), r.consistency))
+		return r.declineAsUnavailable("cannot prepare the statement on the node: " + err.Error())
 	}
 }
 
@@ -124,50 +125,54 @@ func (r *request) decline(err *frame.Error) proxy.Result {
 	return proxy.Result{Outcome: proxy.Declined, Reply: err.Frame(r.frame.Version())}
 }
 
+func (r *request) declineAsUnavailable(cause string) proxy.Result {
+	return r.decline(frame.NewUnavailable("manx: "+cause, r.consistency))
+}
+
 func (r *request) reject(err *frame.Error) proxy.Result {
 	return proxy.Result{Outcome: proxy.Rejected, Reply: err.Frame(r.frame.Version())}
 }
 
 // prepareOn prepares a statement as its client first did, and takes in the shape that it has now.
-func (s *Server) prepareOn(replica *proxy.Replica, st *statement, profile cassandra.Profile) error {
-	request := frame.Prepare(st.version, st.text)
+func (run *Runner) prepareOn(replica *proxy.Replica, s *prepared, profile cassandra.Profile) error {
+	request := frame.Prepare(s.version, s.text)
 	switch {
-	case st.preparedIn == profile.Keyspace:
-	case st.preparedIn == "":
+	case s.preparedIn == profile.Keyspace:
+	case s.preparedIn == "":
 		profile.Keyspace = ""
-	case !s.config.Cluster.Topology().HasKeyspace(st.preparedIn):
+	case !run.config.Cluster.Topology().HasKeyspace(s.preparedIn):
 		// It has been dropped, so only a statement that names its own can work.
-	case st.version >= frame.V5:
-		request = frame.PrepareIn(st.preparedIn, st.text)
+	case s.version >= frame.V5:
+		request = frame.PrepareIn(s.preparedIn, s.text)
 	default:
-		profile.Keyspace = st.preparedIn
+		profile.Keyspace = s.preparedIn
 	}
-	session, err := s.config.Cluster.Session(profile)
+	session, err := run.config.Cluster.Session(profile)
 	if err != nil {
 		return err
 	}
 	defer session.Release()
-	ctx, cancel := context.WithTimeout(context.Background(), s.config.RequestTimeout/2)
+	ctx, cancel := context.WithTimeout(context.Background(), run.config.RequestTimeout/2)
 	defer cancel()
 	reply, err := session.Ask(ctx, replica, request)
 	if err != nil {
 		return err
 	}
-	prepared, err := frame.ParsePrepared(reply)
+	result, err := frame.ParsePrepared(reply)
 	if err != nil {
 		return err
 	}
-	if string(prepared.ID) != st.id[1:] {
+	if string(result.ID) != s.id[1:] {
 		return errOtherID
 	}
-	described := st.shapeOf(prepared)
-	if !described.equals(st.shape.Load()) {
-		s.checkSchema(replica) // which may be the first news of the change
+	described := s.shapeOf(result)
+	if !described.equals(s.shape.Load()) {
+		run.checkSchema(replica) // which may be the first news of the change
 	}
-	if s.config.Cluster.IsBehind(replica) {
+	if run.config.Cluster.IsBehind(replica) {
 		return errBehind
 	}
-	st.reshape(*described)
-	st.lastTaught.Store(&lesson{replica, time.Now()})
+	s.reshape(*described)
+	s.lastPrepared.Store(&preparation{replica, time.Now()})
 	return nil
 }

@@ -1,0 +1,62 @@
+package sidecar
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"syscall"
+
+	"github.com/manx-proxy/manx/internal/support/httpapi"
+	"github.com/manx-proxy/manx/internal/support/secrets"
+	"github.com/manx-proxy/manx/proxy/kv"
+)
+
+func (s *sidecar) serveKeyValue(ctx context.Context) error {
+	settings := &s.Settings.KeyValue
+	if s.store == nil {
+		return nil
+	}
+	token, err := secrets.Text(s.log, settings.Token, settings.TokenFile)
+	if err != nil {
+		return fmt.Errorf("%w; check --kv-token-file", err)
+	}
+	listener, err := listen(ctx, settings.Bind, "--kv-bind")
+	if err != nil {
+		return err
+	}
+	handler := httpapi.Guard(listener, token, kv.Handler(s.store, settings.Consistency))
+	limits := httpapi.Limits{Body: int(settings.MaxValueSize), Conns: s.MaxConnections, Shutdown: s.ShutdownTimeout}
+	stop := httpapi.Serve(listener, limits, s.log, handler)
+	s.Running.KeyValue = listener.Addr()
+	s.inBackground(func() { // beside the CQL port, so that both keep one deadline
+		<-ctx.Done()
+		stop()
+	})
+	return nil
+}
+
+func (s *sidecar) serveCQL(ctx context.Context) error {
+	if s.cql == nil {
+		return nil
+	}
+	listener, err := listen(ctx, s.Bind, "--bind")
+	if err != nil {
+		return err
+	}
+	s.CQL = listener.Addr()
+	s.inBackground(func() { s.cql.Serve(ctx, listener) })
+	return nil
+}
+
+func listen(ctx context.Context, address, flag string) (net.Listener, error) {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	switch {
+	case errors.Is(err, syscall.EADDRINUSE):
+		const advice = "stop what listens there, or choose another address with"
+		return nil, fmt.Errorf("%s is already in use; %s %s", address, advice, flag)
+	case err != nil:
+		return nil, fmt.Errorf("%w; choose another address with %s", err, flag)
+	}
+	return listener, nil
+}

@@ -1,0 +1,95 @@
+package sidecar
+
+import (
+	"context"
+
+	"github.com/manx-proxy/manx/backends/cassandra"
+	"github.com/manx-proxy/manx/backends/etcd"
+	"github.com/manx-proxy/manx/proxy"
+	"github.com/manx-proxy/manx/proxy/cql"
+)
+
+func (s *sidecar) connect(context.Context) error {
+	s.dispatcher = proxy.NewDispatcher(proxy.Config{
+		Policy:        s.Policy,
+		NoHedging:     !s.Hedging,
+		NoRateControl: !s.RateControl,
+		MaxInFlight:   s.MaxInFlight,
+	})
+	if len(s.ContactPoints) > 0 {
+		if err := s.connectCassandra(); err != nil {
+			return err
+		}
+	}
+	if len(s.Etcd.Endpoints) > 0 {
+		return s.connectEtcd()
+	}
+	return nil
+}
+
+// follow makes a backend one of those that the sidecar waits for, shows, and closes at the end.
+func (s *sidecar) follow(b backend) {
+	s.backends = append(s.backends, b)
+	s.stops = append(s.stops, b.Close)
+}
+
+func (s *sidecar) connectEtcd() error {
+	c, err := etcdConfig(&s.Etcd, s.log)
+	if err != nil {
+		return err
+	}
+	c.Dispatcher = s.dispatcher
+	c.ConnectTimeout = s.ConnectTimeout
+	c.RequestTimeout = s.RequestTimeout
+	c.ReadinessTimeout = s.ReadinessTimeout
+	s.etcd = etcd.Connect(c)
+	s.follow(s.etcd)
+	s.store = s.etcd
+	s.advised = append(s.advised, s.etcd)
+	return nil
+}
+
+func (s *sidecar) connectCassandra() error {
+	clusterConfig, err := ClusterConfig(s.Settings, s.log)
+	if err != nil {
+		return err
+	}
+	listenerTLS, err := ListenerTLS(s.Settings, s.log)
+	if err != nil {
+		return err
+	}
+	s.Cluster = cassandra.Connect(clusterConfig)
+	s.follow(s.Cluster)
+	if s.Leaders.Optimizer != "" {
+		s.leaders = cassandra.NewLeaders(s.Cluster, s.Leaders.LeaderSites == "rack")
+		s.advised = append(s.advised, s.leaders)
+	}
+	s.cql = cql.NewServer(cql.Config{
+		Cluster:         s.Cluster,
+		Dispatcher:      s.dispatcher,
+		Leaders:         s.leaders,
+		StrongToLeader:  s.Leaders.StrongRoute == "leader",
+		TLS:             listenerTLS,
+		LendLogin:       s.LendsLogin(),
+		RPCAddress:      s.RPCAddress,
+		MaxFrameSize:    int(s.MaxFrameSize),
+		RequestTimeout:  s.RequestTimeout,
+		MaxConnections:  s.MaxConnections,
+		ShutdownTimeout: s.ShutdownTimeout,
+		NoFeedback:      !s.Feedback,
+		HedgeWrites:     s.HedgeWrites,
+		Log:             s.log,
+	})
+	return nil
+}
+
+func (s *sidecar) awaitStores(ctx context.Context) error {
+	for _, b := range s.backends {
+		select {
+		case <-b.Connected():
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}

@@ -1,0 +1,51 @@
+// Package statement runs CQL statements on a cluster: it prepares each on the nodes that lack it, says where
+// it may go, and judges what a node answers. The CQL front and the key-value table both stand on it.
+package statement
+
+import (
+	"time"
+
+	"golang.org/x/sync/singleflight"
+
+	"github.com/manx-proxy/manx/backends/cassandra"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/proxy"
+)
+
+// Config sets up a runner.
+type Config struct {
+	Cluster    *cassandra.Cluster
+	Dispatcher *proxy.Dispatcher
+	// Leaders, if set, counts operations for the optimizer and routes by its advice. With StrongToLeader,
+	// plain strong reads and writes follow that into another data center too.
+	Leaders        *cassandra.Leaders
+	StrongToLeader bool
+	// MaxFrameSize is the largest request that nodes take. Asking for feedback must not push one beyond it.
+	MaxFrameSize   int
+	RequestTimeout time.Duration
+	NoFeedback     bool
+	HedgeWrites    bool
+}
+
+// Runner holds what all callers share. It is safe for concurrent use.
+type Runner struct {
+	config     Config
+	cache      *cache
+	reprepares singleflight.Group
+	spreading  spreading
+}
+
+// NewRunner returns a runner that follows the cluster's schema events.
+func NewRunner(config Config) *Runner {
+	run := &Runner{config: config, cache: newCache(cacheBytes)}
+	config.Cluster.OnSchemaEvent(run.Doubt)
+	return run
+}
+
+// Doubt has the statements that a schema change may affect checked before they next run.
+func (run *Runner) Doubt(change frame.SchemaChanged) { run.cache.doubt(change) }
+
+// Cached returns how many prepared statements are held.
+func (run *Runner) Cached() int { return run.cache.len() }
+
+func (run *Runner) topology() *cassandra.Topology { return run.config.Cluster.Topology() }

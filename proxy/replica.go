@@ -1,0 +1,52 @@
+package proxy
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/manx-proxy/manx/ratelimit"
+	"github.com/manx-proxy/manx/selector"
+)
+
+// Replica is one node, with all that the dispatcher has learned about it.
+// It belongs to the one dispatcher that it is used with.
+type Replica struct {
+	address string
+	stats   selector.Replica
+	limit   ratelimit.Cubic
+	totals  ReplicaTotals
+	isDown  bool
+	// isAlive is set by an answered heartbeat, until the dispatcher has taken note.
+	isAlive atomic.Bool
+}
+
+// AnsweredHeartbeat says that the replica is alive, whatever else it owes. It may be called at any time.
+func (r *Replica) AnsweredHeartbeat() { r.isAlive.Store(true) }
+
+func (r *Replica) noteHeartbeat(now time.Duration) {
+	if r.isAlive.Load() {
+		r.isAlive.Store(false)
+		r.stats.AnsweredHeartbeat(now)
+	}
+}
+
+// NewReplica returns a replica of which nothing is known yet.
+func NewReplica(address string) *Replica { return &Replica{address: address} }
+
+// Address returns where the replica listens.
+func (r *Replica) Address() string { return r.address }
+
+// Group is a set of replicas that can serve the same requests.
+type Group struct {
+	replicas []*Replica
+	fallback *Group
+}
+
+// NewGroup returns a group. The fallback, which may be nil, serves when its replicas are down, or
+// have all been silent for a while.
+func NewGroup(replicas []*Replica, fallback *Group) *Group {
+	return &Group{replicas: replicas, fallback: fallback}
+}
+
+// Replicas returns the members, which the caller must not change.
+func (g *Group) Replicas() []*Replica { return g.replicas }

@@ -46,7 +46,7 @@ func (c *Cluster) SchemaChanged(coordinator *proxy.Replica) {
 	w := &c.watch
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.begin(n, "")
+	w.beginChange(n, "")
 	w.isOwn = w.agreed != nil
 }
 
@@ -131,14 +131,14 @@ func (w *schemaWatch) observe(n *node, version string, askedAt time.Time) {
 	case n.isBehind.Load():
 		w.noteDisagreement(n)
 	case n == w.source, hasChanged:
-		w.begin(n, version)
+		w.beginChange(n, version)
 	}
-	w.review()
+	w.reviewAgreement()
 }
 
-// meet takes the version that a node gave on a new connection. That may be out of date by now,
+// observeOnConnect takes the version that a node gave on a new connection. That may be out of date by now,
 // so it never counts as a change: if it differs, the node is behind until it has been asked.
-func (w *schemaWatch) meet(n *node, version string) {
+func (w *schemaWatch) observeOnConnect(n *node, version string) {
 	n.isDown.Store(false)
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -158,7 +158,7 @@ func (w *schemaWatch) meet(n *node, version string) {
 	if n.isBehind.Load() && !wasAwaited {
 		n.isShunned.Store(true)
 	}
-	w.review()
+	w.reviewAgreement()
 	signal(w.wake)
 }
 
@@ -168,21 +168,23 @@ func (w *schemaWatch) isNewest(version string) bool {
 	return version == w.version
 }
 
-// begin makes a node the source, and leaves all others behind. Like all that follows, it needs the lock.
-func (w *schemaWatch) begin(source *node, version string) {
+// beginChange makes a node the source, and leaves all others behind.
+// It needs the watch's lock, as do all the functions below it.
+func (w *schemaWatch) beginChange(source *node, version string) {
 	w.source = source
 	w.version = version
 	w.changedAt = time.Now()
-	w.cluster.doubtSchema()
+	w.cluster.markSchemaStale()
 	for _, n := range w.cluster.Topology().nodes {
 		n.disagreesSince = time.Time{}
 		w.setBehind(n, true)
 	}
-	w.review()
+	w.reviewAgreement()
 	signal(w.wake)
 }
 
-// setBehind spares the source, and the nodes of another release, whose versions never equal its own.
+// setBehind marks a node as behind or as caught up. The source is never behind,
+// nor is a node of another release, whose version would never equal the source's.
 func (w *schemaWatch) setBehind(n *node, isBehind bool) {
 	if isBehind && n != w.source && n.release == w.source.release {
 		n.isBehind.Store(true)
@@ -203,6 +205,7 @@ func (w *schemaWatch) shunLaggards() {
 	}
 }
 
+// noteDisagreement stops waiting for a node that has answered with another version for too long.
 func (w *schemaWatch) noteDisagreement(n *node) {
 	if n.disagreesSince.IsZero() {
 		n.disagreesSince = time.Now()
@@ -215,8 +218,9 @@ func (w *schemaWatch) noteDisagreement(n *node) {
 		"see nodetool describecluster", "node", n.replica.Address(), "after", agreementLimit)
 }
 
-// review opens or ends the wait for agreement. Nobody waits for a node that is down, so it is shunned.
-func (w *schemaWatch) review() {
+// reviewAgreement opens or ends the wait for agreement.
+// Nobody waits for a node that is behind and down, so such a node is shunned.
+func (w *schemaWatch) reviewAgreement() {
 	isAwaited := false
 	for _, n := range w.cluster.Topology().nodes {
 		switch {

@@ -24,6 +24,8 @@ type facts struct {
 	nodes []ring.Node
 	// members holds the rest of what is known of each, by that address.
 	members map[string]member
+	// hostIDs holds the host id of each member.
+	hostIDs map[string]bool
 	schema
 }
 
@@ -32,9 +34,10 @@ type member struct {
 	hostID string
 	// release is the major and minor version, such as "5.0".
 	release string
-	// announced is where it takes CQL by its own account, and ways where the sidecar tries, likeliest first.
+	// announced is where it says that it takes CQL.
 	announced net.TCPAddr
-	ways      []string
+	// ways are the addresses at which the sidecar tries to reach it, likeliest first.
+	ways []string
 }
 
 // row is a row of a system table, by column name.
@@ -91,10 +94,7 @@ func (c *Cluster) readFacts(conn *conn, known schema) (f facts, dataCenter strin
 		return f, "", errNoLocalRow
 	}
 	local := locals[0]
-	peers, _, err := conn.query(c.ctx, "SELECT * FROM system.peers_v2")
-	if hasCode(err, frame.Invalid) {
-		peers, _, err = conn.query(c.ctx, "SELECT * FROM system.peers") // before Cassandra 4
-	}
+	peers, err := conn.queryPeers(c.ctx)
 	if err != nil {
 		return f, "", err
 	}
@@ -112,6 +112,7 @@ func (c *Cluster) readFacts(conn *conn, known schema) (f facts, dataCenter strin
 		cqlVersion:   local.text("cql_version"),
 		localColumns: columns,
 		members:      map[string]member{},
+		hostIDs:      map[string]bool{},
 		schema:       known,
 	}
 	own := c.describe(local, local, conn)
@@ -125,6 +126,14 @@ func (c *Cluster) readFacts(conn *conn, known schema) (f facts, dataCenter strin
 	}
 	slices.SortFunc(f.nodes, func(a, b ring.Node) int { return cmp.Compare(a.Address, b.Address) })
 	return f, local.text("data_center"), nil
+}
+
+func (c *conn) queryPeers(ctx context.Context) ([]row, error) {
+	peers, _, err := c.query(ctx, "SELECT * FROM system.peers_v2")
+	if hasCode(err, frame.Invalid) {
+		peers, _, err = c.query(ctx, "SELECT * FROM system.peers") // before Cassandra 4
+	}
+	return peers, err
 }
 
 // describe reads a node's row. The local row is that of the node at the other end of conn.
@@ -141,12 +150,12 @@ func (c *Cluster) describe(node, local row, conn *conn) member {
 	return m
 }
 
-// addNode skips the half-filled rows of nodes that are joining or have left.
+// addNode adds a node once. It skips the half-filled row of one that is joining or has left.
 func (f *facts) addNode(r row, m member) {
 	tokens := frame.TextSet(r["tokens"])
 	node := ring.Node{DataCenter: r.text("data_center"), Rack: r.text("rack")}
 	isWhole := len(m.ways) > 0 && node.DataCenter != "" && len(tokens) > 0
-	if !isWhole || f.hasHost(m.hostID) {
+	if !isWhole || f.hostIDs[m.hostID] {
 		return
 	}
 	node.Address = m.ways[0]
@@ -154,26 +163,24 @@ func (f *facts) addNode(r row, m member) {
 		node.Address = fmt.Sprintf("%s#%x", node.Address, m.hostID)
 	}
 	if strings.HasSuffix(f.partitioner, "Murmur3Partitioner") {
-		for _, text := range tokens {
-			if token, err := strconv.ParseInt(text, 10, 64); err == nil {
-				node.Tokens = append(node.Tokens, ring.Token(token))
-			}
-		}
+		node.Tokens = parseTokens(tokens)
 	}
 	f.nodes = append(f.nodes, node)
 	f.members[node.Address] = m
+	f.hostIDs[m.hostID] = true
 }
 
-func (f *facts) hasHost(id string) bool {
-	for _, m := range f.members {
-		if m.hostID == id {
-			return true
+// parseTokens returns the Murmur3 tokens among the texts.
+func parseTokens(texts []string) (tokens []ring.Token) {
+	for _, text := range texts {
+		if token, err := strconv.ParseInt(text, 10, 64); err == nil {
+			tokens = append(tokens, ring.Token(token))
 		}
 	}
-	return false
+	return tokens
 }
 
-// releases returns those that the nodes run, each once.
+// releases returns the releases that the nodes run, each once.
 func (f *facts) releases() (releases []string) {
 	for _, m := range f.members {
 		if !slices.Contains(releases, m.release) {

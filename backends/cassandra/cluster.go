@@ -61,29 +61,32 @@ type Cluster struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	tasks  taskGroup
-	ask    []byte
+	// feedbackAsk is the payload by which a request asks a node for feedback.
+	feedbackAsk []byte
 
 	topology      atomic.Pointer[Topology]
 	connected     chan struct{}
-	markConnected func() // closes it
+	markConnected func() // closes connected
 	outage        atomic.Pointer[outage]
 	controlConn   atomic.Pointer[conn]
 	tunnel        atomic.String
 	onSchema      atomic.Pointer[[]func(frame.SchemaChanged)]
 	watch         schemaWatch
-	// schemaDoubts counts the signs of a schema change, and schemaReadAt those that the topology takes in.
-	schemaDoubts, schemaReadAt atomic.Int64
-	hasSeenRanking             atomic.Bool
+	// schemaSigns counts the signs of a schema change, and schemaSignsRead those that the topology has taken in.
+	schemaSigns, schemaSignsRead atomic.Int64
+	// hasSeenRanking is set once any node has said that its plugin ranks replicas.
+	hasSeenRanking atomic.Bool
 	// changed is signalled by any sign that the topology should be read again.
 	changed chan struct{}
 
 	// own is the session for the sidecar's own queries.
 	own atomic.Pointer[Session]
-	// These have a slot for each check under way. They are apart so that a storm of logins
-	// does not hold up the USE of a client that is already in.
+	// verifying and proving have a slot for each [Session.Verify] and [Session.Prove] under way.
+	// They are apart so that a storm of logins does not hold up the USE of a client that is already in.
 	verifying, proving chan struct{}
-	mu                 sync.Mutex
-	sessions           map[Profile]*Session
+
+	mu       sync.Mutex
+	sessions map[Profile]*Session
 }
 
 // ErrConnecting is why a cluster is not ready until the first attempt to reach it has ended.
@@ -97,13 +100,18 @@ type outage struct {
 
 // Connect starts to follow a cluster, and keeps trying until Close.
 func Connect(config Config) *Cluster {
-	c := &Cluster{config: config, ask: newAsk(), connected: make(chan struct{}), sessions: map[Profile]*Session{}}
-	c.verifying = make(chan struct{}, maxOpening)
-	c.proving = make(chan struct{}, maxOpening)
+	c := &Cluster{
+		config:      config,
+		feedbackAsk: newFeedbackAsk(),
+		connected:   make(chan struct{}),
+		changed:     make(chan struct{}, 1),
+		verifying:   make(chan struct{}, maxOpening),
+		proving:     make(chan struct{}, maxOpening),
+		sessions:    map[Profile]*Session{},
+	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.outage.Store(&outage{cause: ErrConnecting})
 	c.markConnected = sync.OnceFunc(func() { close(c.connected) })
-	c.changed = make(chan struct{}, 1)
 	c.watch = schemaWatch{cluster: c, wake: make(chan struct{}, 1)}
 	c.speakAs(frame.V4)
 	c.tasks.start(c.control)
@@ -133,8 +141,8 @@ func (c *Cluster) Replicas() []*proxy.Replica {
 		return nil
 	}
 	replicas := make([]*proxy.Replica, len(t.facts.nodes))
-	for i, node := range t.facts.nodes {
-		replicas[i] = t.replicas[node.Address]
+	for i := range t.facts.nodes {
+		replicas[i] = t.replicaOf(&t.facts.nodes[i])
 	}
 	return replicas
 }
@@ -172,7 +180,9 @@ func (c *Cluster) Close() {
 
 // watchdog is the one timer behind all timeouts, heartbeats and reconnections.
 func (c *Cluster) watchdog() {
-	ticker := time.NewTicker(min(100*time.Millisecond, max(c.config.RequestTimeout/16, time.Millisecond)))
+	const shortestTick, longestTick = time.Millisecond, 100 * time.Millisecond
+	tick := max(c.config.RequestTimeout/16, shortestTick)
+	ticker := time.NewTicker(min(tick, longestTick))
 	defer ticker.Stop()
 	for {
 		select {

@@ -22,8 +22,8 @@ const (
 	fullBacklog = 4 << 20
 	// maxOrphans is how many timed-out requests may hold their streams before the connection goes.
 	maxOrphans = 1024
-	// A node that owes answers is sent a heartbeat after one quiet tick of the watchdog, and has
-	// stalled if that too goes unanswered for so long.
+	// stallAfter is how long a heartbeat may go unanswered before the node counts as stalled.
+	// A node that owes answers is sent one after a single quiet tick of the watchdog.
 	stallAfter = 150 * time.Millisecond
 )
 
@@ -75,7 +75,9 @@ type conn struct {
 	wire          *wire.Conn
 	onEvent       func(frame.Frame)
 	authenticator string
-	hadLoginTurn  bool
+	// hadLoginTurn is set once the handshake has taken the loginTurn of its dialOptions.
+	hadLoginTurn bool
+	// lacksKeyspace is set if its profile's keyspace had been dropped when it opened.
 	lacksKeyspace bool
 	// awaited counts the streams that have a receiver.
 	awaited atomic.Int32
@@ -93,7 +95,7 @@ type conn struct {
 	heard         bool // a frame has come since the last check
 	lastUnchecked bool
 
-	// These belong to the watchdog.
+	// Only the watchdog uses these.
 	heardAt, probedAt time.Time
 }
 
@@ -110,7 +112,7 @@ func (c *conn) hasRoom() bool {
 	return !c.isClosed() && c.awaited.Load() < maxStreams-2*maxOrphans && c.wire.Backlog() < fullBacklog
 }
 
-// send reports false if the frame cannot leave. The receiver is then not called.
+// send queues a frame. It reports false if the frame cannot leave, and the receiver is then not called.
 func (c *conn) send(e Exchange, b *proxy.Batch) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock() // held while the frame is copied, since a failure would hand it back to its pool
@@ -140,6 +142,7 @@ func (c *conn) request(ctx context.Context, f frame.Frame) (frame.Frame, error) 
 	}
 }
 
+// mailbox is a Receiver for a caller that waits.
 type mailbox chan frame.Frame
 
 func (m mailbox) Receive(_ proxy.Attempt, reply frame.Frame, _ *proxy.Batch) {
@@ -150,6 +153,7 @@ func (c *conn) heartbeat() Exchange {
 	return Exchange{Request: frame.New(c.version, frame.OpOptions).Frame()}
 }
 
+// queue gives a frame a stream and hands it to the socket. The lock must be held.
 func (c *conn) queue(e Exchange, b *proxy.Batch) bool {
 	if len(c.free) == 0 && len(c.streams) < maxStreams {
 		c.free = append(c.free, int16(len(c.streams)))
@@ -160,7 +164,13 @@ func (c *conn) queue(e Exchange, b *proxy.Batch) bool {
 	}
 	id := c.free[len(c.free)-1]
 	c.free = c.free[:len(c.free)-1]
-	c.streams[id] = stream{true, e.isProbe, e.Receiver, e.Attempt, e.Deadline}
+	c.streams[id] = stream{
+		inUse:    true,
+		isProbe:  e.isProbe,
+		receiver: e.Receiver,
+		attempt:  e.Attempt,
+		deadline: e.Deadline,
+	}
 	if e.Receiver != nil {
 		c.awaited.Inc()
 	}
@@ -250,7 +260,7 @@ func (c *conn) close(cause error) {
 
 func (c *conn) retire() { c.close(errRetired) }
 
-// retireIfIdle takes one lock for the look and the closing, so that no write slips in between.
+// retireIfIdle closes the connection if it owes no answer. It holds the lock, so that no write slips in.
 func (c *conn) retireIfIdle() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -259,6 +269,7 @@ func (c *conn) retireIfIdle() {
 	}
 }
 
+// end closes the connection, and keeps the first cause. The lock must be held.
 func (c *conn) end(cause error) {
 	if c.cause == nil {
 		c.cause = cause
@@ -269,9 +280,15 @@ func (c *conn) end(cause error) {
 
 // check times out requests, and finds out whether a quiet node is still there.
 func (c *conn) check(now time.Time) {
-	if c.abandon(nil, func(s stream) bool { return now.After(s.deadline) }) > maxOrphans {
+	orphans := c.abandon(nil, func(s stream) bool { return now.After(s.deadline) })
+	if orphans > maxOrphans {
 		c.close(errors.New("too many requests were never answered"))
 	}
+	c.checkSilence(now)
+}
+
+// checkSilence sends a heartbeat to a node that has gone quiet, and hangs up if that stays unanswered.
+func (c *conn) checkSilence(now time.Time) {
 	c.mu.Lock()
 	heard := c.heard
 	c.heard = false
@@ -288,14 +305,16 @@ func (c *conn) check(now time.Time) {
 		probeAfter = time.Millisecond
 		patience = c.config.RequestTimeout / 2
 	}
-	c.stalled.Store(!c.probedAt.IsZero() && now.Sub(c.probedAt) > stallAfter)
-	switch quiet := now.Sub(c.heardAt); {
-	case c.probedAt.IsZero() && quiet >= probeAfter:
+	isProbing := !c.probedAt.IsZero()
+	c.stalled.Store(isProbing && now.Sub(c.probedAt) > stallAfter)
+	quiet := now.Sub(c.heardAt)
+	switch {
+	case !isProbing && quiet >= probeAfter:
 		c.probedAt = now
 		heartbeat := c.heartbeat()
 		heartbeat.isProbe = c.awaited.Load() > 0
 		c.send(heartbeat, nil)
-	case !c.probedAt.IsZero() && now.Sub(c.probedAt) > patience:
+	case isProbing && now.Sub(c.probedAt) > patience:
 		c.close(fmt.Errorf("the node has been silent for %v", quiet.Round(time.Millisecond)))
 	}
 }

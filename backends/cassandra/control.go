@@ -1,6 +1,7 @@
 package cassandra
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -29,7 +30,7 @@ func (c *Cluster) control() {
 		}
 		if served {
 			retry = backoff{}
-			c.outage.Store(&outage{err, time.Now()})
+			c.outage.Store(&outage{cause: err, since: time.Now()})
 			c.config.Log.Debug("lost the node that reports topology", "cause", err)
 		} else {
 			c.reportOutage(err)
@@ -43,7 +44,7 @@ func (c *Cluster) control() {
 // reportOutage logs a cause once, however often it recurs.
 func (c *Cluster) reportOutage(cause error) {
 	previous := c.outage.Load()
-	c.outage.Store(&outage{cause, previous.since})
+	c.outage.Store(&outage{cause: cause, since: previous.since})
 	if fixFor(cause) != fixFor(previous.cause) {
 		c.config.Log.Error(fmt.Sprintf("waiting for the cluster: %v", cause))
 	}
@@ -59,11 +60,13 @@ func (c *Cluster) followOneNode() (served bool, err error) {
 	if err := c.adoptControl(conn); err != nil {
 		return false, c.Advise(err)
 	}
-	for wait := refreshEvery; ; served = true {
+	wait := refreshEvery
+	for {
 		conn, err = c.findWayIn(conn)
 		if err != nil {
 			return served, c.Advise(err)
 		}
+		served = true
 		c.outage.Store(nil)
 		c.markConnected()
 		if c.tunnel.Load() != "" {
@@ -88,13 +91,13 @@ func (c *Cluster) adoptControl(conn *conn) error {
 	c.controlConn.Store(conn)
 	c.speakAs(conn.version)
 	before := c.Topology()
-	c.schemaDoubts.Inc()
+	c.schemaSigns.Inc()
 	if err := c.refresh(conn); err != nil {
 		return err
 	}
-	now := c.Topology().facts.schema
-	if before != nil && now.version != before.facts.version {
-		for _, change := range now.eventsSince(before.facts.schema) {
+	current := c.Topology().facts.schema
+	if before != nil && current.version != before.facts.version {
+		for _, change := range current.eventsSince(before.facts.schema) {
 			c.announce(change)
 		}
 	}
@@ -113,7 +116,8 @@ func (c *Cluster) dialControl() (*conn, error) {
 	targets := c.localTargets()
 	contactPoints, resolveErr := c.resolveContactPoints()
 	// Among many dead nodes, the contact points must not wait for their turn too long.
-	targets = slices.Insert(targets, min(len(targets), 3), contactPoints...)
+	const nodesBeforeContactPoints = 3
+	targets = slices.Insert(targets, min(len(targets), nodesBeforeContactPoints), contactPoints...)
 	if len(targets) == 0 {
 		return nil, resolveErr
 	}
@@ -156,13 +160,14 @@ func (c *Cluster) dialFirst(ctx context.Context, targets []controlTarget) (*conn
 		}
 		return c.dial(ctx, target.address, options)
 	}
-	return firstToAnswer(ctx, targets, func(ctx context.Context, target controlTarget) (*conn, error) {
+	dialAnyVersion := func(ctx context.Context, target controlTarget) (*conn, error) {
 		conn, err := dial(ctx, target, frame.V4)
 		if hasCode(err, frame.ProtocolError) { // native_transport_allow_older_protocols is off
 			return dial(ctx, target, frame.V5)
 		}
 		return conn, err
-	}, (*conn).retire)
+	}
+	return firstToAnswer(ctx, targets, dialAnyVersion, (*conn).retire)
 }
 
 func (c *Cluster) handleEvent(event frame.Frame) {
@@ -176,16 +181,16 @@ func (c *Cluster) handleEvent(event frame.Frame) {
 }
 
 func (c *Cluster) announce(change frame.SchemaChanged) {
-	c.doubtSchema()
+	c.markSchemaStale()
 	for _, handle := range c.schemaHandlers() {
 		handle(change)
 	}
 	c.watch.announce(change)
 }
 
-// doubtSchema has the schema read again.
-func (c *Cluster) doubtSchema() {
-	c.schemaDoubts.Inc()
+// markSchemaStale makes the next refresh read the schema again, and asks for that refresh.
+func (c *Cluster) markSchemaStale() {
+	c.schemaSigns.Inc()
 	signal(c.changed)
 }
 
@@ -193,7 +198,7 @@ func (c *Cluster) doubtSchema() {
 func (c *Cluster) KnowsSchema() bool {
 	control := c.controlConn.Load()
 	hearsEvents := c.outage.Load() == nil && !control.isClosed() && !control.stalled.Load()
-	return hearsEvents && c.schemaReadAt.Load() == c.schemaDoubts.Load()
+	return hearsEvents && c.schemaSignsRead.Load() == c.schemaSigns.Load()
 }
 
 // controlNode returns the node that reports the topology, or nil before that is known.
@@ -209,38 +214,47 @@ func (c *Cluster) controlNode() *node {
 func (c *Cluster) refresh(conn *conn) error {
 	previous := c.Topology()
 	var known schema
-	doubts := c.schemaDoubts.Load()
-	if previous != nil && doubts == c.schemaReadAt.Load() { // an event can come before the new version does
+	signs := c.schemaSigns.Load()
+	if previous != nil && signs == c.schemaSignsRead.Load() { // an event can come before the new version does
 		known = previous.facts.schema
 	}
 	f, dataCenter, err := c.readFacts(conn, known)
 	if err != nil {
 		return err
 	}
+	if err := c.publish(f, dataCenter, previous); err != nil {
+		return err
+	}
+	n := c.controlNode()
 	switch {
-	case previous != nil:
-		dataCenter = previous.dataCenter
-	case c.config.DataCenter != "":
-		dataCenter = c.config.DataCenter
-	}
-	if previous == nil || !reflect.DeepEqual(f, previous.facts) {
-		next, err := newTopology(f, dataCenter, previous)
-		if err != nil {
-			return err
-		}
-		c.logChanges(previous, next)
-		c.topology.Store(next)
-	}
-	switch n := c.controlNode(); {
 	case n == nil:
 	case previous == nil:
-		c.watch.meet(n, f.version)
+		c.watch.observeOnConnect(n, f.version)
 	default:
 		c.watch.ask(c.ctx, n) // in case an event was missed
 	}
 	if c.watch.isNewest(f.version) {
-		c.schemaReadAt.Store(doubts)
+		c.schemaSignsRead.Store(signs)
 	}
+	return nil
+}
+
+// publish stores a new snapshot, unless the facts are those of the previous one. The first snapshot fixes
+// the local data center: the configured one, or else that of the node that told the facts.
+func (c *Cluster) publish(f facts, controlDataCenter string, previous *Topology) error {
+	dataCenter := cmp.Or(c.config.DataCenter, controlDataCenter)
+	if previous != nil {
+		if reflect.DeepEqual(f, previous.facts) {
+			return nil
+		}
+		dataCenter = previous.dataCenter
+	}
+	next, err := newTopology(f, dataCenter, previous)
+	if err != nil {
+		return err
+	}
+	c.logChanges(previous, next)
+	c.topology.Store(next)
 	return nil
 }
 

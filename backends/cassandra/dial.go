@@ -54,6 +54,7 @@ func (c *Cluster) dial(ctx context.Context, address string, options dialOptions)
 	if err != nil {
 		return nil, err
 	}
+	limits := wire.Limits{Body: frame.MaxBody, Backlog: 2 * frame.MaxBody, Stall: c.config.RequestTimeout}
 	conn := &conn{
 		address: address,
 		config:  &c.config,
@@ -61,9 +62,7 @@ func (c *Cluster) dial(ctx context.Context, address string, options dialOptions)
 		streams: []stream{reservedStream},
 		onEvent: options.onEvent,
 		done:    make(chan struct{}),
-		wire: wire.NewConn(socket, wire.Limits{
-			Body: frame.MaxBody, Backlog: 2 * frame.MaxBody, Stall: c.config.RequestTimeout,
-		}),
+		wire:    wire.NewConn(socket, limits),
 	}
 	keepOpen := context.AfterFunc(ctx, conn.wire.Close)
 	err = c.handshake(ctx, conn, options)
@@ -84,6 +83,7 @@ func (c *Cluster) dial(ctx context.Context, address string, options dialOptions)
 	return conn, nil
 }
 
+// handshake takes a new connection through TLS, STARTUP, the login, USE and REGISTER, as far as each applies.
 func (c *Cluster) handshake(ctx context.Context, conn *conn, options dialOptions) error {
 	showsCertificate := false
 	if c.config.TLS != nil {
@@ -103,18 +103,29 @@ func (c *Cluster) handshake(ctx context.Context, conn *conn, options dialOptions
 		return err
 	}
 	if options.Keyspace != "" {
-		_, err := conn.ask(frame.Query(conn.version, "USE "+cqltext.QuoteName(options.Keyspace)))
-		// A direct connection lives on when its keyspace is dropped, so its stand-in must too.
-		conn.lacksKeyspace = isRefusal(err) && options.outliveKeyspace && !c.Topology().HasKeyspace(options.Keyspace)
-		if err != nil && !conn.lacksKeyspace {
+		if err := c.useKeyspace(conn, options); err != nil {
 			return err
 		}
 	}
-	if options.onEvent == nil {
+	if options.onEvent != nil {
+		return conn.registerForEvents()
+	}
+	return nil
+}
+
+func (c *Cluster) useKeyspace(conn *conn, options dialOptions) error {
+	_, err := conn.ask(frame.Query(conn.version, "USE "+cqltext.QuoteName(options.Keyspace)))
+	// A client's direct connection would live on when its keyspace is dropped, so this one must too.
+	conn.lacksKeyspace = isRefusal(err) && options.outliveKeyspace && !c.Topology().HasKeyspace(options.Keyspace)
+	if conn.lacksKeyspace {
 		return nil
 	}
-	register := frame.New(conn.version, frame.OpRegister).Strings(frame.TopologyEvent, frame.StatusEvent, frame.SchemaEvent)
-	_, err := conn.ask(register.Frame())
+	return err
+}
+
+func (c *conn) registerForEvents() error {
+	register := frame.New(c.version, frame.OpRegister)
+	_, err := c.ask(register.Strings(frame.TopologyEvent, frame.StatusEvent, frame.SchemaEvent).Frame())
 	return err
 }
 
@@ -134,8 +145,8 @@ func (c *conn) start(framing frame.Framing) error {
 		c.wire.SetFraming(framing)
 	}
 	if err == nil && reply.Op() == frame.OpAuthenticate {
-		d := reply.Message()
-		c.authenticator = string(d.ShortBytes())
+		message := reply.Message()
+		c.authenticator = string(message.ShortBytes())
 	}
 	return err
 }
@@ -155,7 +166,7 @@ func (c *Cluster) identify(conn *conn, wanted *node) error {
 		return fmt.Errorf("the node has host id %x, not %x", conn.hostID, wanted.hostID)
 	}
 	if n := t.nodeByID(conn.hostID); n != nil {
-		c.watch.meet(n, local.text("schema_version"))
+		c.watch.observeOnConnect(n, local.text("schema_version"))
 	}
 	return nil
 }
@@ -179,6 +190,7 @@ func (c *conn) ask(request frame.Frame) (frame.Frame, error) {
 	return c.answer()
 }
 
+// answer returns the next reply of the handshake. An ERROR becomes its error.
 func (c *conn) answer() (frame.Frame, error) {
 	for {
 		reply, err := c.wire.Next()

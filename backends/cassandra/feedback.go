@@ -22,13 +22,15 @@ const (
 	AskSize = 2 + 2 + len(feedbackKey) + 4 + 9
 )
 
-// newAsk returns the value that asks for feedback. Its random id lets a node count the sidecars.
-func newAsk() []byte { return binary.BigEndian.AppendUint64([]byte{feedbackVersion}, rand.Uint64()) }
+// newFeedbackAsk returns the value that asks for feedback. Its random id lets a node count the sidecars.
+func newFeedbackAsk() []byte {
+	return binary.BigEndian.AppendUint64([]byte{feedbackVersion}, rand.Uint64())
+}
 
 // AskForFeedback copies a request into buf, and reports whether the copy asks for feedback.
 // A node without the plugin ignores the question.
 func (c *Cluster) AskForFeedback(buf []byte, request frame.Frame) (frame.Frame, bool) {
-	return request.WithPayload(buf, feedbackKey, c.ask)
+	return request.WithPayload(buf, feedbackKey, c.feedbackAsk)
 }
 
 // TakeFeedback returns the reply without the node's feedback, and the feedback if there was any.
@@ -40,8 +42,9 @@ func TakeFeedback(reply frame.Frame) (frame.Frame, selector.Feedback) {
 // TakeFeedbackOf is [TakeFeedback] that also remembers whether the node ranks its replicas.
 func (c *Cluster) TakeFeedbackOf(replica *proxy.Replica, reply frame.Frame) (frame.Frame, selector.Feedback) {
 	reply, feedback, ranks := takeReport(reply)
-	if n := c.Topology().nodes[replica]; n != nil && n.lacksRanking.Load() == ranks {
-		n.lacksRanking.Store(!ranks)
+	lacksRanking := !ranks
+	if n := c.Topology().nodes[replica]; n != nil && n.lacksRanking.Load() != lacksRanking {
+		n.lacksRanking.Store(lacksRanking)
 	}
 	if ranks && !c.hasSeenRanking.Load() {
 		c.hasSeenRanking.Store(true)
@@ -65,7 +68,14 @@ func takeReport(reply frame.Frame) (rest frame.Frame, feedback selector.Feedback
 	if len(report) < reportSize || report[0] != feedbackVersion {
 		return rest, feedback, false
 	}
-	field := func(i int) int { return max(0, int(int32(binary.BigEndian.Uint32(report[1+4*i:])))) }
-	feedback = selector.Feedback{Queue: field(0), Service: time.Duration(max(field(1), 1)) * time.Microsecond, Clients: field(2)}
+	field := func(i int) int {
+		value := int32(binary.BigEndian.Uint32(report[1+4*i:]))
+		return max(0, int(value))
+	}
+	feedback = selector.Feedback{
+		Queue:   field(0),
+		Service: time.Duration(max(field(1), 1)) * time.Microsecond,
+		Clients: field(2),
+	}
 	return rest, feedback, buf[reportSize]&ranksReplicas != 0
 }

@@ -16,8 +16,13 @@ import (
 	"github.com/manx-proxy/manx/proxy"
 )
 
-// counted are the operations that Cassandra has. It serves a bounded read as a strong one.
-var counted = [...]placement.Operation{placement.WeakRead, placement.StrongRead, placement.Write, placement.MultiWrite}
+// countedOperations are those that Cassandra has. It serves a bounded read as a strong one.
+var countedOperations = [...]placement.Operation{
+	placement.WeakRead, placement.StrongRead, placement.Write, placement.MultiWrite,
+}
+
+// operationCounts has a keyspace's count of each of countedOperations.
+type operationCounts [len(countedOperations)]atomic.Int64
 
 // Leaders counts each keyspace's operations for the optimizer, and routes by its advice.
 // Route is safe for concurrent use.
@@ -25,13 +30,13 @@ type Leaders struct {
 	cluster *Cluster
 	// byRack makes sites of racks in place of data centers.
 	byRack bool
-	counts sync.Map // from keyspace to *[len(counted)]atomic.Int64
-	advice atomic.Pointer[map[string]*advised]
+	counts sync.Map // from keyspace to *operationCounts
+	advice atomic.Pointer[map[string]*advisedSite]
 }
 
-// advised is a keyspace's recommended site, and that site's replicas for each token range.
-type advised struct {
-	site     string
+// advisedSite is a keyspace's recommended site, and that site's replicas for each token range.
+type advisedSite struct {
+	name     string
 	isLocal  bool
 	topology *Topology
 	groups   []*proxy.Group
@@ -40,7 +45,7 @@ type advised struct {
 // NewLeaders returns leaders without advice.
 func NewLeaders(c *Cluster, byRack bool) *Leaders {
 	l := &Leaders{cluster: c, byRack: byRack}
-	l.advice.Store(&map[string]*advised{})
+	l.advice.Store(&map[string]*advisedSite{})
 	return l
 }
 
@@ -51,20 +56,38 @@ func (l *Leaders) Route(keyspace string, key []byte, operation placement.Operati
 		return nil
 	}
 	countAs := operation
-	if isConfined := !mayLeave && !l.cluster.Topology().isAllLocal(); isConfined {
+	isConfined := !mayLeave && !l.cluster.Topology().isAllLocal()
+	if isConfined {
 		countAs = placement.WeakRead // whose latency does not depend on the leader either
 	}
-	counts, found := l.counts.Load(keyspace)
-	if !found {
-		counts, _ = l.counts.LoadOrStore(keyspace, new([len(counted)]atomic.Int64))
-	}
-	counts.(*[len(counted)]atomic.Int64)[slices.Index(counted[:], countAs)].Inc()
+	l.count(keyspace, countAs)
 
-	a := (*l.advice.Load())[keyspace]
-	if a == nil || operation == placement.WeakRead || !mayLeave && !a.isLocal {
+	site := (*l.advice.Load())[keyspace]
+	if site == nil || operation == placement.WeakRead {
 		return nil
 	}
-	return a.groups[a.topology.ring.RangeOf(ring.TokenOf(key))]
+	if !mayLeave && !site.isLocal {
+		return nil
+	}
+	return site.groups[site.topology.ring.RangeOf(ring.TokenOf(key))]
+}
+
+func (l *Leaders) count(keyspace string, operation placement.Operation) {
+	counts, found := l.counts.Load(keyspace)
+	if !found {
+		counts, _ = l.counts.LoadOrStore(keyspace, new(operationCounts))
+	}
+	i := slices.Index(countedOperations[:], operation)
+	counts.(*operationCounts)[i].Inc()
+}
+
+// take returns the counts, and starts them again from zero.
+func (c *operationCounts) take() map[placement.Operation]float64 {
+	taken := map[placement.Operation]float64{}
+	for i, operation := range countedOperations {
+		taken[operation] = float64(c[i].Swap(0))
+	}
+	return taken
 }
 
 func (l *Leaders) siteOf(n *ring.Node) string {
@@ -84,12 +107,13 @@ func (l *Leaders) Report(ctx context.Context) (databases []api.Database) {
 	trips := l.measure(ctx, t)
 	for name, counts := range l.counts.Range {
 		keyspace := name.(string)
-		db := api.Database{Name: databaseName(t, keyspace), Store: placement.Cassandra, Counts: map[placement.Operation]float64{}}
-		for i, operation := range counted {
-			db.Counts[operation] = float64(counts.(*[len(counted)]atomic.Int64)[i].Swap(0))
+		db := api.Database{
+			Name:   databaseName(t, keyspace),
+			Store:  placement.Cassandra,
+			Counts: counts.(*operationCounts).take(),
 		}
-		if a := (*l.advice.Load())[keyspace]; a != nil {
-			db.Leader = a.site
+		if site := (*l.advice.Load())[keyspace]; site != nil {
+			db.Leader = site.name
 		}
 		voters := l.voters(t, keyspace)
 		for _, site := range slices.Sorted(maps.Keys(voters)) {
@@ -128,18 +152,21 @@ func (l *Leaders) voters(t *Topology, keyspace string) map[string]int {
 func (l *Leaders) measure(ctx context.Context, t *Topology) map[string]float64 {
 	sites := map[string][]*proxy.Replica{}
 	for _, node := range t.facts.nodes {
-		sites[l.siteOf(&node)] = append(sites[l.siteOf(&node)], t.replicas[node.Address])
+		site := l.siteOf(&node)
+		sites[site] = append(sites[site], t.replicaOf(&node))
 	}
 	var mu sync.Mutex
 	var pings sync.WaitGroup
 	trips := map[string]float64{}
 	for site, nodes := range sites {
 		pings.Go(func() {
-			if trip, err := firstToAnswer(ctx, nodes, l.ping, func(time.Duration) {}); err == nil {
-				mu.Lock()
-				defer mu.Unlock()
-				trips[site] = trip.Seconds() * 1e3
+			trip, err := firstToAnswer(ctx, nodes, l.ping, func(time.Duration) {})
+			if err != nil {
+				return
 			}
+			mu.Lock()
+			defer mu.Unlock()
+			trips[site] = trip.Seconds() * 1e3
 		})
 	}
 	pings.Wait()
@@ -164,19 +191,23 @@ func (l *Leaders) ping(ctx context.Context, node *proxy.Replica) (time.Duration,
 func (l *Leaders) Follow(advice map[string]api.Advice) {
 	t := l.cluster.Topology()
 	old := *l.advice.Load()
-	next := map[string]*advised{}
+	next := map[string]*advisedSite{}
 	for keyspace := range t.groups {
-		site := advice[databaseName(t, keyspace)].Leader
-		if a := old[keyspace]; a != nil && a.site == site && a.topology == t {
-			next[keyspace] = a
-		} else if a := l.place(t, keyspace, site); a != nil {
-			next[keyspace] = a
+		name := advice[databaseName(t, keyspace)].Leader
+		site := old[keyspace]
+		isCurrent := site != nil && site.name == name && site.topology == t
+		if !isCurrent {
+			site = l.findSite(t, keyspace, name)
+		}
+		if site != nil {
+			next[keyspace] = site
 		}
 	}
 	l.advice.Store(&next)
 }
 
-func (l *Leaders) place(t *Topology, keyspace, site string) *advised {
+// findSite returns a site with its replicas of a keyspace, or nil if either is unknown.
+func (l *Leaders) findSite(t *Topology, keyspace, site string) *advisedSite {
 	i := slices.IndexFunc(t.facts.nodes, func(n ring.Node) bool { return l.siteOf(&n) == site })
 	if i < 0 {
 		return nil
@@ -186,10 +217,11 @@ func (l *Leaders) place(t *Topology, keyspace, site string) *advised {
 	if err != nil {
 		return nil
 	}
-	a := &advised{site: site, isLocal: dataCenter == t.dataCenter, topology: t, groups: slices.Clone(t.groups[keyspace])}
+	isElsewhere := func(n *ring.Node) bool { return l.siteOf(n) != site }
+	groups := slices.Clone(t.groups[keyspace]) // each local group becomes the fallback of the site's
 	shared := groupSet{}
 	for i, nodes := range t.ring.Replicas(p) {
-		a.groups[i] = shared.of(t, slices.DeleteFunc(nodes, func(n *ring.Node) bool { return l.siteOf(n) != site }), a.groups[i])
+		groups[i] = shared.groupOf(t, slices.DeleteFunc(nodes, isElsewhere), groups[i])
 	}
-	return a
+	return &advisedSite{name: site, isLocal: dataCenter == t.dataCenter, topology: t, groups: groups}
 }

@@ -53,7 +53,8 @@ type vetting struct {
 	generation string
 }
 
-// currentVetting returns nil if there is none, or if the end of its connection suggests a restart.
+// currentVetting returns the node's vetting. It returns nil if there is none,
+// or if the end of its connection suggests a restart.
 func (n *node) currentVetting() *vetting {
 	if n == nil {
 		return nil
@@ -64,7 +65,8 @@ func (n *node) currentVetting() *vetting {
 	return nil
 }
 
-// confirmVetting checks the one that a login has relied on. With nil, the connection has made its own.
+// confirmVetting fails if the node has restarted since the vetting that a login relied on.
+// If reliedOn is nil, conn has vetted the node itself, and that is stored for later logins.
 func (n *node) confirmVetting(conn *conn, reliedOn *vetting) error {
 	local, err := conn.askLocal("gossip_generation")
 	generation := local.text("gossip_generation")
@@ -72,7 +74,7 @@ func (n *node) confirmVetting(conn *conn, reliedOn *vetting) error {
 	case err != nil:
 		return err
 	case reliedOn == nil:
-		n.vetting.Store(&vetting{conn, generation})
+		n.vetting.Store(&vetting{conn: conn, generation: generation})
 	case reliedOn.generation != generation:
 		n.vetting.CompareAndSwap(reliedOn, nil)
 		return errors.New("the node has restarted unnoticed")
@@ -117,6 +119,7 @@ func (c *Cluster) sendLogin(ctx context.Context, conn *conn, options dialOptions
 	return err
 }
 
+// sendToken logs in. If turn is set, it first waits for room there.
 func (c *conn) sendToken(ctx context.Context, token []byte, turn chan struct{}) error {
 	if turn != nil {
 		select {

@@ -30,10 +30,11 @@ type node struct {
 
 	// isBehind is set while it is not known to have the newest schema, and isShunned if it gets no requests for that.
 	isBehind, isShunned atomic.Bool
-	// These are guarded by the schema watch's lock.
+	// The schema watch's lock guards these two.
 	schemaVersion  string
 	disagreesSince time.Time
-	// asking has room for the one who asks it for its version, and guards askedAt.
+	// asking is a lock that a context can give up on. It is held while the node is asked for its
+	// schema version, and guards askedAt.
 	asking  chan struct{}
 	askedAt time.Time
 }
@@ -50,21 +51,21 @@ func (c *Cluster) waysTo(m member, localPort int, dialled string) []string {
 	}
 	ip := m.announced.IP.String()
 	var ways []string
-	try := func(address string) {
+	addPortOf := func(address string) {
 		_, port, _ := net.SplitHostPort(address)
 		if way := net.JoinHostPort(ip, port); !slices.Contains(ways, way) {
 			ways = append(ways, way)
 		}
 	}
 	if known := c.Topology().nodeByID(m.hostID); known != nil && known.working.Load() != "" {
-		try(known.working.Load())
+		addPortOf(known.working.Load())
 	}
 	if m.announced.Port == localPort {
-		try(dialled)
+		addPortOf(dialled)
 	}
-	try(m.announced.String())
+	addPortOf(m.announced.String())
 	for _, point := range c.config.ContactPoints {
-		try(withPort(point, c.config.Port))
+		addPortOf(withPort(point, c.config.Port))
 	}
 	return ways
 }
@@ -95,9 +96,8 @@ func (c *Cluster) dialNode(ctx context.Context, n *node, options dialOptions) (*
 	if options.loginTurn == nil {
 		options.loginTurn = make(chan struct{}, 1)
 	}
-	conn, err := firstToAnswer(ctx, n.ways, func(ctx context.Context, way string) (*conn, error) {
-		return c.dial(ctx, way, options)
-	}, (*conn).retire)
+	dial := func(ctx context.Context, way string) (*conn, error) { return c.dial(ctx, way, options) }
+	conn, err := firstToAnswer(ctx, n.ways, dial, (*conn).retire)
 	if err != nil {
 		if ctx.Err() == nil && !is[*frame.Error](err) {
 			n.isDown.Store(true)

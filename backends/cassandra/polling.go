@@ -29,17 +29,18 @@ type announcements struct {
 	versionBefore string
 }
 
+// announce holds an event until its change has spread.
 func (w *schemaWatch) announce(change frame.SchemaChanged) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	e := &w.events
-	e.lastAt = time.Now()
-	if len(e.changes) == 0 {
-		e.firstAt = e.lastAt
+	held := &w.events
+	held.lastAt = time.Now()
+	if len(held.changes) == 0 {
+		held.firstAt = held.lastAt
 	}
-	e.changes = append(e.changes, change)
+	held.changes = append(held.changes, change)
 	if n := w.cluster.controlNode(); n != nil {
-		e.versionBefore = n.schemaVersion
+		held.versionBefore = n.schemaVersion
 	}
 	signal(w.wake)
 }
@@ -57,25 +58,13 @@ func (w *schemaWatch) run() {
 			pause = firstPoll
 		case <-due:
 		}
-		round := w.plan()
-		for _, change := range round.spread {
-			if handle := w.onSpread.Load(); handle != nil {
-				(*handle)(change)
-			}
-		}
-		start := func(key any, task func()) {
-			if _, isBusy := busy.LoadOrStore(key, true); !isBusy {
-				w.cluster.tasks.start(func() {
-					defer busy.Delete(key)
-					task()
-				})
-			}
-		}
+		round := w.planRound()
+		w.passOn(round.spread)
 		for _, n := range round.ask {
-			start(n, func() { w.ask(w.cluster.ctx, n) })
+			w.startUnlessBusy(&busy, n, func() { w.ask(w.cluster.ctx, n) })
 		}
 		if round.readsGossip {
-			start("gossip", w.readGossip)
+			w.startUnlessBusy(&busy, "gossip", w.readGossip)
 		}
 		due = nil
 		if round.longestPause > 0 {
@@ -83,6 +72,26 @@ func (w *schemaWatch) run() {
 			due = time.After(pause)
 		}
 	}
+}
+
+// passOn gives events to the function that [Cluster.OnSchemaSpread] has set.
+func (w *schemaWatch) passOn(changes []frame.SchemaChanged) {
+	for _, change := range changes {
+		if handle := w.onSpread.Load(); handle != nil {
+			(*handle)(change)
+		}
+	}
+}
+
+// startUnlessBusy runs a task in the background, unless the last one with the same key still runs.
+func (w *schemaWatch) startUnlessBusy(busy *sync.Map, key any, task func()) {
+	if _, isBusy := busy.LoadOrStore(key, true); isBusy {
+		return
+	}
+	w.cluster.tasks.start(func() {
+		defer busy.Delete(key)
+		task()
+	})
 }
 
 // round is what one poll does.
@@ -94,7 +103,8 @@ type round struct {
 	longestPause time.Duration
 }
 
-func (w *schemaWatch) plan() (r round) {
+// planRound decides whom the next poll asks, and takes the events that can be passed on.
+func (w *schemaWatch) planRound() (r round) {
 	c := w.cluster
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -109,7 +119,7 @@ func (w *schemaWatch) plan() (r round) {
 		case c.openConnTo(n) != nil:
 			r.ask = append(r.ask, n)
 		case n.isDown.Load():
-		case c.tunnel.Load() != "": // where gossip is all there is
+		case c.tunnel.Load() != "": // through a tunnel, the node cannot be asked itself
 			r.readsGossip = true
 			n.isDown.Store(isImpatient)
 		case w.isOwn || isImpatient:
@@ -118,7 +128,7 @@ func (w *schemaWatch) plan() (r round) {
 			r.readsGossip = true
 		}
 	}
-	w.review()
+	w.reviewAgreement()
 	r.spread = w.takeSpreadEvents()
 	switch {
 	case w.isOwn:
@@ -133,8 +143,8 @@ func (w *schemaWatch) plan() (r round) {
 	return r
 }
 
-// replaceLostSource prefers a node that has the source's schema. Without one, that is out of reach, and the
-// control node's has to do.
+// replaceLostSource picks a new source if the old one is down or has left: a node with the same schema
+// if there is one, and otherwise the control node.
 func (w *schemaWatch) replaceLostSource() {
 	t := w.cluster.Topology()
 	if t.nodes[w.source.replica] != nil && !w.source.isDown.Load() {
@@ -148,26 +158,31 @@ func (w *schemaWatch) replaceLostSource() {
 		}
 	}
 	if n := w.cluster.controlNode(); n != nil && !n.isDown.Load() {
-		w.begin(n, "")
+		w.beginChange(n, "")
 	}
 }
 
+// takeSpreadEvents returns the held events once their change has spread, or once they are overdue.
 func (w *schemaWatch) takeSpreadEvents() []frame.SchemaChanged {
-	e := w.events
-	n := w.cluster.controlNode()
-	hasNewVersion := n != nil && n.schemaVersion != e.versionBefore
-	isObserved := hasNewVersion || time.Since(e.lastAt) > versionLag
+	held := w.events
+	if len(held.changes) == 0 {
+		return nil
+	}
+	control := w.cluster.controlNode()
+	hasNewVersion := control != nil && control.schemaVersion != held.versionBefore
+	isObserved := hasNewVersion || time.Since(held.lastAt) > versionLag
 	hasSpread := isObserved && w.agreed == nil
-	isOverdue := time.Since(e.firstAt) > w.cluster.config.RequestTimeout*3/4
-	if len(e.changes) == 0 || (!hasSpread && !isOverdue) {
+	isOverdue := time.Since(held.firstAt) > w.cluster.config.RequestTimeout*3/4
+	if !hasSpread && !isOverdue {
 		return nil
 	}
 	w.shunLaggards()
 	w.events = announcements{}
-	return e.changes
+	return held.changes
 }
 
-// ask has a node's version observed, as it is now or later. Those who ask at the same time share one question.
+// ask reads a node's schema version and observes it. Callers at the same time share one query,
+// provided that it is sent after their call.
 func (w *schemaWatch) ask(ctx context.Context, n *node) {
 	wantedAt := time.Now()
 	select {
@@ -191,7 +206,7 @@ func (w *schemaWatch) ask(ctx context.Context, n *node) {
 	}
 }
 
-// readGossip lets the source vouch for the nodes to which there is no connection.
+// readGossip takes the versions of the nodes without a connection from the source's table of peers.
 func (w *schemaWatch) readGossip() {
 	w.mu.Lock()
 	source := w.source
@@ -213,10 +228,11 @@ func (w *schemaWatch) readGossip() {
 			n.catchUp()
 		}
 	}
-	w.review()
+	w.reviewAgreement()
 }
 
-// query borrows any client's connection, since every role may read these tables, and a login is costly.
+// query reads a system table of a node. It borrows any client's connection,
+// since every role may read these tables, and a login is costly.
 func (w *schemaWatch) query(ctx context.Context, n *node, text string) (rows []row, err error) {
 	c := w.cluster
 	ctx, cancel := context.WithTimeout(ctx, c.config.ConnectTimeout)

@@ -53,6 +53,7 @@ func (p *pool) pick() *conn {
 	return best
 }
 
+// reach says whether a frame would leave now, and starts to connect if not.
 func (p *pool) reach() proxy.Reach {
 	if !p.wanted.Load() {
 		p.wanted.Store(true)
@@ -70,7 +71,7 @@ func (p *pool) reach() proxy.Reach {
 	}
 }
 
-// connect is the reach of a pool without a connection that has room.
+// connect starts a dial if one is worth trying, and returns the reach of a pool that has no connection with room.
 func (p *pool) connect() proxy.Reach {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -140,14 +141,19 @@ func (p *pool) lastFailure() error {
 func (p *pool) grow() {
 	p.dropClosed()
 	cluster := p.session.cluster
-	if p.closed || p.dialing != nil || len(p.list()) >= cluster.config.Conns || cluster.tunnel.Load() != "" {
+	isFull := len(p.list()) >= cluster.config.Conns
+	usesTunnel := cluster.tunnel.Load() != ""
+	if p.closed || p.dialing != nil || isFull || usesTunnel {
 		return
 	}
 	p.dialing = make(chan struct{})
-	cluster.tasks.start(func() { p.dialed(cluster.dialNode(cluster.ctx, p.node, p.session.dialOptions())) })
+	cluster.tasks.start(p.dial)
 }
 
-func (p *pool) dialed(c *conn, err error) {
+// dial opens a connection, and then either the next one or notes the failure.
+func (p *pool) dial() {
+	cluster := p.session.cluster
+	c, err := cluster.dialNode(cluster.ctx, p.node, p.session.dialOptions())
 	if err == nil {
 		p.adopt(c)
 	}
@@ -159,16 +165,24 @@ func (p *pool) dialed(c *conn, err error) {
 		p.grow()
 		return
 	}
-	switch cluster := p.session.cluster; {
-	case p.failure != nil || cluster.ctx.Err() != nil:
-	case isRefusal(err):
-		cluster.config.Log.Warn("a node refuses a login or keyspace that was accepted before", "node", p.node.replica.Address(), "cause", err)
-	default:
-		signal(cluster.changed) // it may have moved, or be the one that should tell of that
-		cluster.config.Log.Warn("node is down", "node", p.node.replica.Address(), "cause", cluster.Advise(err))
+	if p.failure == nil && cluster.ctx.Err() == nil {
+		p.reportFailure(err)
 	}
 	p.failure = err
 	p.retryAt = p.retry.after(err)
+}
+
+// reportFailure logs the first of a run of failed dials.
+func (p *pool) reportFailure(err error) {
+	cluster := p.session.cluster
+	log := cluster.config.Log
+	address := p.node.replica.Address()
+	if isRefusal(err) {
+		log.Warn("a node refuses a login or keyspace that was accepted before", "node", address, "cause", err)
+		return
+	}
+	signal(cluster.changed) // the node may have moved, or be the one that reports the topology
+	log.Warn("node is down", "node", address, "cause", cluster.Advise(err))
 }
 
 // adopt adds a new connection, or closes it if there are enough.
@@ -188,13 +202,15 @@ func (p *pool) adopt(c *conn) {
 		return
 	}
 	c.replica.Store(p.node.replica)
-	p.conns.Store(new(append(slices.Clone(p.list()), c)))
+	conns := append(slices.Clone(p.list()), c)
+	p.conns.Store(&conns)
 }
 
 // dropClosed forgets the connections that have ended. The lock must be held.
 func (p *pool) dropClosed() {
 	if slices.ContainsFunc(p.list(), (*conn).isClosed) {
-		p.conns.Store(new(slices.DeleteFunc(slices.Clone(p.list()), (*conn).isClosed)))
+		open := slices.DeleteFunc(slices.Clone(p.list()), (*conn).isClosed)
+		p.conns.Store(&open)
 	}
 }
 
@@ -231,7 +247,7 @@ func (p *pool) isIdle() bool {
 	return p.dialing == nil && !slices.ContainsFunc(p.list(), func(c *conn) bool { return c.awaited.Load() > 0 })
 }
 
-// closeIfIdle reports whether it did.
+// closeIfIdle closes the idle connections, and the pool if that leaves none. It reports whether the pool is closed.
 func (p *pool) closeIfIdle() bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -239,7 +255,9 @@ func (p *pool) closeIfIdle() bool {
 		c.retireIfIdle()
 	}
 	p.dropClosed()
-	p.closed = p.closed || p.dialing == nil && len(p.list()) == 0
+	if p.dialing == nil && len(p.list()) == 0 {
+		p.closed = true
+	}
 	return p.closed
 }
 

@@ -36,7 +36,7 @@ func firstToAnswer[Target, Result any](ctx context.Context, targets []Target,
 	run := func(target Target) {
 		result, err := try(ctx, target)
 		select {
-		case outcomes <- outcome{result, err}:
+		case outcomes <- outcome{result: result, err: err}:
 		case <-ctx.Done():
 			if err == nil {
 				discard(result)
@@ -82,7 +82,8 @@ const refusedPause = 5 * time.Second
 type backoff struct{ last time.Duration }
 
 func (b *backoff) next() time.Duration {
-	b.last = min(max(2*b.last, 100*time.Millisecond), 2*time.Second)
+	const shortest, longest = 100 * time.Millisecond, 2 * time.Second
+	b.last = min(max(2*b.last, shortest), longest)
 	return b.last/2 + rand.N(b.last/2)
 }
 

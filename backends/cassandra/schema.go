@@ -2,7 +2,7 @@ package cassandra
 
 import (
 	"cmp"
-	"maps"
+	"context"
 	"slices"
 
 	"github.com/manx-proxy/manx/internal/cql/frame"
@@ -30,52 +30,84 @@ type schema struct {
 	writeRules map[tableName]WriteRules
 }
 
-func (r row) tableName() tableName { return tableName{r.text("keyspace_name"), r.text("table_name")} }
+func (r row) tableName() tableName {
+	return tableName{keyspace: r.text("keyspace_name"), table: r.text("table_name")}
+}
 
 // hasCounter reads a row of system_schema.tables.
 func (r row) hasCounter() bool { return slices.Contains(frame.TextSet(r["flags"]), "counter") }
 
 func (c *Cluster) readSchema(conn *conn, version string) (schema, error) {
-	ctx := c.ctx
 	s := schema{version: version, keyspaces: map[string]map[string]string{}, tables: map[tableName]table{}}
+	if err := s.readKeyspaces(c.ctx, conn); err != nil {
+		return s, err
+	}
+	if err := s.readTables(c.ctx, conn); err != nil {
+		return s, err
+	}
+	s.readViews(c.ctx, conn)
+	if c.config.ReadsWriteRules {
+		rules, err := readWriteRules(c.ctx, conn)
+		if err != nil {
+			c.config.Log.Warn("no write is hedged, since the tables' options cannot be read", "cause", err)
+		}
+		s.writeRules = rules
+	}
+	err := s.readPartitionKeys(c.ctx, conn)
+	return s, err
+}
+
+func (s *schema) readKeyspaces(ctx context.Context, conn *conn) error {
 	keyspaces, _, err := conn.query(ctx, "SELECT keyspace_name, replication FROM system_schema.keyspaces")
 	if hasCode(err, frame.Invalid) {
-		return s, &adviceError{err, "this server is not supported: manx needs the schema tables of Cassandra 3.0 or later"}
+		const fix = "this server is not supported: manx needs the schema tables of Cassandra 3.0 or later"
+		return &adviceError{cause: err, fix: fix}
 	}
 	if err != nil {
-		return s, err
+		return err
 	}
 	for _, k := range keyspaces {
 		s.keyspaces[k.text("keyspace_name")] = frame.TextMap(k["replication"])
 	}
-	tables, _, err := conn.query(ctx, "SELECT keyspace_name, table_name, flags, speculative_retry FROM system_schema.tables")
+	return nil
+}
+
+func (s *schema) readTables(ctx context.Context, conn *conn) error {
+	const query = "SELECT keyspace_name, table_name, flags, speculative_retry FROM system_schema.tables"
+	tables, _, err := conn.query(ctx, query)
 	if err != nil {
-		return s, err
+		return err
 	}
 	for _, t := range tables {
 		s.tables[t.tableName()] = table{hasCounter: t.hasCounter(), speculativeRetry: t.text("speculative_retry")}
 	}
-	// A server without views may lack this table.
+	return nil
+}
+
+// readViews adds the views to the tables. It ignores a failure, since a server without views may lack their table.
+func (s *schema) readViews(ctx context.Context, conn *conn) {
 	views, _, _ := conn.query(ctx, "SELECT keyspace_name, view_name, speculative_retry FROM system_schema.views")
 	for _, v := range views {
-		name := tableName{v.text("keyspace_name"), v.text("view_name")}
+		name := tableName{keyspace: v.text("keyspace_name"), table: v.text("view_name")}
 		s.tables[name] = table{isView: true, speculativeRetry: v.text("speculative_retry")}
 	}
-	if c.config.ReadsWriteRules {
-		s.writeRules, err = readWriteRules(ctx, conn)
-		if err != nil {
-			c.config.Log.Warn("no write is hedged, since the tables' options cannot be read", "cause", err)
-		}
+}
+
+func (s *schema) readPartitionKeys(ctx context.Context, conn *conn) error {
+	const query = "SELECT keyspace_name, table_name, column_name, position, type " +
+		"FROM system_schema.columns WHERE kind = 'partition_key' ALLOW FILTERING"
+	columns, _, err := conn.query(ctx, query)
+	if err != nil {
+		return err
 	}
-	columns, _, err := conn.query(ctx, "SELECT keyspace_name, table_name, column_name, position, type "+
-		"FROM system_schema.columns WHERE kind = 'partition_key' ALLOW FILTERING")
-	slices.SortStableFunc(columns, func(a, b row) int { return cmp.Compare(a.number("position"), b.number("position")) })
+	byPosition := func(a, b row) int { return cmp.Compare(a.number("position"), b.number("position")) }
+	slices.SortStableFunc(columns, byPosition)
 	for _, column := range columns {
 		t := s.tables[column.tableName()]
-		t.key = append(t.key, Column{column.text("column_name"), column.text("type")})
+		t.key = append(t.key, Column{Name: column.text("column_name"), Type: column.text("type")})
 		s.tables[column.tableName()] = t
 	}
-	return s, err
+	return nil
 }
 
 // eventsSince makes up for the events that were missed while no node was followed. It cannot tell
@@ -85,17 +117,20 @@ func (s schema) eventsSince(old schema) (events []frame.SchemaChanged) {
 		events = append(events, frame.SchemaChanged{Change: change, Target: "KEYSPACE", Keyspace: name})
 	}
 	for name, change := range changes(old.tables, s.tables) {
-		events = append(events, frame.SchemaChanged{Change: change, Target: "TABLE", Keyspace: name.keyspace, Name: name.table})
+		event := frame.SchemaChanged{Change: change, Target: "TABLE", Keyspace: name.keyspace, Name: name.table}
+		events = append(events, event)
 	}
-	return slices.DeleteFunc(events, func(e frame.SchemaChanged) bool { return slices.Contains(systemKeyspaces, e.Keyspace) })
+	isSystem := func(e frame.SchemaChanged) bool { return slices.Contains(systemKeyspaces, e.Keyspace) }
+	return slices.DeleteFunc(events, isSystem)
 }
 
+// changes says of each name whether it was created or dropped. A name in both maps counts as updated.
 func changes[Name comparable, V any](before, after map[Name]V) map[Name]string {
 	changed := map[Name]string{}
-	for name := range maps.Keys(before) {
+	for name := range before {
 		changed[name] = "DROPPED"
 	}
-	for name := range maps.Keys(after) {
+	for name := range after {
 		if changed[name] == "" {
 			changed[name] = "CREATED"
 		} else {

@@ -65,7 +65,7 @@ func (c *Cluster) Session(profile Profile) (*Session, error) {
 	return c.useSession(profile), nil
 }
 
-// useSession needs the cluster's lock.
+// useSession finds or makes a profile's session, and counts one more user. The cluster's lock must be held.
 func (c *Cluster) useSession(profile Profile) *Session {
 	s := c.sessions[profile]
 	if s == nil {
@@ -87,7 +87,8 @@ func (c *Cluster) Own() *Session { return c.own.Load() }
 func (c *Cluster) speakAs(version frame.Version) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	old := c.own.Swap(c.useSession(Profile{Framing: frame.Framing{Version: version}, OwnLogin: true}))
+	profile := Profile{Framing: frame.Framing{Version: version}, OwnLogin: true}
+	old := c.own.Swap(c.useSession(profile))
 	if old != nil {
 		old.Release()
 	}
@@ -119,14 +120,16 @@ func (s *Session) Verify(ctx context.Context) error { return s.awaitOpen(ctx, s.
 func (s *Session) awaitOpen(ctx context.Context, slots chan struct{}) error {
 	s.awaitingOpen.Inc()
 	defer s.awaitingOpen.Dec()
+	opened := s.opens.DoChan("", func() (any, error) { return nil, s.open(slots) })
 	select {
-	case result := <-s.opens.DoChan("", func() (any, error) { return nil, s.open(slots) }):
+	case result := <-opened:
 		return result.Err
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
+// open waits for a slot and then connects to any node, unless every caller has given up meanwhile.
 func (s *Session) open(slots chan struct{}) error {
 	slots <- struct{}{}
 	defer func() { <-slots }()
@@ -147,13 +150,14 @@ func (s *Session) dialAnyNode() error {
 	}
 	options := s.dialOptions()
 	options.loginTurn = make(chan struct{}, 1)
-	_, err := firstToAnswer(c.ctx, c.Topology().nodesToTry(), func(ctx context.Context, n *node) (any, error) {
+	dial := func(ctx context.Context, n *node) (any, error) {
 		conn, err := c.dialNode(ctx, n, options)
 		if err == nil {
 			s.pool(n.replica).adopt(conn)
 		}
 		return nil, err
-	}, func(any) {})
+	}
+	_, err := firstToAnswer(c.ctx, c.Topology().nodesToTry(), dial, func(any) {})
 	return err
 }
 
@@ -187,7 +191,7 @@ func (s *Session) hasOpenConn() bool {
 	return false
 }
 
-// openConnTo returns nil rather than connect.
+// openConnTo returns a connection to the replica that is open already, or nil.
 func (s *Session) openConnTo(r *proxy.Replica) *conn {
 	if p := (*s.pools.Load())[r]; p != nil {
 		return p.pick()
@@ -218,6 +222,7 @@ func (s *Session) dialOptions() dialOptions {
 	return dialOptions{Profile: s.profile, outliveKeyspace: s.proven.Load()}
 }
 
+// pool returns the replica's pool, which it makes on first use.
 func (s *Session) pool(r *proxy.Replica) *pool {
 	if p := (*s.pools.Load())[r]; p != nil {
 		return p
@@ -244,10 +249,12 @@ func (s *Session) check(now time.Time) {
 	inUse := s.users > 0
 	s.mu.Unlock()
 	for r, p := range *s.pools.Load() {
-		isMember := s.cluster.Topology().replicas[r.Address()] == r
+		isMember := s.cluster.Topology().nodes[r] != nil
 		p.check(now, inUse && isMember)
-		isUnused := now.Sub(p.wantedAt) > unusedFactor*s.cluster.config.IdleTimeout && len(*s.pools.Load()) > 1
-		if (!isMember || isUnused) && p.closeIfIdle() {
+		isUnused := now.Sub(p.wantedAt) > unusedFactor*s.cluster.config.IdleTimeout
+		hasOthers := len(*s.pools.Load()) > 1
+		isSpare := isUnused && hasOthers
+		if (!isMember || isSpare) && p.closeIfIdle() {
 			s.forget(r)
 		}
 	}
@@ -261,6 +268,7 @@ func (s *Session) forget(r *proxy.Replica) {
 	s.pools.Store(&pools)
 }
 
+// closeIfUnused closes a session without users or work, once it has lingered. It reports whether it did.
 func (s *Session) closeIfUnused(now time.Time) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -268,8 +276,12 @@ func (s *Session) closeIfUnused(now time.Time) bool {
 		return false
 	}
 	pools := slices.Collect(maps.Values(*s.pools.Load()))
+	lingers := now.Sub(s.releasedAt) < sessionLinger
 	isWorthKeeping := func(p *pool) bool {
-		return !p.isIdle() || len(p.list()) > 0 && now.Sub(s.releasedAt) < sessionLinger
+		if !p.isIdle() {
+			return true
+		}
+		return lingers && len(p.list()) > 0
 	}
 	if slices.ContainsFunc(pools, isWorthKeeping) {
 		return false

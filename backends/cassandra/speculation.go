@@ -27,7 +27,8 @@ type SlowTable struct {
 	Fix string
 }
 
-// SlowTables returns them by name. Where the plugin ranks replicas, it caps every setting but NONE.
+// SlowTables returns the slow tables, sorted by name.
+// Where the plugin ranks replicas, it caps every setting but NONE, so that only those tables are slow.
 func (c *Cluster) SlowTables() (slow []SlowTable) {
 	t := c.Topology()
 	if t == nil {
@@ -44,7 +45,11 @@ func (c *Cluster) SlowTables() (slow []SlowTable) {
 		}
 		full := cqltext.QuoteName(name.keyspace) + "." + cqltext.QuoteName(name.table)
 		fix := fmt.Sprintf("ALTER %s %s WITH speculative_retry = '%s';", kind, full, advisedRetry)
-		slow = append(slow, SlowTable{name.keyspace + "." + name.table, table.speculativeRetry, fix})
+		slow = append(slow, SlowTable{
+			Name:             name.keyspace + "." + name.table,
+			SpeculativeRetry: table.speculativeRetry,
+			Fix:              fix,
+		})
 	}
 	slices.SortFunc(slow, func(a, b SlowTable) int { return cmp.Compare(a.Name, b.Name) })
 	return slow
@@ -59,6 +64,7 @@ func (t *Topology) hasSpareReplica(keyspace string) bool {
 // cappedRetry matches the settings with an upper bound: a fixed time, or the lesser of that and a percentile.
 var cappedRetry = regexp.MustCompile(`^(?:MIN\([^,]*,)?([\d.]+)MS\)?$`)
 
+// waitsLong reports whether a setting lets a coordinator wait long before it asks another replica.
 func waitsLong(speculativeRetry string, isCapped bool) bool {
 	setting := strings.ToUpper(speculativeRetry)
 	switch {

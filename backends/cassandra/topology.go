@@ -3,7 +3,6 @@ package cassandra
 import (
 	"cmp"
 	"fmt"
-	"hash/maphash"
 	"maps"
 	"reflect"
 	"slices"
@@ -22,12 +21,13 @@ type Topology struct {
 	facts      facts
 	dataCenter string
 	ring       *ring.Ring
-	// replicas holds the nodes of every data center, and everyNode the local ones.
-	replicas  map[string]*proxy.Replica
-	everyNode *proxy.Group
+	// nodes and nodesByID both hold the nodes of every data center.
 	nodes     map[*proxy.Replica]*node
-	// byHostID holds the local nodes in an order on which all sidecars agree, whatever addresses they use.
-	byHostID *proxy.Group
+	nodesByID map[string]*node
+	// allLocal holds every local node.
+	allLocal *proxy.Group
+	// inHostIDOrder holds them in an order on which all sidecars agree, whatever addresses they use.
+	inHostIDOrder *proxy.Group
 	// fewNodes serves what drivers ask about the cluster, which must not make a sidecar connect to every node.
 	fewNodes *proxy.Group
 	// groups holds the group of each token range, for each keyspace that can be routed by token.
@@ -42,20 +42,20 @@ func newTopology(f facts, dataCenter string, previous *Topology) (*Topology, err
 		facts:      f,
 		dataCenter: dataCenter,
 		ring:       ring.New(f.nodes),
-		replicas:   map[string]*proxy.Replica{},
 		nodes:      map[*proxy.Replica]*node{},
+		nodesByID:  map[string]*node{},
 		groups:     map[string][]*proxy.Group{},
 	}
 	if previous != nil {
 		t.generation = previous.generation + 1
 	}
 	var local []*proxy.Replica
-	known := map[string]bool{}
+	dataCenters := map[string]bool{}
 	for _, place := range f.nodes {
 		n := previous.carryOver(place.Address, f.members[place.Address])
-		t.replicas[place.Address] = n.replica
 		t.nodes[n.replica] = n
-		known[place.DataCenter] = true
+		t.nodesByID[n.hostID] = n
+		dataCenters[place.DataCenter] = true
 		if place.DataCenter == dataCenter {
 			local = append(local, n.replica)
 		}
@@ -63,14 +63,13 @@ func newTopology(f facts, dataCenter string, previous *Topology) (*Topology, err
 	if len(local) == 0 {
 		return nil, &adviceError{
 			cause: fmt.Errorf("the cluster has no node in data center %q", dataCenter),
-			fix:   fmt.Sprintf("set --data-center to one of %q", slices.Sorted(maps.Keys(known))),
+			fix:   fmt.Sprintf("set --data-center to one of %q", slices.Sorted(maps.Keys(dataCenters))),
 		}
 	}
-	t.everyNode = proxy.NewGroup(local, nil)
-	t.fewNodes = fewOf(t.everyNode)
-	t.byHostID = proxy.NewGroup(slices.SortedFunc(slices.Values(local), func(a, b *proxy.Replica) int {
-		return cmp.Compare(t.nodes[a].hostID, t.nodes[b].hostID)
-	}), nil)
+	t.allLocal = proxy.NewGroup(local, nil)
+	t.fewNodes = fewOf(t.allLocal)
+	byHostID := func(a, b *proxy.Replica) int { return cmp.Compare(t.nodes[a].hostID, t.nodes[b].hostID) }
+	t.inHostIDOrder = proxy.NewGroup(slices.SortedFunc(slices.Values(local), byHostID), nil)
 	t.placeKeyspaces()
 	return t, nil
 }
@@ -88,7 +87,7 @@ func (t *Topology) carryOver(address string, m member) *node {
 	return n
 }
 
-// allNodes returns those of every data center. The topology may be nil.
+// allNodes returns the nodes of every data center. The topology may be nil.
 func (t *Topology) allNodes() map[*proxy.Replica]*node {
 	if t == nil {
 		return nil
@@ -96,14 +95,18 @@ func (t *Topology) allNodes() map[*proxy.Replica]*node {
 	return t.nodes
 }
 
-// nodeByID returns nil for a stranger. The topology may be nil.
+// nodeByID returns the node with a host id, or nil. The topology may be nil.
 func (t *Topology) nodeByID(hostID string) *node {
-	for _, n := range t.allNodes() {
-		if n.hostID == hostID {
-			return n
-		}
+	if t == nil {
+		return nil
 	}
-	return nil
+	return t.nodesByID[hostID]
+}
+
+// replicaOf returns the replica of a node on this topology's ring.
+func (t *Topology) replicaOf(place *ring.Node) *proxy.Replica {
+	hostID := t.facts.members[place.Address].hostID
+	return t.nodesByID[hostID].replica
 }
 
 func (t *Topology) isLocal(n *node) bool {
@@ -120,81 +123,6 @@ func (t *Topology) nodesToTry() (nodes []*node) {
 	return nodes
 }
 
-// taste makes each sidecar prefer other nodes, and always the same ones.
-var taste = maphash.MakeSeed()
-
-func fewOf(all *proxy.Group) *proxy.Group {
-	const few = 3
-	if len(all.Replicas()) <= few {
-		return all
-	}
-	return proxy.NewGroup(slices.SortedFunc(slices.Values(all.Replicas()), func(a, b *proxy.Replica) int {
-		return cmp.Compare(maphash.String(taste, a.Address()), maphash.String(taste, b.Address()))
-	})[:few], all)
-}
-
-func (t *Topology) placeKeyspaces() {
-	if t.ring.Len() == 0 {
-		t.warnings = append(t.warnings, fmt.Sprintf("partitioner %s is not supported", t.facts.partitioner))
-		return
-	}
-	byPlacement := map[ring.Placement][]*proxy.Group{}
-	shared := groupSet{}
-	for keyspace, replication := range t.facts.keyspaces {
-		if slices.Contains(systemKeyspaces, keyspace) {
-			continue
-		}
-		placement, err := ring.ParsePlacement(replication, t.dataCenter)
-		if err != nil {
-			t.warnings = append(t.warnings, fmt.Sprintf("keyspace %s: %v", keyspace, err))
-			continue
-		}
-		if byPlacement[placement] == nil {
-			byPlacement[placement] = t.place(placement, shared)
-		}
-		t.groups[keyspace] = byPlacement[placement]
-	}
-}
-
-// systemKeyspaces see too little traffic to be worth a table of replicas each.
-var systemKeyspaces = []string{"system", "system_auth", "system_distributed", "system_schema", "system_traces"}
-
-func (t *Topology) place(placement ring.Placement, shared groupSet) []*proxy.Group {
-	groups := make([]*proxy.Group, t.ring.Len())
-	for i, nodes := range t.ring.Replicas(placement) {
-		groups[i] = shared.of(t, nodes, t.everyNode)
-	}
-	return groups
-}
-
-// groupSet lets token ranges with the same replicas share a group.
-type groupSet map[groupKey]*proxy.Group
-
-type groupKey struct {
-	members  string
-	fallback *proxy.Group
-}
-
-// of keeps the nodes in ring order, since the first is the leader of their partitions.
-func (s groupSet) of(t *Topology, nodes []*ring.Node, fallback *proxy.Group) *proxy.Group {
-	if len(nodes) == 0 {
-		return fallback
-	}
-	var members strings.Builder
-	for _, node := range nodes {
-		members.WriteString(node.Address + " ")
-	}
-	key := groupKey{members.String(), fallback}
-	if s[key] == nil {
-		replicas := make([]*proxy.Replica, len(nodes))
-		for i, node := range nodes {
-			replicas[i] = t.replicas[node.Address]
-		}
-		s[key] = proxy.NewGroup(replicas, fallback)
-	}
-	return s[key]
-}
-
 // Group returns the local replicas of a partition key. If the key is nil or its replicas are
 // unknown, it returns every local node; outside the users' keyspaces, a few of them.
 func (t *Topology) Group(keyspace string, key []byte) *proxy.Group {
@@ -204,15 +132,15 @@ func (t *Topology) Group(keyspace string, key []byte) *proxy.Group {
 	if !t.HasKeyspace(keyspace) || slices.Contains(systemKeyspaces, keyspace) {
 		return t.fewNodes
 	}
-	return t.everyNode
+	return t.allLocal
 }
 
 // OneNode returns the local nodes in the order in which every sidecar prefers them for what must not
 // move between nodes, such as DDL.
-func (t *Topology) OneNode() *proxy.Group { return t.byHostID }
+func (t *Topology) OneNode() *proxy.Group { return t.inHostIDOrder }
 
 // LocalNodes returns every node of the local data center.
-func (t *Topology) LocalNodes() []*proxy.Replica { return t.everyNode.Replicas() }
+func (t *Topology) LocalNodes() []*proxy.Replica { return t.allLocal.Replicas() }
 
 // ReplicationFactor returns how many replicas a keyspace has in all data centers, or 0 if that is not known.
 func (t *Topology) ReplicationFactor(keyspace string) (n int) {
@@ -279,7 +207,7 @@ func (t *Topology) MaxVersion() frame.Version {
 // Warnings say what cannot be routed by token.
 func (t *Topology) Warnings() []string { return t.warnings }
 
-func (t *Topology) isAllLocal() bool { return len(t.LocalNodes()) == len(t.replicas) }
+func (t *Topology) isAllLocal() bool { return len(t.LocalNodes()) == len(t.nodes) }
 
 // HasKeyspace reports whether a keyspace exists.
 func (t *Topology) HasKeyspace(name string) bool {

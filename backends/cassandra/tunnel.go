@@ -21,8 +21,8 @@ const tunnelTries = 8
 const fixUnreachable = "open the way to the nodes' own addresses, give others with --address-map, " +
 	"or name a contact point in the local data center"
 
-// findWayIn returns a control connection that shows that requests can be served. That is one straight to a
-// local node if there can be one. Otherwise it is the given one, whose address becomes the tunnel.
+// findWayIn returns the control connection to go on with, and fails if no request can be served. It prefers one
+// straight to a local node. Failing that it keeps the given one, whose address becomes the tunnel.
 func (c *Cluster) findWayIn(control *conn) (*conn, error) {
 	n := c.controlNode()
 	isLocal := c.Topology().isLocal(n)
@@ -39,12 +39,14 @@ func (c *Cluster) findWayIn(control *conn) (*conn, error) {
 		c.closeTunnel()
 		return direct, c.adoptControl(direct)
 	case !isLocal:
-		return control, &adviceError{fmt.Errorf("no node of data center %q can be reached, and %s leads to another: %w",
-			c.Topology().dataCenter, control.address, err), fixUnreachable}
+		cause := fmt.Errorf("no node of data center %q can be reached, and %s leads to another: %w",
+			c.Topology().dataCenter, control.address, err)
+		return control, &adviceError{cause: cause, fix: fixUnreachable}
 	}
 	if c.tunnel.Swap(control.address) == "" {
-		c.config.Log.Warn("no node can be reached at its own address, so all requests go through the contact point, "+
-			"unranked; open the way to the nodes, or set --address-map", "contact_point", control.address, "cause", err)
+		const warning = "no node can be reached at its own address, so all requests go through the contact point, " +
+			"unranked; open the way to the nodes, or set --address-map"
+		c.config.Log.Warn(warning, "contact_point", control.address, "cause", err)
 	}
 	return control, nil
 }
@@ -96,7 +98,8 @@ type tunnelDial struct {
 	retryAt    time.Time
 }
 
-// reachThroughTunnel is the reach of a node to which the session has no connection.
+// reachThroughTunnel returns the reach of a node to which the session has no connection.
+// It dials the tunnel if the session has none to any node.
 func (s *Session) reachThroughTunnel(address string) proxy.Reach {
 	if s.hasOpenConn() {
 		return proxy.Down // the node at its end serves

@@ -18,11 +18,13 @@ type WriteRules struct {
 	Lists []string
 }
 
-// WriteRules returns a table's. They hold only while [Cluster.KnowsSchema] does.
+// WriteRules returns the rules of a table. They hold only while [Cluster.KnowsSchema] reports true.
 func (t *Topology) WriteRules(keyspace, table string) WriteRules {
 	return t.facts.writeRules[tableName{keyspace, table}]
 }
 
+// readWriteRules returns the rules of the tables that take repeats. Its queries stay apart from those of
+// readSchema: a server may lack a column such as cdc, which must end the hedging of writes and not all routing.
 func readWriteRules(ctx context.Context, conn *conn) (map[tableName]WriteRules, error) {
 	var failure error
 	read := func(columns, table string) []row {
@@ -49,7 +51,7 @@ func readWriteRules(ctx context.Context, conn *conn) (map[tableName]WriteRules, 
 		delete(rules, trigger.tableName())
 	}
 	for _, view := range read("base_table_name", "views") {
-		delete(rules, tableName{view.text("keyspace_name"), view.text("base_table_name")})
+		delete(rules, tableName{keyspace: view.text("keyspace_name"), table: view.text("base_table_name")})
 	}
 	if failure != nil {
 		return nil, failure

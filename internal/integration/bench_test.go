@@ -10,9 +10,11 @@ import (
 // The shared cluster stands for a user's own: it wants a login and TLS.
 func TestBenchOnAClusterThatItDidNotStart(t *testing.T) {
 	running := startSidecar(t)
-	plan, err := harness.NewPlan(append(sidecarFlags(t), "--keys=50", "--rounds=1", "--duration=1s", "--rate=50", "--warm-up=0s",
+	flags := append(sidecarFlags(t),
+		"--keys=50", "--rounds=1", "--duration=1s", "--rate=50", "--warm-up=0s",
 		"--workload=update-heavy", "--consistency=LOCAL_QUORUM",
-		"-t", "gocql", "-t", "manx", "-t", "manx-kv", "-t", "cql://"+running.Address)...)
+		"-t", "gocql", "-t", "manx", "-t", "manx-kv", "-t", "cql://"+running.Address)
+	plan, err := harness.NewPlan(flags...)
 	must(t, err)
 	report, err := harness.Run(t.Context(), plan, io.Discard)
 	must(t, err)

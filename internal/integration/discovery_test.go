@@ -49,7 +49,8 @@ func TestDiscoveryNeverNamesARealNode(t *testing.T) {
 		"SELECT * FROM peers WHERE data_center = 'dc1' ALLOW FILTERING",
 		"SELECT * FROM peers WHERE token(peer) >= token(" + peer + ")",
 		"SELECT DISTINCT peer FROM peers WHERE token(peer) >= token(" + peer + ")",
-		"SELECT * FROM peers WHERE token(peer) = token(" + peer + ") AND peer = " + peer + " AND rack = 'rack1' ALLOW FILTERING",
+		"SELECT * FROM peers WHERE token(peer) = token(" + peer + ") AND peer = " + peer +
+			" AND rack = 'rack1' ALLOW FILTERING",
 	} {
 		t.Run(query, func(t *testing.T) {
 			if reply := direct.Ask(direct.Query(query)); !namesARealNode(reply) {
@@ -78,12 +79,14 @@ func TestSidecarIsTheSameNodeWhoeverAnswers(t *testing.T) {
 		query := "SELECT JSON cluster_name, data_center, rpc_address, host_id, rack, tokens FROM system.local"
 		answers[string(cqltest.Rows(t, client.Must(client.Query(query)))[0][0])] = true
 	}
+	const wantStart = `{"cluster_name": "manx lab", "data_center": "dc1", "rpc_address": "127.0.0.1",`
 	for answer := range answers {
-		if len(answers) != 1 || !strings.HasPrefix(answer, `{"cluster_name": "manx lab", "data_center": "dc1", "rpc_address": "127.0.0.1",`) {
+		if len(answers) != 1 || !strings.HasPrefix(answer, wantStart) {
 			t.Errorf("one of %d different answers is %s", len(answers), answer)
 		}
 	}
-	if count := cqltest.Rows(t, client.Must(client.Query("SELECT count(*) FROM system.peers")))[0][0]; !bytes.Equal(count, make([]byte, 8)) {
+	count := cqltest.Rows(t, client.Must(client.Query("SELECT count(*) FROM system.peers")))[0][0]
+	if !bytes.Equal(count, make([]byte, 8)) {
 		t.Errorf("the count of peers is %v", count)
 	}
 }

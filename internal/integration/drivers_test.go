@@ -80,15 +80,16 @@ func TestDriversGetTheSameResultsThroughTheSidecar(t *testing.T) {
 // compare runs the steps directly and through the sidecar. Both must give what is wanted, in the same words.
 func compare(t *testing.T, sidecar *cqltest.Sidecar, run driver, v variant, steps []step) {
 	t.Helper()
-	direct := run(t, target{shared.cluster.Nodes[0].IP, "9042", v}, newRun(steps))
-	through := run(t, target{"127.0.0.1", portOf(sidecar), v}, newRun(steps))
+	direct := run(t, target{host: shared.cluster.Nodes[0].IP, port: "9042", variant: v}, newRun(steps))
+	through := run(t, target{host: "127.0.0.1", port: portOf(sidecar), variant: v}, newRun(steps))
 	if len(direct) != len(steps) || len(through) != len(steps) {
 		t.Fatalf("%d steps gave %d lines directly, and %d through the sidecar", len(steps), len(direct), len(through))
 	}
 	for i, s := range steps {
 		// Before v5, Cassandra can leave a direct client with the old columns (CASSANDRA-10786).
 		directIsStale := s.want == afterAlter && v.version != "5" && !s.isMetBy(direct[i])
-		if !s.isMetBy(through[i]) || through[i] != direct[i] && !directIsStale {
+		differs := through[i] != direct[i] && !directIsStale
+		if !s.isMetBy(through[i]) || differs {
 			t.Errorf("%s %s, want %q:\n direct:  %.300s\n through: %.300s",
 				s.kind, s.cql, s.want, direct[i], through[i])
 		}

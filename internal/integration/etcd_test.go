@@ -27,10 +27,13 @@ func startEtcd(t *testing.T) *etcdlab.Cluster {
 	c, err := etcdlab.Start(t.Context(), nearby, regions...)
 	must(t, err)
 	t.Cleanup(c.Close)
-	cqltest.Eventually(t, "the first member leads", func() bool { return c.MoveLeader(t.Context(), c.Members[0]) == nil })
+	cqltest.Eventually(t, "the first member leads", func() bool {
+		return c.MoveLeader(t.Context(), c.Members[0]) == nil
+	})
 	return c
 }
 
+// stopAtEnd returns a function that takes the results of starting a service, and stops it when the test ends.
 func stopAtEnd(t *testing.T) func(*etcdlab.Service, error) *etcdlab.Service {
 	return func(s *etcdlab.Service, err error) *etcdlab.Service {
 		t.Helper()
@@ -82,7 +85,8 @@ func (h *history) access(sidecar *etcdlab.Service, a access) {
 	}
 	response, err := sidecar.Do(method, "/v1/kv/"+a.key, a.value)
 	op.Return = int64(time.Since(h.began))
-	switch status := response.StatusCode(); {
+	status := response.StatusCode()
+	switch {
 	case err == nil && status == 200:
 		a.value = string(response.Body())
 	case err == nil && status == 404:
@@ -110,7 +114,7 @@ func TestEtcdStaysLinearizableThroughMovesAndKills(t *testing.T) {
 		sidecars = append(sidecars, stopAtEnd(t)(c.StartSidecar(region, quiet, "--optimizer", optimizer.URL)))
 	}
 	h := &history{began: time.Now()}
-	var busy atomic.Int64
+	var busyRegion atomic.Int64
 	var done atomic.Bool
 	var clients sync.WaitGroup
 	defer clients.Wait()
@@ -119,33 +123,42 @@ func TestEtcdStaysLinearizableThroughMovesAndKills(t *testing.T) {
 		clients.Go(func() {
 			random := rand.New(rand.NewPCG(uint64(client), 0))
 			for i := 0; !done.Load(); i++ {
-				region := []int{int(busy.Load()), random.IntN(len(regions))}[random.IntN(4)/3]
-				h.access(sidecars[region], access{fmt.Sprint(random.IntN(3)), fmt.Sprint(client, "-", i), random.IntN(2) == 0})
-				if response, err := sidecars[region].Do("GET", "/v1/kv/absent?consistency=weak", ""); err != nil || response.StatusCode() != 404 {
+				region := random.IntN(len(regions))
+				if random.IntN(4) < 3 {
+					region = int(busyRegion.Load())
+				}
+				h.access(sidecars[region], access{
+					key:     fmt.Sprint(random.IntN(3)),
+					value:   fmt.Sprint(client, "-", i),
+					isWrite: random.IntN(2) == 0,
+				})
+				response, err := sidecars[region].Do("GET", "/v1/kv/absent?consistency=weak", "")
+				if err != nil || response.StatusCode() != 404 {
 					h.weakReadsFailed.Inc()
 				}
 			}
 		})
 	}
-	goesOn := func() {
-		served := h.served.Load() - h.failed.Load()
-		cqltest.Eventually(t, "requests are served", func() bool { return h.served.Load()-h.failed.Load() > served+100 })
+	succeeded := func() int64 { return h.served.Load() - h.failed.Load() }
+	awaitProgress := func() {
+		before := succeeded()
+		cqltest.Eventually(t, "requests are served", func() bool { return succeeded() > before+100 })
 	}
 
 	for _, region := range []int64{1, 2} {
-		busy.Store(region)
+		busyRegion.Store(region)
 		cqltest.Eventually(t, "the leader follows the load", func() bool { return c.Leader() == c.Members[region] })
-		goesOn()
+		awaitProgress()
 	}
 	optimizer.Stop()
-	goesOn()
+	awaitProgress()
 	must(t, c.MoveLeader(t.Context(), c.Members[0])) // unannounced, so the leader drops proposals
-	goesOn()
+	awaitProgress()
 	if h.failed.Load() > 0 {
 		t.Errorf("%d requests failed in moves", h.failed.Load())
 	}
 	c.Members[0].Kill()
-	goesOn()
+	awaitProgress()
 	done.Store(true)
 	clients.Wait()
 
@@ -189,11 +202,14 @@ func TestBoundedReadIsNeverStalerThanItsBound(t *testing.T) {
 	written := write("new")
 	for checked := 0; checked < 30; {
 		isDue := time.Since(written) > bound
-		if value, replica := read("bounded&max_stale=" + bound.String()); isDue && value != "new" {
-			t.Fatalf("%s answered with a value older than %v", replica, bound)
-		} else if isDue {
-			checked++
+		value, replica := read("bounded&max_stale=" + bound.String())
+		if !isDue {
+			continue
 		}
+		if value != "new" {
+			t.Fatalf("%s answered with a value older than %v", replica, bound)
+		}
+		checked++
 	}
 	cqltest.Eventually(t, "a weak read shows that the member really is stale", func() bool {
 		value, _ := read("weak")

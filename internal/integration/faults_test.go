@@ -16,14 +16,17 @@ func TestPromisesHoldUnderFaults(t *testing.T) {
 	session.Close()
 
 	faulttest.Run(t, faulttest.Stage{
-		Sidecar: startSidecar(t), Keyspace: "app", AtOnce: 1,
-		Address: func(i int) string { return nodes[i].Address() },
+		Sidecar:  startSidecar(t),
+		Keyspace: "app",
+		AtOnce:   1,
+		Address:  func(i int) string { return nodes[i].Address() },
 		Faults: []faulttest.Fault{
 			{Name: "kill", Lasts: time.Second, Inflict: func(i int) func() {
 				nodes[i].Kill()
 				return func() { must(t, nodes[i].Restart(context.Background())) }
 			}},
-			{Name: "freeze", Lasts: 13 * time.Second, Inflict: func(i int) func() { // gocql gives up after 11 s, and manx after 12
+			// gocql gives up after 11 s, and manx after 12 s.
+			{Name: "freeze", Lasts: 13 * time.Second, Inflict: func(i int) func() {
 				nodes[i].Freeze()
 				return nodes[i].Thaw
 			}},

@@ -11,7 +11,8 @@ import (
 	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
-// In these statements, $ stands for the keyspace, # for a number that is each write's own, and @ for a small random one.
+// In these statements, $ stands for the keyspace, # for a number that is each write's own,
+// and @ for a small random one.
 var (
 	repeatableWrites = []string{
 		"INSERT INTO $.rows (k, c, v) VALUES (@, @, 'v#')",
@@ -28,7 +29,8 @@ var (
 		"INSERT INTO $.events (k, at) VALUES (#, now())",
 	}
 	writtenTables = []string{
-		"rows (k int, c int, v text, s set<int>, m map<int, int>, f frozen<list<int>>, l list<int>, PRIMARY KEY (k, c))",
+		"rows (k int, c int, v text, s set<int>, m map<int, int>, f frozen<list<int>>, l list<int>, " +
+			"PRIMARY KEY (k, c))",
 		"counts (k int PRIMARY KEY, n counter)",
 		"events (k int, at timeuuid, PRIMARY KEY (k, at))",
 	}
@@ -66,7 +68,8 @@ func (w seededWrite) in(keyspace string) frame.Frame {
 func TestHedgedWritesStoreWhatDirectOnesDo(t *testing.T) {
 	admin := connectDirectly(t)
 	for _, keyspace := range []string{"once", "hedged"} {
-		exec(t, admin, "CREATE KEYSPACE "+keyspace+" WITH replication = {'class': 'NetworkTopologyStrategy', 'dc1': 3}")
+		const replication = "{'class': 'NetworkTopologyStrategy', 'dc1': 3}"
+		exec(t, admin, "CREATE KEYSPACE "+keyspace+" WITH replication = "+replication)
 		for _, table := range writtenTables {
 			exec(t, admin, "CREATE TABLE "+keyspace+"."+table)
 		}
@@ -100,9 +103,12 @@ func TestHedgedWritesStoreWhatDirectOnesDo(t *testing.T) {
 	for _, query := range storedData {
 		read := func(keyspace string) [][][]byte {
 			text := strings.ReplaceAll(query, "$", keyspace)
-			return cqltest.Rows(t, direct.Must(frame.New(frame.V4, frame.OpQuery).LongText(text).Params(frame.All).Frame()))
+			request := frame.New(frame.V4, frame.OpQuery).LongText(text).Params(frame.All).Frame()
+			return cqltest.Rows(t, direct.Must(request))
 		}
-		if want, got := read("once"), read("hedged"); len(want) == 0 || !reflect.DeepEqual(got, want) {
+		want := read("once")
+		got := read("hedged")
+		if len(want) == 0 || !reflect.DeepEqual(got, want) {
 			t.Errorf("%s:\n direct:  %q\n through: %q", query, want, got)
 		}
 	}

@@ -21,6 +21,11 @@ type front struct {
 	address string
 }
 
+func frontOf(t *testing.T, sidecar *cqltest.Sidecar) front {
+	return front{t: t, address: sidecar.KeyValue.String()}
+}
+
+// expect sends a request, and fails the test unless the response has the status.
 func (f front) expect(status int, method, target, body string, headers ...string) *fasthttp.Response {
 	f.t.Helper()
 	conn, err := new(net.Dialer).DialContext(f.t.Context(), "tcp", f.address)
@@ -29,10 +34,12 @@ func (f front) expect(status int, method, target, body string, headers ...string
 	if !strings.HasPrefix(strings.Join(headers, ""), "Host:") {
 		headers = append(headers, "Host: localhost")
 	}
-	go fmt.Fprintf(conn, "%s /v1/kv/%s HTTP/1.1\r\nContent-Length: %d\r\n%s\r\n\r\n%s", method, target, len(body), strings.Join(headers, "\r\n"), body)
+	const format = "%s /v1/kv/%s HTTP/1.1\r\nContent-Length: %d\r\n%s\r\n\r\n%s"
+	go fmt.Fprintf(conn, format, method, target, len(body), strings.Join(headers, "\r\n"), body)
 	response := new(fasthttp.Response)
 	must(f.t, response.Read(bufio.NewReader(conn)))
-	if response.StatusCode() != status || status >= 400 && !strings.HasPrefix(string(response.Body()), `{"error":"`) {
+	lacksErrorBody := status >= 400 && !strings.HasPrefix(string(response.Body()), `{"error":"`)
+	if response.StatusCode() != status || lacksErrorBody {
 		f.t.Fatalf("%s %.80s: got %d %.200s, want %d", method, target, response.StatusCode(), response.Body(), status)
 	}
 	return response
@@ -47,7 +54,8 @@ func (f front) checkBasics() {
 	}
 	for _, key := range keys {
 		for _, query := range []string{"", "?consistency=strong", "?consistency=bounded&max_stale=0s"} {
-			if got := f.expect(200, "GET", key+query, ""); string(got.Body()) != "\x00value of "+key || len(got.Header.Peek("Manx-Replica")) == 0 {
+			got := f.expect(200, "GET", key+query, "")
+			if string(got.Body()) != "\x00value of "+key || len(got.Header.Peek("Manx-Replica")) == 0 {
 				f.t.Errorf("%s%s: got %s", key, query, got)
 			}
 		}
@@ -63,7 +71,9 @@ func (f front) checkBasics() {
 	f.expect(404, "GET", "plain", "")
 	f.expect(404, "GET", "never?consistency=weak", "")
 
-	for _, target := range []string{"", "%zz", "k?consistency=any", "k?max_stale=1s", "k?consistency=bounded&max_stale=-1s", "k?consistancy=weak"} {
+	for _, target := range []string{
+		"", "%zz", "k?consistency=any", "k?max_stale=1s", "k?consistency=bounded&max_stale=-1s", "k?consistancy=weak",
+	} {
 		f.expect(400, "GET", target, "")
 	}
 	f.expect(400, "PUT", "k", "v", "If-Match:")
@@ -72,12 +82,13 @@ func (f front) checkBasics() {
 }
 
 func TestKeyValueOnCassandra(t *testing.T) {
-	f := front{t, startSidecar(t, "--kv-table=app.kv", "--kv-create").KeyValue.String()}
+	f := frontOf(t, startSidecar(t, "--kv-table=app.kv", "--kv-create"))
 	f.checkBasics()
-	if got := f.expect(400, "PUT", "k", "v", `If-Match: "1"`).Body(); !strings.Contains(string(got), "the last write wins") {
+	got := f.expect(400, "PUT", "k", "v", `If-Match: "1"`).Body()
+	if !strings.Contains(string(got), "the last write wins") {
 		t.Errorf("got %s", got)
 	}
-	guarded := front{t, startSidecar(t, "--kv-table=app.kv", "--kv-token=secret", "--kv-max-value-size=10").KeyValue.String()}
+	guarded := frontOf(t, startSidecar(t, "--kv-table=app.kv", "--kv-token=secret", "--kv-max-value-size=10"))
 	guarded.expect(401, "GET", "a/c", "")
 	guarded.expect(401, "GET", "a/c", "", "Authorization: Bearer wrong")
 	guarded.expect(200, "GET", "a/c", "", "Authorization: Bearer secret")
@@ -87,7 +98,7 @@ func TestKeyValueOnCassandra(t *testing.T) {
 func TestWriteThatAFrozenNodeHeldDoesNotUndoALaterOne(t *testing.T) {
 	node := realCluster(t).Nodes[2]
 	sidecar := startSidecar(t, "--kv-table=app.kv", "--kv-create", "--policy=round-robin")
-	f := front{t, sidecar.KeyValue.String()}
+	f := frontOf(t, sidecar)
 	ofNode := func(metric string) float64 { return sidecar.Metrics(t)[metric+`{replica="`+node.Address()+`"}`] }
 	cqltest.Eventually(t, "the node coordinates writes", func() bool {
 		f.expect(204, "PUT", "held", "first")
@@ -123,7 +134,8 @@ func TestWriteThatAFrozenNodeHeldDoesNotUndoALaterOne(t *testing.T) {
 
 func TestKeyValueOnStockEtcd(t *testing.T) {
 	stock := startStockEtcd(t)
-	f := front{t, cqltest.StartSidecar(t, append(stock.flags("app"), "--kv-max-value-size=4MiB", "--request-timeout=80s", "--connect-timeout=10m")...).KeyValue.String()}
+	flags := append(stock.flags("app"), "--kv-max-value-size=4MiB", "--request-timeout=80s", "--connect-timeout=10m")
+	f := frontOf(t, cqltest.StartSidecar(t, flags...))
 	f.checkBasics()
 	if got := stock.control("get", "a//b/../c/.", "--print-value-only"); got != "\x00value of a//b/../c/.\n" {
 		t.Errorf("etcdctl reads %q", got)
@@ -140,7 +152,8 @@ func TestKeyValueOnStockEtcd(t *testing.T) {
 	second := "If-Match: " + string(f.expect(204, "PUT", "cas", "2", first).Header.Peek("ETag"))
 	f.expect(412, "PUT", "cas", "x", first)
 	f.expect(412, "DELETE", "cas", "", first)
-	if got := f.expect(200, "GET", "cas", ""); string(got.Body()) != "2" || "If-Match: "+string(got.Header.Peek("ETag")) != second {
+	got := f.expect(200, "GET", "cas", "")
+	if string(got.Body()) != "2" || "If-Match: "+string(got.Header.Peek("ETag")) != second {
 		t.Errorf("got %s", got)
 	}
 	f.expect(204, "DELETE", "cas", "", second)

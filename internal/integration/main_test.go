@@ -90,7 +90,8 @@ func startSidecar(t *testing.T, flags ...string) *cqltest.Sidecar {
 func startSecureSidecar(t *testing.T, flags ...string) *cqltest.Sidecar {
 	t.Helper()
 	identity := issue(t, "127.0.0.1")
-	return cqltest.StartSidecar(t, slices.Concat(sidecarFlags(t), []string{"--proxy-cert-file", identity, "--proxy-key-file", identity}, flags)...)
+	listenerTLS := []string{"--proxy-cert-file", identity, "--proxy-key-file", identity}
+	return cqltest.StartSidecar(t, slices.Concat(sidecarFlags(t), listenerTLS, flags)...)
 }
 
 func portOf(sidecar *cqltest.Sidecar) string {
@@ -118,6 +119,7 @@ func connectDirectly(t *testing.T) *gocql.Session {
 	return open(t, realCluster(t).Nodes[0].Driver())
 }
 
+// connectOnlyTo opens gocql with the node as its only coordinator.
 func connectOnlyTo(t *testing.T, node *cluster.Node) *gocql.Session {
 	t.Helper()
 	config := node.Driver()

@@ -66,8 +66,8 @@ func TestAlterRightAfterCreateFindsTheTable(t *testing.T) {
 		nodes.awaitOneSchema(t)
 	}
 	migrate("directly", nodes[0], 1)
-	migrate("by_default", cqltest.ConnectAsJava(t, startSidecar(t).Address, frame.V5), 2)
-	migrate("in_turn", cqltest.ConnectAsJava(t, startSidecar(t, "--policy=round-robin").Address, frame.V4), 3)
+	migrate("by_default", cqltest.Connect(t, startSidecar(t).Address, cqltest.On(frame.V5)), 2)
+	migrate("in_turn", cqltest.Connect(t, startSidecar(t, "--policy=round-robin").Address, cqltest.On(frame.V4)), 3)
 }
 
 func TestFleetThatStartsAtOnceCreatesOneTable(t *testing.T) {
@@ -80,7 +80,7 @@ func TestFleetThatStartsAtOnceCreatesOneTable(t *testing.T) {
 			fleet.Go(func() {
 				t.Run(fmt.Sprint(name, " sidecar ", i), func(t *testing.T) {
 					sidecar := startSidecar(t, "--kv-table=app."+name, "--kv-create")
-					front{t, sidecar.KeyValue.String()}.expect(204, "PUT", fmt.Sprint(i), "value")
+					frontOf(t, sidecar).expect(204, "PUT", fmt.Sprint(i), "value")
 				})
 			})
 		}

@@ -24,7 +24,8 @@ func TestPluginReportsOnlyWhenAsked(t *testing.T) {
 		for sidecars, sidecar := range []*cqltest.Sidecar{first, second} {
 			asking, _ := sidecar.Cluster.AskForFeedback(nil, query)
 			rest, feedback := cassandra.TakeFeedback(c.Must(asking))
-			if hasPlugin := i < 2; hasPlugin != (feedback.Service > 0) || hasPlugin != (feedback.Clients > sidecars) {
+			hasPlugin := i < 2
+			if hasPlugin != (feedback.Service > 0) || hasPlugin != (feedback.Clients > sidecars) {
 				t.Errorf("%s reports %+v", node.IP, feedback)
 			}
 			if !bytes.Equal(rest, plain) {
@@ -46,7 +47,8 @@ func TestApplicationSeesItsOwnPayloadTracingAndWarningsOnly(t *testing.T) {
 	}
 	for range 12 {
 		var traced tracer
-		rows := session.Query("SELECT count(*) FROM " + name).CustomPayload(map[string][]byte{"app": []byte("mine")}).Trace(&traced).Iter()
+		query := session.Query("SELECT count(*) FROM " + name)
+		rows := query.CustomPayload(map[string][]byte{"app": []byte("mine")}).Trace(&traced).Iter()
 		payload := rows.GetCustomPayload()
 		warnings := rows.Warnings()
 		must(t, rows.Close())

@@ -22,27 +22,31 @@ func TestLargeValuesInEveryFraming(t *testing.T) {
 		key := fmt.Append(nil, framing)
 		value := append(randomBytes(random, 300_000), make([]byte, 300_000)...)
 		c.Must(c.Prepare("INSERT INTO "+name+" (k, v) VALUES (?, ?)")(frame.Quorum, key, value))
-		if got := cqltest.Rows(t, c.Must(c.Prepare("SELECT v FROM "+name+" WHERE k = ?")(frame.Quorum, key))); !bytes.Equal(got[0][0], value) {
+		read := c.Prepare("SELECT v FROM " + name + " WHERE k = ?")
+		if got := cqltest.Rows(t, c.Must(read(frame.Quorum, key))); !bytes.Equal(got[0][0], value) {
 			t.Errorf("%v: the value has changed", framing)
 		}
 	}
 }
 
-var v5 = cqltest.Options{Framing: frame.Framing{Version: frame.V5}}
+var v5 = cqltest.On(frame.V5)
 
 func TestKeyspaceOfASingleRequest(t *testing.T) {
 	sidecar := startSidecar(t, "--policy=round-robin")
 	exec(t, connect(t, sidecar), "CREATE TABLE app.per_request (k text PRIMARY KEY)")
 	c := cqltest.Connect(t, sidecar.Address, v5)
 	const withKeyspace = 0x80
-	peers := frame.New(frame.V5, frame.OpQuery).LongText("SELECT * FROM peers").Short(int(frame.One)).Int(withKeyspace).Text("system")
+	peers := frame.New(frame.V5, frame.OpQuery).LongText("SELECT * FROM peers").
+		Short(int(frame.One)).Int(withKeyspace).Text("system")
 	if rows := cqltest.Rows(t, c.Must(peers.Frame())); len(rows) > 0 {
 		t.Errorf("%d peers show", len(rows))
 	}
-	prepared, err := frame.ParsePrepared(c.Must(frame.New(frame.V5, frame.OpPrepare).LongText("SELECT * FROM per_request").Int(1).Text("app").Frame()))
+	prepare := frame.New(frame.V5, frame.OpPrepare).LongText("SELECT * FROM per_request").Int(1).Text("app")
+	prepared, err := frame.ParsePrepared(c.Must(prepare.Frame()))
 	must(t, err)
 	for range 30 { // on nodes that have yet to prepare it, too
-		c.Must(frame.New(frame.V5, frame.OpExecute).ShortBytes(prepared.ID).ShortBytes(prepared.ResultID).Params(frame.One).Frame())
+		execute := frame.New(frame.V5, frame.OpExecute).ShortBytes(prepared.ID).ShortBytes(prepared.ResultID)
+		c.Must(execute.Params(frame.One).Frame())
 	}
 }
 
@@ -50,7 +54,8 @@ func TestKeyspaceOfASingleRequest(t *testing.T) {
 func TestUndecodableRequestsNeverCloseASharedConnection(t *testing.T) {
 	c := cqltest.Connect(t, startSidecar(t, "--no-hedging").Address, v5)
 	const requests, withPagingState = 200, 0x08
-	bad := frame.New(frame.V5, frame.OpQuery).LongText("DELETE FROM app.t").Short(int(frame.One)).Int(withPagingState).Value([]byte("nonsense")).Frame()
+	bad := frame.New(frame.V5, frame.OpQuery).LongText("DELETE FROM app.t").
+		Short(int(frame.One)).Int(withPagingState).Value([]byte("nonsense")).Frame()
 	for s := range int16(requests) {
 		c.Send(s, bad)
 	}
@@ -93,8 +98,9 @@ func TestCounterIsNeverAddedTwice(t *testing.T) {
 	add := c.Prepare("UPDATE " + name + " SET n = n + 1 WHERE k = 1")(frame.One)
 	const rounds, each = 2, 60
 	acknowledged := 0
+	frozen := shared.cluster.Nodes[1]
 	for round := range rounds {
-		if frozen := shared.cluster.Nodes[1]; round == 1 {
+		if round == 1 {
 			frozen.Freeze() // the writes in its socket are applied after the sidecar has given them up
 			defer frozen.Thaw()
 		}
@@ -107,7 +113,7 @@ func TestCounterIsNeverAddedTwice(t *testing.T) {
 			}
 		}
 	}
-	shared.cluster.Nodes[1].Thaw()
+	frozen.Thaw()
 	if acknowledged == rounds*each {
 		t.Fatal("no write was left in doubt, so this tests nothing")
 	}
@@ -122,20 +128,29 @@ func TestCounterIsNeverAddedTwice(t *testing.T) {
 
 func TestConstantsGiveCassandrasKey(t *testing.T) {
 	session := connectDirectly(t)
-	types := []string{"text", "ascii", "tinyint", "smallint", "int", "bigint", "timestamp", "uuid", "timeuuid", "blob", "boolean", "inet"}
-	constants := []string{
-		"'ü''s'", "$$a$$", "-128", "300", "-7", "9007199254740993", "1700000000000",
-		"AB3e4567-e89b-42d3-a456-426614174000", "123e4567-e89b-12d3-a456-426614174000", "0XcafE", "TRUE", "'::ffff:10.0.0.1'",
-	}
-	for i, columnType := range types {
-		asBlob := fmt.Sprintf("%sAsBlob(%s)", columnType, constants[i])
-		if columnType == "blob" {
-			asBlob = "(blob)" + constants[i]
+	for _, c := range []struct{ columnType, constant string }{
+		{"text", "'ü''s'"},
+		{"ascii", "$$a$$"},
+		{"tinyint", "-128"},
+		{"smallint", "300"},
+		{"int", "-7"},
+		{"bigint", "9007199254740993"},
+		{"timestamp", "1700000000000"},
+		{"uuid", "AB3e4567-e89b-42d3-a456-426614174000"},
+		{"timeuuid", "123e4567-e89b-12d3-a456-426614174000"},
+		{"blob", "0XcafE"},
+		{"boolean", "TRUE"},
+		{"inet", "'::ffff:10.0.0.1'"},
+	} {
+		asBlob := fmt.Sprintf("%sAsBlob(%s)", c.columnType, c.constant)
+		if c.columnType == "blob" {
+			asBlob = "(blob)" + c.constant
 		}
 		var want []byte
 		must(t, session.Query(fmt.Sprintf("SELECT %s FROM system.local", asBlob)).Consistency(gocql.One).Scan(&want))
-		if got := cqltext.Terms("SELECT * FROM t WHERE k = " + constants[i])["k"].Encode(columnType); !bytes.Equal(got, want) {
-			t.Errorf("%s %s: got %x, want %x", columnType, constants[i], got, want)
+		term := cqltext.Terms("SELECT * FROM t WHERE k = " + c.constant)["k"]
+		if got := term.Encode(c.columnType); !bytes.Equal(got, want) {
+			t.Errorf("%s %s: got %x, want %x", c.columnType, c.constant, got, want)
 		}
 	}
 }

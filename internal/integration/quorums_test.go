@@ -35,53 +35,57 @@ type tallies struct {
 	begun, completed [4]atomic.Int64
 }
 
-func (g *tallies) do(method string, key int, body string) (int, string) {
+func (load *tallies) do(method string, key int, body string) (int, string) {
 	var request fasthttp.Request
 	var response fasthttp.Response
 	request.Header.SetMethod(method)
-	request.SetRequestURI(fmt.Sprintf("http://%s/v1/kv/%d", g.sidecars[rand.IntN(len(g.sidecars))].KeyValue, key))
+	anySidecar := load.sidecars[rand.IntN(len(load.sidecars))]
+	request.SetRequestURI(fmt.Sprintf("http://%s/v1/kv/%d", anySidecar.KeyValue, key))
 	request.SetBodyString(body)
-	if err := g.client.DoTimeout(&request, &response, time.Minute); err != nil {
+	if err := load.client.DoTimeout(&request, &response, time.Minute); err != nil {
 		return 0, err.Error()
 	}
 	return response.StatusCode(), string(response.Body())
 }
 
-func (g *tallies) write(t *testing.T, key int) {
-	n := g.begun[key].Inc()
+func (load *tallies) write(t *testing.T, key int) {
+	n := load.begun[key].Inc()
 	method := "PUT"
 	if n%5 == 0 {
 		method = "DELETE"
 	}
-	if status, body := g.do(method, key, fmt.Sprint(n)); status == fasthttp.StatusNoContent {
-		g.completed[key].Store(n)
-	} else if !g.mayFail.Load() {
+	if status, body := load.do(method, key, fmt.Sprint(n)); status == fasthttp.StatusNoContent {
+		load.completed[key].Store(n)
+	} else if !load.mayFail.Load() {
 		t.Errorf("a write got %d %s", status, body)
 	}
 }
 
-func (g *tallies) read(t *testing.T, key int) {
-	floor := g.completed[key].Load()
-	status, body := g.do("GET", key, "")
+func (load *tallies) read(t *testing.T, key int) {
+	floor := load.completed[key].Load()
+	status, body := load.do("GET", key, "")
 	n, _ := strconv.ParseInt(body, 10, 64)
 	if status == fasthttp.StatusNotFound {
-		n = g.begun[key].Load() / 5 * 5
+		n = load.begun[key].Load() / 5 * 5
 	}
-	if isAnswer := status == fasthttp.StatusOK || status == fasthttp.StatusNotFound; isAnswer && n < floor || !isAnswer && !g.mayFail.Load() {
+	isAnswer := status == fasthttp.StatusOK || status == fasthttp.StatusNotFound
+	isStale := isAnswer && n < floor
+	failedWithoutCause := !isAnswer && !load.mayFail.Load()
+	if isStale || failedWithoutCause {
 		t.Errorf("after write %d, a read got %d %s", floor, status, body)
 	}
 }
 
-func (g *tallies) start(t *testing.T) {
+func (load *tallies) start(t *testing.T) {
 	ctx, stop := context.WithCancel(t.Context())
 	var working sync.WaitGroup
-	for key := range g.begun {
+	for key := range load.begun {
 		working.Go(func() {
 			for ctx.Err() == nil && !t.Failed() {
-				if rand.Float64() < g.writeShare.Load() {
-					g.write(t, key)
+				if rand.Float64() < load.writeShare.Load() {
+					load.write(t, key)
 				} else {
-					g.read(t, rand.IntN(len(g.begun)))
+					load.read(t, rand.IntN(len(load.begun)))
 				}
 			}
 		})
@@ -89,17 +93,17 @@ func (g *tallies) start(t *testing.T) {
 	t.Cleanup(func() {
 		stop()
 		working.Wait()
-		g.client.CloseIdleConnections()
+		load.client.CloseIdleConnections()
 	})
 }
 
 // await waits until every key has the pair, as the sidecar without adaptive quorums sees it.
-func (g *tallies) await(t *testing.T, r, w int) {
+func (load *tallies) await(t *testing.T, r, w int) {
 	t.Helper()
 	began := time.Now()
 	want := fmt.Sprintf(`"tail":{"r":%d,"w":%d},"hot":[]`, r, w)
 	cqltest.Eventually(t, want, func() bool {
-		status := g.sidecars[0].Get(t, "/status.json")
+		status := load.sidecars[0].Get(t, "/status.json")
 		return strings.Contains(status, `"phase":"steady"`) && strings.Contains(status, want+`,"changes"`)
 	})
 	t.Logf("(%d,%d) after %v", r, w, time.Since(began).Round(100*time.Millisecond))
@@ -115,7 +119,8 @@ func makeANodeMissWrites(t *testing.T, nodes []*cluster.Node) {
 		must(t, err)
 	}
 	put := func(key int, value string, level gocql.Consistency) error {
-		return session.Query("INSERT INTO app.adaptive (key, value) VALUES (?, ?)", fmt.Sprint(key), value).Consistency(level).Exec()
+		const insert = "INSERT INTO app.adaptive (key, value) VALUES (?, ?)"
+		return session.Query(insert, fmt.Sprint(key), value).Consistency(level).Exec()
 	}
 	for key := firstMissed; key < firstMissed+missedKeys; key++ {
 		must(t, put(key, "old", gocql.All))
@@ -132,11 +137,14 @@ func makeANodeMissWrites(t *testing.T, nodes []*cluster.Node) {
 	}
 }
 
-func (g *tallies) checkMissed(t *testing.T, from, to, times int) {
+func (load *tallies) checkMissed(t *testing.T, from, to, times int) {
 	t.Helper()
 	for i := range times * (to - from) {
 		key := firstMissed + from + i%(to-from)
-		if status, body := g.do("GET", key, ""); key%2 == 0 && body != "new" || key%2 == 1 && status != fasthttp.StatusNotFound {
+		status, body := load.do("GET", key, "")
+		missesWrite := key%2 == 0 && body != "new"
+		missesDelete := key%2 == 1 && status != fasthttp.StatusNotFound
+		if missesWrite || missesDelete {
 			t.Fatalf("key %d: got %d %s", key, status, body)
 		}
 	}
@@ -146,42 +154,47 @@ func TestAdaptiveQuorumsNeverGiveAStaleRead(t *testing.T) {
 	nodes := realCluster(t).Nodes
 	oracle := filepath.Join(t.TempDir(), "oracle.json")
 	must(t, os.WriteFile(oracle, []byte(decisiveOracle), 0o600))
-	g := &tallies{sidecars: []*cqltest.Sidecar{startSidecar(t, "--kv-table=app.adaptive", "--kv-create")}}
+	load := &tallies{sidecars: []*cqltest.Sidecar{startSidecar(t, "--kv-table=app.adaptive", "--kv-create")}}
 	optimizer := cqltest.StartOptimizer(t, "--interval=200ms", "--quorum-oracle", oracle)
 	for range 2 {
-		g.sidecars = append(g.sidecars, startSidecar(t, "--kv-table=app.adaptive", "--adaptive-quorums", "--min-write-quorum=1", "--optimizer", optimizer))
+		adaptive := startSidecar(t,
+			"--kv-table=app.adaptive", "--adaptive-quorums", "--min-write-quorum=1", "--optimizer", optimizer)
+		load.sidecars = append(load.sidecars, adaptive)
 	}
 	makeANodeMissWrites(t, nodes)
-	front{t, g.sidecars[0].KeyValue.String()}.expect(400, "DELETE", "%00manx/quorums", "")
+	frontOf(t, load.sidecars[0]).expect(400, "DELETE", "%00manx/quorums", "")
 
-	g.writeShare.Store(0.1)
-	g.start(t)
-	g.await(t, 1, 3)
-	g.checkMissed(t, 0, missedKeys/4, 30) // these are written back one by one
-	g.writeShare.Store(0.9)
-	g.await(t, 3, 1)
-	g.writeShare.Store(0.1)
-	g.await(t, 1, 3)
-	g.checkMissed(t, missedKeys/4, missedKeys, 6) // and these by the sweep
-	if page := g.sidecars[1].Get(t, "/"); !strings.Contains(page, "all keys at (3,1)") {
+	load.writeShare.Store(0.1)
+	load.start(t)
+	load.await(t, 1, 3)
+	load.checkMissed(t, 0, missedKeys/4, 30) // these are written back one by one
+	load.writeShare.Store(0.9)
+	load.await(t, 3, 1)
+	load.writeShare.Store(0.1)
+	load.await(t, 1, 3)
+	load.checkMissed(t, missedKeys/4, missedKeys, 6) // and these by the sweep
+	if page := load.sidecars[1].Get(t, "/"); !strings.Contains(page, "all keys at (3,1)") {
 		t.Errorf("the status page lacks a change: %s", page)
 	}
 
-	g.mayFail.Store(true)
+	load.mayFail.Store(true)
 	nodes[2].Freeze()
 	defer nodes[2].Thaw()
-	g.await(t, 2, 2)
-	before := g.completed[0].Load()
-	cqltest.Eventually(t, "writes succeed", func() bool { return g.completed[0].Load() > before })
+	load.await(t, 2, 2)
+	before := load.completed[0].Load()
+	cqltest.Eventually(t, "writes succeed", func() bool { return load.completed[0].Load() > before })
 }
 
 func TestAdaptiveQuorumsAreRefusedWithoutReadRepair(t *testing.T) {
 	name := table(t, connectDirectly(t), "key blob PRIMARY KEY, value blob")
 	exec(t, connectDirectly(t), "ALTER TABLE "+name+" WITH read_repair = 'NONE'")
-	settings := cqltest.Settings(t, append(sidecarFlags(t), "--http-bind=127.0.0.1:0", "--kv-table", name, "--adaptive-quorums", "--optimizer=http://127.0.0.1:1")...)
+	flags := append(sidecarFlags(t),
+		"--http-bind=127.0.0.1:0", "--kv-table", name, "--adaptive-quorums", "--optimizer=http://127.0.0.1:1")
+	settings := cqltest.Settings(t, flags...)
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
-	if err := sidecar.Run(ctx, settings, slog.New(slog.DiscardHandler), func(sidecar.Running) { stop() }); err == nil || !strings.Contains(err.Error(), "'BLOCKING'") {
+	err := sidecar.Run(ctx, settings, slog.New(slog.DiscardHandler), func(sidecar.Running) { stop() })
+	if err == nil || !strings.Contains(err.Error(), "'BLOCKING'") {
 		t.Errorf("got %v", err)
 	}
 }

@@ -26,7 +26,8 @@ func failuresAmong(c *cqltest.Client, read frame.Frame) (failures int) {
 
 func localReads(t *testing.T, node *cluster.Node, table string) int {
 	c := dialDirectly(t, node)
-	query := "SELECT count FROM system_views.local_read_latency WHERE keyspace_name = 'app' AND table_name = '" + table + "'"
+	query := "SELECT count FROM system_views.local_read_latency " +
+		"WHERE keyspace_name = 'app' AND table_name = '" + table + "'"
 	return int(binary.BigEndian.Uint64(cqltest.Rows(t, c.Must(c.Query(query)))[0][0]))
 }
 
@@ -75,7 +76,8 @@ func TestTableThatWaitsForAFrozenReplicaIsNamedUntilItIsAltered(t *testing.T) {
 	keyspace, bare, _ := strings.Cut(name, ".")
 	fix := `ALTER TABLE "` + keyspace + `"."` + bare + `" WITH speculative_retry = 'MIN(99p,10ms)';`
 	isOnPage := func() bool {
-		exec(t, session, "SELECT * FROM "+name+" WHERE k = ?", 1) // at QUORUM, and in turn on the node without the plugin
+		// The read is at QUORUM, and in its turn goes to the node without the plugin.
+		exec(t, session, "SELECT * FROM "+name+" WHERE k = ?", 1)
 		return strings.Contains(sidecar.Get(t, "/"), name)
 	}
 	cqltest.Eventually(t, "the page names the table", isOnPage)

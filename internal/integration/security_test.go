@@ -25,7 +25,8 @@ func TestCassandraChecksEachLoginAndItsPermissions(t *testing.T) {
 	wrong := login("127.0.0.1", "reader", "wrong")
 	_, got := cqltest.TryConnect(t, sidecar.Address, wrong)
 	wrong.TLS = shared.cluster.TLS(shared.cluster.Nodes[0].IP)
-	if _, want := cqltest.TryConnect(t, shared.cluster.Nodes[0].Address(), wrong); want == nil || fmt.Sprintf("%#v", got) != fmt.Sprintf("%#v", want) {
+	_, want := cqltest.TryConnect(t, shared.cluster.Nodes[0].Address(), wrong)
+	if want == nil || fmt.Sprintf("%#v", got) != fmt.Sprintf("%#v", want) {
 		t.Errorf("a wrong password got %v, and directly %v", got, want)
 	}
 
@@ -52,7 +53,8 @@ func TestThreeHundredLoginsAtOnce(t *testing.T) {
 	var logins sync.WaitGroup
 	for i := range 300 {
 		logins.Go(func() {
-			if _, err := cqltest.TryConnect(t, sidecar.Address, login("127.0.0.1", fmt.Sprint("storm", i%roles), "secret")); err != nil {
+			options := login("127.0.0.1", fmt.Sprint("storm", i%roles), "secret")
+			if _, err := cqltest.TryConnect(t, sidecar.Address, options); err != nil {
 				t.Error(err)
 			}
 		})
@@ -63,14 +65,17 @@ func TestThreeHundredLoginsAtOnce(t *testing.T) {
 func TestDoctorOnARealCluster(t *testing.T) {
 	report, err := runDoctor(t, sidecarFlags(t)...)
 	for _, want := range []string{
-		"all 3 in the data center answer", "GossipingPropertyFileSnitch lets",
-		shared.cluster.Nodes[1].Address() + ": reports its queue", shared.cluster.Nodes[2].Address() + ": not installed",
+		"all 3 in the data center answer",
+		"GossipingPropertyFileSnitch lets",
+		shared.cluster.Nodes[1].Address() + ": reports its queue",
+		shared.cluster.Nodes[2].Address() + ": not installed",
 	} {
 		if err != nil || !strings.Contains(report, want) {
 			t.Errorf("got %v, want %q in:\n%s", err, want, report)
 		}
 	}
-	if report, err := runDoctor(t, "-c", shared.cluster.Nodes[0].IP); err == nil || !strings.Contains(report, "seems to require TLS") {
+	report, err = runDoctor(t, "-c", shared.cluster.Nodes[0].IP)
+	if err == nil || !strings.Contains(report, "seems to require TLS") {
 		t.Errorf("without TLS, got %v and:\n%s", err, report)
 	}
 }

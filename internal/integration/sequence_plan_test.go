@@ -263,7 +263,8 @@ func (p *planner) statement(t *plannedTable, purpose purpose) plannedStatement {
 
 func (p *planner) execute(s plannedStatement) {
 	call := plannedCall{Statement: s.Statement, key: p.random.IntN(sequenceKeys), salt: len(p.moves)}
-	if s.purpose == comparing || s.purpose == reading && p.random.IntN(2) == 0 {
+	readsConditionalKey := s.purpose == reading && p.random.IntN(2) == 0
+	if s.purpose == comparing || readsConditionalKey {
 		call.key += sequenceKeys
 	}
 	p.moves = append(p.moves, move{kind: moveExecute, calls: []plannedCall{call}})

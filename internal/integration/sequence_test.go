@@ -73,7 +73,7 @@ func sidecarTwin(t *testing.T, nodes everyNode, version frame.Version) *twin {
 		}
 		sidecar := startSidecar(t, flagsByTurn[len(started)%2]...)
 		started = append(started, sidecar)
-		return cqltest.ConnectAsJava(t, sidecar.Address, version)
+		return cqltest.Connect(t, sidecar.Address, cqltest.On(version))
 	}
 	w := &twin{prefix: fmt.Sprintf("through%d_", version), connect: restart, afterDDL: func() {}}
 	w.begin(t, nodes)
@@ -90,6 +90,7 @@ func (w *twin) begin(t *testing.T, nodes everyNode) {
 	})
 }
 
+// own puts the twin's prefix in place of each $, and common does the reverse.
 func (w *twin) own(text string) string { return strings.ReplaceAll(text, "$", w.prefix) }
 
 func (w *twin) common(text string) string { return strings.ReplaceAll(text, w.prefix, "$") }

@@ -41,22 +41,28 @@ func startStockEtcd(t *testing.T) *stockEtcd {
 	subnet := fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(256))
 	authority, err := testca.New(filepath.Join(dir, "ca.pem"))
 	must(t, err)
-	s := &stockEtcd{t, authority, []string{subnet + "1", subnet + "2", subnet + "3"}, nil}
+	s := &stockEtcd{t: t, authority: authority, ips: []string{subnet + "1", subnet + "2", subnet + "3"}}
 	peers := fmt.Sprintf("0=http://%s:2380,1=http://%s:2380,2=http://%s:2380", s.ips[0], s.ips[1], s.ips[2])
 	for i, ip := range s.ips {
 		identity := filepath.Join(dir, ip+".pem")
 		peer := "http://" + ip + ":2380"
 		must(t, authority.Issue(identity, ip))
-		process, err := child.Start(osexec.CommandContext(t.Context(), "etcd", "--name", fmt.Sprint(i), "--data-dir", filepath.Join(dir, ip),
-			"--listen-client-urls", s.url(i), "--advertise-client-urls", s.url(i), "--cert-file", identity, "--key-file", identity,
-			"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer, "--initial-cluster", peers, "--election-timeout", "3000"))
+		member := osexec.CommandContext(t.Context(), "etcd",
+			"--name", fmt.Sprint(i), "--data-dir", filepath.Join(dir, ip),
+			"--listen-client-urls", s.url(i), "--advertise-client-urls", s.url(i),
+			"--cert-file", identity, "--key-file", identity,
+			"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer,
+			"--initial-cluster", peers, "--election-timeout", "3000")
+		process, err := child.Start(member)
 		must(t, err)
 		t.Cleanup(process.Kill)
 		s.processes = append(s.processes, process)
 	}
 	for _, command := range []string{
-		"user add root:secret", "user grant-role root root", "user add app:secret", "role add app", "user grant-role app app",
-		"role grant-permission app readwrite ! ~", "auth enable",
+		"user add root:secret", "user grant-role root root",
+		"user add app:secret", "role add app", "user grant-role app app",
+		"role grant-permission app readwrite ! ~",
+		"auth enable",
 	} {
 		s.control(strings.Fields(command)...)
 	}
@@ -66,13 +72,20 @@ func startStockEtcd(t *testing.T) *stockEtcd {
 func (s *stockEtcd) url(i int) string { return "https://" + s.ips[i] + ":2379" }
 
 func (s *stockEtcd) flags(user string) []string {
-	return []string{"--etcd-endpoints", s.url(0), "--etcd-ca-file", s.authority.File, "--etcd-username", user, "--etcd-password=secret"}
+	return []string{
+		"--etcd-endpoints", s.url(0), "--etcd-ca-file", s.authority.File,
+		"--etcd-username", user, "--etcd-password=secret",
+	}
 }
 
+// control runs etcdctl as root, and returns what it prints.
 func (s *stockEtcd) control(args ...string) string {
 	s.t.Helper()
-	cmd := osexec.CommandContext(s.t.Context(), "etcdctl", slices.Concat(
-		[]string{"--endpoints", s.url(0), "--cacert", s.authority.File, "--user=root:secret", "--dial-timeout=1m", "--command-timeout=1m"}, args)...)
+	asRoot := []string{
+		"--endpoints", s.url(0), "--cacert", s.authority.File,
+		"--user=root:secret", "--dial-timeout=1m", "--command-timeout=1m",
+	}
+	cmd := osexec.CommandContext(s.t.Context(), "etcdctl", slices.Concat(asRoot, args)...)
 	var stderr strings.Builder
 	cmd.Stderr = &stderr
 	out, err := cmd.Output()
@@ -109,14 +122,18 @@ func (s *stockEtcd) leader() *child.Process {
 // connect returns the optimizer's view of the cluster.
 func (s *stockEtcd) connect() *etcd.Cluster {
 	c := etcd.Connect(etcd.Config{
-		Endpoints: []string{s.url(1)}, TLS: s.authority.Client, Login: func() (string, string) { return "root", "secret" },
-		ConnectTimeout: time.Minute, Log: slog.New(slog.DiscardHandler),
+		Endpoints:      []string{s.url(1)},
+		TLS:            s.authority.Client,
+		Login:          func() (string, string) { return "root", "secret" },
+		ConnectTimeout: time.Minute,
+		Log:            slog.New(slog.DiscardHandler),
 	})
 	s.t.Cleanup(c.Close)
 	return c
 }
 
-// checkWritesArriveAtTheLeader moves leadership round without a word to the sidecar, and counts by etcd's own metrics.
+// checkWritesArriveAtTheLeader moves leadership round without a word to the sidecar,
+// and counts by etcd's own metrics.
 func (s *stockEtcd) checkWritesArriveAtTheLeader(f front) {
 	const writes = `grpc_server_started_total\{grpc_method="Txn"`
 	const each = 300

@@ -60,7 +60,7 @@ func TestStrictNode(t *testing.T) {
 	t.Run("v4 is refused in the node's words", n.checkOlderProtocol)
 	t.Run("key-value front", func(t *testing.T) {
 		sidecar := n.startSidecar(t, n.withPassword("--kv-table=app.kv", "--kv-create")...)
-		front{t, sidecar.KeyValue.String()}.checkBasics()
+		frontOf(t, sidecar).checkBasics()
 	})
 	t.Run("a scan of the one token returns every row", func(t *testing.T) {
 		c := cqltest.Connect(t, n.startSidecar(t, n.withPassword()...).Address, onV5As("writer"))

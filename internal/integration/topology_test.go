@@ -34,17 +34,19 @@ func TestTokensAreCassandras(t *testing.T) {
 	for size := 1; size <= 70; size++ {
 		a := randomBytes(random, size)
 		b := randomBytes(random, random.IntN(20))
+		composite := ring.AppendComponent(ring.AppendComponent(nil, a), b)
 		for _, c := range []struct {
 			table, columns, filter string
 			values                 []any
 			key                    []byte
 		}{
 			{"single", "a", "a = ?", []any{a}, a},
-			{"composite", "a, b", "a = ? AND b = ?", []any{a, b}, ring.AppendComponent(ring.AppendComponent(nil, a), b)},
+			{"composite", "a, b", "a = ? AND b = ?", []any{a, b}, composite},
 		} {
 			exec(t, session, "INSERT INTO app."+c.table+" (a, b) VALUES (?, ?)", a, b)
 			var want int64
-			must(t, session.Query(fmt.Sprintf("SELECT token(%s) FROM app.%s WHERE %s", c.columns, c.table, c.filter), c.values...).Scan(&want))
+			query := fmt.Sprintf("SELECT token(%s) FROM app.%s WHERE %s", c.columns, c.table, c.filter)
+			must(t, session.Query(query, c.values...).Scan(&want))
 			if got := ring.TokenOf(c.key); int64(got) != want {
 				t.Errorf("%s key %x: got token %d, want %d", c.table, c.key, got, want)
 			}
@@ -82,7 +84,11 @@ func endpointsOf(ranges [][]string, token int64) []string {
 	for _, r := range ranges {
 		start, _ := strconv.ParseInt(r[1], 10, 64)
 		end, _ := strconv.ParseInt(r[2], 10, 64)
-		if start < token && token <= end || end <= start && (start < token || token <= end) {
+		isInside := start < token && token <= end
+		if end <= start { // the range wraps round the end of the ring
+			isInside = start < token || token <= end
+		}
+		if isInside {
 			return slices.Sorted(strings.SplitSeq(r[3], ", "))
 		}
 	}
@@ -137,7 +143,9 @@ func TestEachSidecarKeepsToItsDataCenter(t *testing.T) {
 		c := cqltest.Connect(t, sidecar.Address)
 		read := c.Prepare("SELECT * FROM wide.t WHERE k = ?")
 		for i := range 10 {
-			if got := coordinatorOf(t, c, session, read(frame.LocalQuorum, fmt.Append(nil, i))); got == remote.IP != isRemote {
+			got := coordinatorOf(t, c, session, read(frame.LocalQuorum, fmt.Append(nil, i)))
+			wentToRemote := got == remote.IP
+			if wentToRemote != isRemote {
 				t.Errorf("a sidecar in %s sent a LOCAL_QUORUM read to %s", sidecar.Cluster.Topology().DataCenter(), got)
 			}
 		}
@@ -167,10 +175,12 @@ func TestCompositeKeyGoesToItsOnlyReplica(t *testing.T) {
 	exec(t, session, "CREATE KEYSPACE lone WITH replication = {'class': 'SimpleStrategy', 'replication_factor': 1}")
 	exec(t, session, "CREATE TABLE lone.t (a text, b text, c text, PRIMARY KEY ((a, b), c))")
 	awaitReplicas(t, sidecar, "lone")
-	cqltest.Eventually(t, "the table is known", func() bool { return sidecar.Cluster.Topology().PartitionKey("lone", "t") != nil })
+	cqltest.Eventually(t, "the table is known", func() bool {
+		return sidecar.Cluster.Topology().PartitionKey("lone", "t") != nil
+	})
 	var clients []*cqltest.Client
 	for _, version := range []frame.Version{frame.V3, frame.V4, frame.V5} {
-		clients = append(clients, cqltest.Connect(t, sidecar.Address, cqltest.Options{Framing: frame.Framing{Version: version}}))
+		clients = append(clients, cqltest.Connect(t, sidecar.Address, cqltest.On(version)))
 	}
 	for i := range 3 {
 		a := fmt.Sprint("a", i)
@@ -178,9 +188,11 @@ func TestCompositeKeyGoesToItsOnlyReplica(t *testing.T) {
 		want, err := shared.cluster.Nodes[0].Nodetool(t.Context(), "getendpoints", "lone", "t", a+":"+b)
 		must(t, err)
 		for _, c := range clients {
+			allBound := c.Prepare("SELECT * FROM lone.t WHERE c = ? AND b = ? AND a = ?")
+			halfBound := c.Prepare("SELECT * FROM lone.t WHERE a = '" + a + "' AND b = ?")
 			for _, request := range []frame.Frame{
-				c.Prepare("SELECT * FROM lone.t WHERE c = ? AND b = ? AND a = ?")(frame.One, []byte("c"), []byte(b), []byte(a)),
-				c.Prepare("SELECT * FROM lone.t WHERE a = '"+a+"' AND b = ?")(frame.One, []byte(b)),
+				allBound(frame.One, []byte("c"), []byte(b), []byte(a)),
+				halfBound(frame.One, []byte(b)),
 				c.Query("INSERT INTO lone.t (c, b, a) VALUES ('c', '" + b + "', '" + a + "')"),
 			} {
 				if got := coordinatorOf(t, c, session, request); got != strings.TrimSpace(want) {

@@ -23,11 +23,14 @@ func TestPromisesHoldUnderFaults(t *testing.T) {
 	if *faulttest.Rounds > 1 {
 		timeout = 12 * time.Second
 	}
-	sidecar := cqltest.StartSidecar(t, "-c", "cassandra.test.", "--port", port, "--request-timeout", timeout.String(), "--connect-timeout", (timeout / 2).String())
+	sidecar := cqltest.StartSidecar(t, "-c", "cassandra.test.", "--port", port,
+		"--request-timeout", timeout.String(), "--connect-timeout", (timeout / 2).String())
 
 	faulttest.Run(t, faulttest.Stage{
-		Sidecar: sidecar, Keyspace: standin.Keyspace, AtOnce: 2,
-		Address: func(i int) string { return nodes[i].Address() },
+		Sidecar:  sidecar,
+		Keyspace: standin.Keyspace,
+		AtOnce:   2,
+		Address:  func(i int) string { return nodes[i].Address() },
 		Faults: []faulttest.Fault{
 			{Name: "kill", Lasts: time.Second, Inflict: func(i int) func() {
 				nodes[i].Kill()

@@ -30,7 +30,9 @@ func TestUnusedConnectionsCloseAndOpenAgain(t *testing.T) {
 	r := newRig(t, 12, "--heartbeat-interval=50ms", "--idle-timeout=100ms", "--request-timeout=4s")
 	for range 2 {
 		r.reach(r.nodes...)
-		cqltest.Eventually(t, "only the topology's node and one more are connected", func() bool { return r.connectedNodes() <= 2 })
+		cqltest.Eventually(t, "only the topology's node and one more are connected", func() bool {
+			return r.connectedNodes() <= 2
+		})
 	}
 	for i := range 50 {
 		r.mustRead(fmt.Sprint(i))

@@ -33,7 +33,7 @@ func TestPreparedReadAllocatesNothing(t *testing.T) {
 	for _, version := range []frame.Version{frame.V3, frame.V4, frame.V5} {
 		t.Run(fmt.Sprint("v", version), func(t *testing.T) {
 			r := newRig(t, 3)
-			r.reconnect(cqltest.Options{Framing: frame.Framing{Version: version}})
+			r.reconnect(cqltest.On(version))
 			countAllocations(t, r)
 		})
 	}

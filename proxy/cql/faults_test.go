@@ -21,6 +21,12 @@ func TestNodeErrors(t *testing.T) {
 	counters := r.Query("UPDATE standin.t SET n = n + 1 WHERE k IN (1, 2)")
 	unavailable := frame.NewUnavailable("no", frame.Quorum)
 	hints := frame.Errorf(frame.Overloaded, "Too many in flight hints: 9")
+	bootstrapping := frame.Errorf(frame.IsBootstrapping, "")
+	shed := frame.Errorf(frame.Overloaded, "Query timed out before it could start")
+	broken := frame.Errorf(frame.ServerError, "oops")
+	timeout := frame.NewWriteTimeout("slow", frame.Quorum, frame.SimpleWrite, frame.V4)
+	badSyntax := frame.Errorf(frame.SyntaxError, "no")
+	badPageSize := frame.Errorf(frame.ProtocolError, "The page size cannot be 0")
 
 	for name, c := range map[string]struct {
 		request  frame.Frame
@@ -28,7 +34,7 @@ func TestNodeErrors(t *testing.T) {
 		want     frame.Code
 		attempts int
 	}{
-		"a write tries every bootstrapping node":     {write, frame.Errorf(frame.IsBootstrapping, ""), frame.IsBootstrapping, 3},
+		"a write tries every bootstrapping node":     {write, bootstrapping, frame.IsBootstrapping, 3},
 		"an unavailable read tries one more":         {read, unavailable, frame.Unavailable, 2},
 		"an unavailable write tries one more":        {write, unavailable, frame.Unavailable, 2},
 		"an unavailable batch may be half done":      {batch, unavailable, frame.Unavailable, 1},
@@ -36,11 +42,11 @@ func TestNodeErrors(t *testing.T) {
 		"and a conditional write":                    {conditional, unavailable, frame.Unavailable, 1},
 		"an overloaded read moves on":                {read, hints, frame.Overloaded, 3},
 		"an overloaded write may have been applied":  {write, hints, frame.WriteTimeout, 1},
-		"unless it was shed before it began":         {write, frame.Errorf(frame.Overloaded, "Query timed out before it could start"), frame.Overloaded, 3},
-		"a write that broke the node may be applied": {write, frame.Errorf(frame.ServerError, "oops"), frame.WriteTimeout, 1},
-		"a write timeout is final":                   {write, frame.NewWriteTimeout("slow", frame.Quorum, frame.SimpleWrite, frame.V4), frame.WriteTimeout, 1},
-		"bad syntax is final":                        {read, frame.Errorf(frame.SyntaxError, "no"), frame.SyntaxError, 1},
-		"a protocol error spares the connection":     {read, frame.Errorf(frame.ProtocolError, "The page size cannot be 0"), frame.Invalid, 1},
+		"unless it was shed before it began":         {write, shed, frame.Overloaded, 3},
+		"a write that broke the node may be applied": {write, broken, frame.WriteTimeout, 1},
+		"a write timeout is final":                   {write, timeout, frame.WriteTimeout, 1},
+		"bad syntax is final":                        {read, badSyntax, frame.SyntaxError, 1},
+		"a protocol error spares the connection":     {read, badPageSize, frame.Invalid, 1},
 	} {
 		r.script(always(c.err))
 		var reply frame.Frame
@@ -58,8 +64,9 @@ func TestLostWriteGetsATypeThatPromisesNothing(t *testing.T) {
 	r := newRig(t, 1)
 	const conditionalText = "UPDATE standin.t SET v = 1 WHERE k = ? IF EXISTS"
 	const counterText = "UPDATE standin.counters SET n = n + 1 WHERE k = ?"
-	v5 := cqltest.Connect(t, r.sidecar.Address, cqltest.Options{Framing: frame.Framing{Version: frame.V5}})
+	v5 := cqltest.Connect(t, r.sidecar.Address, cqltest.On(frame.V5))
 	r.script(always(frame.Errorf(frame.ServerError, "oops")))
+	conditionalBatch := batchOf("k", r.PrepareID(insertText), r.PrepareID(conditionalText))
 	for name, c := range map[string]struct {
 		client  *cqltest.Client
 		request frame.Frame
@@ -68,7 +75,7 @@ func TestLostWriteGetsATypeThatPromisesNothing(t *testing.T) {
 		"a plain write":       {r.Client, r.write(frame.One, key), "\x06SIMPLE"},
 		"a conditional write": {r.Client, r.Query(conditionalText), "\x03CAS"},
 		"the same on v5":      {v5, v5.Query(conditionalText), "\x03CAS\x00\x00"},
-		"a conditional batch": {r.Client, batchOf("k", r.PrepareID(insertText), r.PrepareID(conditionalText)), "\x03CAS"},
+		"a conditional batch": {r.Client, conditionalBatch, "\x03CAS"},
 		"a counter":           {r.Client, r.Query(counterText), "\x07COUNTER"},
 		"a batch of counters": {r.Client, batchOf("k", r.PrepareID(counterText)), "\x07COUNTER"},
 		"a logged batch":      {r.Client, r.Query("BEGIN BATCH " + insertText + " APPLY BATCH"), "\x0eUNLOGGED_BATCH"},
@@ -80,8 +87,8 @@ func TestLostWriteGetsATypeThatPromisesNothing(t *testing.T) {
 	}
 }
 
-// holder sends a request that no node answers, and returns the node that has it.
-func (r *rig) holder(request frame.Frame) *standin.Node {
+// sendUnanswered sends a request that no node answers, and returns the node that has it.
+func (r *rig) sendUnanswered(request frame.Frame) *standin.Node {
 	held := make(chan *standin.Node, len(r.nodes))
 	for _, n := range r.nodes {
 		n.SetScript(func(frame.Frame) (frame.Frame, bool) {
@@ -95,11 +102,14 @@ func (r *rig) holder(request frame.Frame) *standin.Node {
 }
 
 func TestNodeFailsWithARequestInHand(t *testing.T) {
-	for name, fault := range map[string]func(*standin.Node){"dies": (*standin.Node).Kill, "freezes": (*standin.Node).Freeze} {
+	for name, fault := range map[string]func(*standin.Node){
+		"dies":    (*standin.Node).Kill,
+		"freezes": (*standin.Node).Freeze,
+	} {
 		t.Run(name+" with a read", func(t *testing.T) {
 			t.Parallel()
 			r := newRig(t, 3, "--request-timeout=4s", "--no-hedging")
-			fault(r.holder(r.read(frame.One, key)))
+			fault(r.sendUnanswered(r.read(frame.One, key)))
 			cqltest.Rows(t, r.Receive())
 			r.mustRead("no second reply comes first")
 		})
@@ -107,7 +117,7 @@ func TestNodeFailsWithARequestInHand(t *testing.T) {
 			t.Parallel()
 			r := newRig(t, 3, "--request-timeout=4s")
 			arrivals := r.during(func() {
-				fault(r.holder(r.write(frame.One, key)))
+				fault(r.sendUnanswered(r.write(frame.One, key)))
 				cqltest.WantError(t, r.Receive(), frame.WriteTimeout)
 			})
 			if len(arrivals) != 1 {
@@ -130,7 +140,7 @@ func TestOnlyPlainReadsAreHedged(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			r := newRig(t, 3, "--request-timeout=2s")
-			r.holder(c.request(r)) // it lives on and never answers, so only a hedge can succeed
+			r.sendUnanswered(c.request(r)) // it lives on and never answers, so only a hedge can succeed
 			if reply := r.Receive(); reply.Op() != c.want {
 				t.Errorf("got %q", reply)
 			}
@@ -205,11 +215,9 @@ func TestWholeClusterFailsAndReturns(t *testing.T) {
 	cqltest.WantError(t, r.Ask(r.Query("USE standin")), frame.Unavailable)
 
 	// The contact point stays down.
-	if err := r.nodes[1].Restart(); err != nil {
-		t.Fatal(err)
-	}
+	must(t, r.nodes[1].Restart())
 	cqltest.Eventually(t, "the sidecar is ready", func() bool { return r.sidecar.Cluster.Ready() == nil })
-	cqltest.Eventually(t, "reads work", func() bool { return r.Ask(r.read(frame.One, key)).Err() == nil })
+	cqltest.Eventually(t, "reads work", r.canRead)
 }
 
 func TestFrozenContactPointDelaysNobody(t *testing.T) {
@@ -229,9 +237,7 @@ func TestStrangerAtANodesAddressGetsNothing(t *testing.T) {
 	stranger := r.nodes[2]
 	stranger.Kill()
 	stranger.ClusterName.Store("another cluster")
-	if err := stranger.Restart(); err != nil {
-		t.Fatal(err)
-	}
+	must(t, stranger.Restart())
 	arrivals := r.during(func() {
 		cqltest.Eventually(t, "the stranger is noticed", func() bool {
 			r.mustRead("k")
@@ -249,5 +255,5 @@ func TestIdleConnectionIsProbedAndReplaced(t *testing.T) {
 	r.nodes[0].Freeze()
 	cqltest.Eventually(t, "the silence is noticed", func() bool { return r.sidecar.Cluster.Ready() != nil })
 	r.nodes[0].Thaw()
-	cqltest.Eventually(t, "reads work", func() bool { return r.Ask(r.read(frame.One, key)).Err() == nil })
+	cqltest.Eventually(t, "reads work", r.canRead)
 }

@@ -49,13 +49,17 @@ func TestConditionalWorkHasTheSameLeaderFromEverySidecar(t *testing.T) {
 	}
 }
 
+var inTwoDataCenters = map[string]string{"class": "NetworkTopologyStrategy", "dc1": "2", "dc2": "1"}
+
 // adviseDC2 starts an optimizer that always recommends dc2.
 func adviseDC2(t *testing.T) (url string, stop func()) {
 	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", "127.0.0.1:0")
 	must(t, err)
-	stop = httpapi.Serve(listener, httpapi.Limits{Body: 1 << 20, Shutdown: time.Second}, slog.New(slog.DiscardHandler), func(ctx *fasthttp.RequestCtx) {
+	advise := func(ctx *fasthttp.RequestCtx) {
 		ctx.SetBodyString(`{"interval_ms": 100, "advice": {"cassandra/stand-ins/standin": {"leader": "dc2"}}}`)
-	})
+	}
+	limits := httpapi.Limits{Body: 1 << 20, Shutdown: time.Second}
+	stop = httpapi.Serve(listener, limits, slog.New(slog.DiscardHandler), advise)
 	t.Cleanup(stop)
 	return "http://" + listener.Addr().String(), stop
 }
@@ -67,8 +71,11 @@ func TestWhatFollowsAdviceIntoAnotherDataCenter(t *testing.T) {
 		remote, err := r.cluster.Add("dc2")
 		must(t, err)
 		r.nodes = r.cluster.Nodes()
-		r.cluster.SetKeyspace(standin.Keyspace, map[string]string{"class": "NetworkTopologyStrategy", "dc1": "2", "dc2": "1"})
-		leaves := func(request frame.Frame) bool { return slices.Contains(r.during(func() { r.Must(request) }), remote) }
+		r.cluster.SetKeyspace(standin.Keyspace, inTwoDataCenters)
+		leaves := func(request frame.Frame) bool {
+			arrivals := r.during(func() { r.Must(request) })
+			return slices.Contains(arrivals, remote)
+		}
 		conditional := r.Prepare(conditionalText)
 		cqltest.Eventually(t, "the advice is followed", func() bool { return leaves(conditional(frame.Quorum, key)) })
 
@@ -101,14 +108,16 @@ func TestOptimizerScoresEachSiteOfAKeyspace(t *testing.T) {
 		listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 		must(t, err)
 		go optimizer.Serve(t.Context(), listener, optimizer.Config{
-			Interval: 100 * time.Millisecond, Token: func() string { return "secret" }, Log: slog.New(slog.DiscardHandler),
-			RTT: placement.Matrix{"dc1": {"dc2": 50}, "dc1/rack1": {"dc2/rack1": 50}},
+			Interval: 100 * time.Millisecond,
+			Token:    func() string { return "secret" },
+			Log:      slog.New(slog.DiscardHandler),
+			RTT:      placement.Matrix{"dc1": {"dc2": 50}, "dc1/rack1": {"dc2/rack1": 50}},
 		})
 		url := "http://" + listener.Addr().String()
 		r := newRig(t, 2, "--optimizer", url, "--optimizer-token=secret", "--leader-sites", sites)
 		_, err = r.cluster.Add("dc2")
 		must(t, err)
-		r.cluster.SetKeyspace(standin.Keyspace, map[string]string{"class": "NetworkTopologyStrategy", "dc1": "2", "dc2": "1"})
+		r.cluster.SetKeyspace(standin.Keyspace, inTwoDataCenters)
 
 		request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, url+"/v1/recommendations", nil)
 		must(t, err)
@@ -121,7 +130,8 @@ func TestOptimizerScoresEachSiteOfAKeyspace(t *testing.T) {
 		cqltest.Eventually(t, want+" is a candidate", func() bool {
 			r.Must(conditional(frame.Quorum, key))
 			page, _ := fetch.Body(transport, request, 1<<20)
-			return strings.Contains(string(page), `"database":"cassandra/stand-ins/standin"`) && strings.Contains(string(page), `"name":"`+want+`"`)
+			hasDatabase := strings.Contains(string(page), `"database":"cassandra/stand-ins/standin"`)
+			return hasDatabase && strings.Contains(string(page), `"name":"`+want+`"`)
 		})
 	}
 }

@@ -17,13 +17,16 @@ import (
 
 func (r *rig) awaitMetric(name string, want float64) {
 	r.tb.Helper()
-	cqltest.Eventually(r.tb, fmt.Sprint(name, " is ", want), func() bool { return r.sidecar.Metrics(r.tb)[name] == want })
+	cqltest.Eventually(r.tb, fmt.Sprint(name, " is ", want), func() bool {
+		return r.sidecar.Metrics(r.tb)[name] == want
+	})
 }
 
 func (r *rig) wantTurnedAway(cause string) {
 	r.tb.Helper()
 	_, err := cqltest.TryConnect(r.tb, r.sidecar.Address, cqltest.Options{})
-	if e, ok := errors.AsType[*frame.Error](err); !ok || e.Code != frame.Overloaded || !strings.Contains(e.Message, cause) {
+	refusal, ok := errors.AsType[*frame.Error](err)
+	if !ok || refusal.Code != frame.Overloaded || !strings.Contains(refusal.Message, cause) {
 		r.tb.Fatalf("got %v, want Overloaded with %q", err, cause)
 	}
 }
@@ -65,10 +68,11 @@ func TestOnlyAClientThatIsInMaySendALargeFrame(t *testing.T) {
 
 func TestKeyspaceOrProtocolBeyondTheLimitIsRefused(t *testing.T) {
 	r := newRig(t, 1, "--max-sessions=1")
-	if message := cqltest.WantError(t, r.Ask(r.Query("USE "+standin.Keyspace)), frame.Overloaded); !strings.Contains(message, "--max-sessions") {
+	message := cqltest.WantError(t, r.Ask(r.Query("USE "+standin.Keyspace)), frame.Overloaded)
+	if !strings.Contains(message, "--max-sessions") {
 		t.Errorf("got %q", message)
 	}
-	if _, err := cqltest.TryConnect(t, r.sidecar.Address, cqltest.Options{Framing: frame.Framing{Version: frame.V3}}); err == nil {
+	if _, err := cqltest.TryConnect(t, r.sidecar.Address, cqltest.On(frame.V3)); err == nil {
 		t.Error("a second protocol version was let in")
 	}
 	r.reconnect(cqltest.Options{})
@@ -107,14 +111,18 @@ func TestStoppingUnderLoadAnswersEveryWriteThatItSent(t *testing.T) {
 		if reply.Err() != nil {
 			cqltest.WantError(t, reply, frame.Overloaded)
 			refused++
-		} else if acknowledged++; acknowledged == 500 {
-			r.sidecar.Stop()
+		} else {
+			acknowledged++
+			if acknowledged == 500 {
+				r.sidecar.Stop()
+			}
 		}
 		r.Send(reply.Stream(), write)
 	}
 	applied := r.nodes[0].Writes.Load() + r.nodes[1].Writes.Load() + r.nodes[2].Writes.Load()
 	if !errors.Is(err, io.EOF) || applied != acknowledged || refused == 0 {
-		t.Errorf("%d writes were applied, %d acknowledged and %d refused; the end was %v", applied, acknowledged, refused, err)
+		t.Errorf("%d writes were applied, %d acknowledged and %d refused; the end was %v",
+			applied, acknowledged, refused, err)
 	}
 }
 
@@ -132,7 +140,8 @@ func TestStoppingKeepsItsDeadline(t *testing.T) {
 func TestSidecarServesUnreadyDuringItsDelay(t *testing.T) {
 	r := newRig(t, 1, "--shutdown-delay=5s")
 	r.sidecar.Stop()
-	if _, err := cqltest.Fetch(t, "http://"+r.sidecar.Admin.String()+"/readiness"); err == nil || !strings.Contains(err.Error(), "stopping") {
+	_, err := cqltest.Fetch(t, "http://"+r.sidecar.Admin.String()+"/readiness")
+	if err == nil || !strings.Contains(err.Error(), "stopping") {
 		t.Errorf("got %v", err)
 	}
 	r.reconnect(cqltest.Options{})

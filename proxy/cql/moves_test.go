@@ -26,24 +26,31 @@ func resolveEverythingTo(t *testing.T, node *atomic.Pointer[standin.Node]) {
 		net.DefaultResolver = system
 		server.Close()
 	})
-	go func() {
-		for buf := make([]byte, 1500); ; {
-			var m dnsmessage.Message
-			n, from, err := server.ReadFrom(buf)
-			if err != nil || m.Unpack(buf[:n]) != nil {
-				return
-			}
-			m.Response = true
-			m.Authoritative = true
-			m.Additionals = nil
-			if q := m.Questions[0]; q.Type == dnsmessage.TypeA {
-				address := &dnsmessage.AResource{A: netip.MustParseAddrPort(node.Load().Address()).Addr().As4()}
-				m.Answers = []dnsmessage.Resource{{Header: dnsmessage.ResourceHeader{Name: q.Name, Class: q.Class}, Body: address}}
-			}
-			answer, _ := m.Pack()
-			_, _ = server.WriteTo(answer, from)
+	go answerLookups(server, node)
+}
+
+// answerLookups gives the node's address for every name, until the server is closed.
+func answerLookups(server *net.UDPConn, node *atomic.Pointer[standin.Node]) {
+	buf := make([]byte, 1500)
+	for {
+		var message dnsmessage.Message
+		n, from, err := server.ReadFrom(buf)
+		if err != nil || message.Unpack(buf[:n]) != nil {
+			return
 		}
-	}()
+		message.Response = true
+		message.Authoritative = true
+		message.Additionals = nil
+		if question := message.Questions[0]; question.Type == dnsmessage.TypeA {
+			ip := netip.MustParseAddrPort(node.Load().Address()).Addr()
+			message.Answers = []dnsmessage.Resource{{
+				Header: dnsmessage.ResourceHeader{Name: question.Name, Class: question.Class},
+				Body:   &dnsmessage.AResource{A: ip.As4()},
+			}}
+		}
+		answer, _ := message.Pack()
+		_, _ = server.WriteTo(answer, from)
+	}
 }
 
 func TestEveryNodeMovesBehindTheSameName(t *testing.T) {

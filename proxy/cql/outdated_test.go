@@ -52,7 +52,7 @@ func TestChangedMarkersSendEachClientBackToPrepare(t *testing.T) {
 	for _, version := range []frame.Version{frame.V3, frame.V4, frame.V5} {
 		t.Run(fmt.Sprint("v", version), func(t *testing.T) {
 			r := newRig(t, 3, "--policy=round-robin")
-			options := cqltest.Options{Framing: frame.Framing{Version: version}}
+			options := cqltest.On(version)
 			r.reconnect(options)
 			other := cqltest.Connect(t, r.sidecar.Address, options)
 			batch := frame.New(version, frame.OpBatch).Byte(1).Short(1).Byte(1).ShortBytes(r.PrepareID(insertText))
@@ -66,7 +66,7 @@ func TestChangedMarkersSendEachClientBackToPrepare(t *testing.T) {
 
 func TestChangeIsNoticedAlthoughSomeoneElseHasPreparedTheStatementAgain(t *testing.T) {
 	r := newRig(t, 1)
-	options := cqltest.Options{Framing: frame.Framing{Version: frame.V5}}
+	options := cqltest.On(frame.V5)
 	r.reconnect(options)
 	r.alterStatements(alterMarker)
 	cqltest.Connect(t, r.nodes[0].Address(), options).Prepare(insertText)
@@ -140,7 +140,7 @@ func TestStatementThatCannotBePreparedInItsKeyspaceNamesTheCause(t *testing.T) {
 		n.Kill()
 		must(t, n.Restart())
 	}
-	taker := cqltest.Options{Framing: frame.Framing{Version: frame.V3}}
+	taker := cqltest.On(frame.V3)
 	cqltest.Eventually(t, "another client takes its room", func() bool {
 		_, err := cqltest.TryConnect(t, r.sidecar.Address, taker)
 		return err == nil

@@ -2,6 +2,7 @@ package cql_test
 
 import (
 	"bytes"
+	"encoding/binary"
 	"testing"
 	"time"
 
@@ -23,8 +24,9 @@ func TestWhatCannotBeServedGetsOverloadedAndNeverReachesANode(t *testing.T) {
 		if !finished.Load() {
 			<-capacity.C
 		}
-		if parsed, _ := frame.ParseRequest(request); bytes.HasPrefix(parsed.Values.At(0), []byte("#")) {
-			arrived[int(parsed.Values.At(0)[1])<<8|int(parsed.Values.At(0)[2])].Store(true)
+		parsed, _ := frame.ParseRequest(request)
+		if number, isNumbered := bytes.CutPrefix(parsed.Values.At(0), []byte("#")); isNumbered {
+			arrived[binary.BigEndian.Uint16(number)].Store(true)
 		}
 		return nil, false
 	})
@@ -35,7 +37,7 @@ func TestWhatCannotBeServedGetsOverloadedAndNeverReachesANode(t *testing.T) {
 		defer demand.Stop()
 		i := 0
 		for ; i < len(arrived) && !finished.Load(); i++ {
-			r.Send(int16(i), r.write(frame.One, []byte{'#', byte(i >> 8), byte(i)}))
+			r.Send(int16(i), r.write(frame.One, binary.BigEndian.AppendUint16([]byte("#"), uint16(i))))
 			if i%3 == 2 {
 				<-demand.C
 			}

@@ -23,13 +23,14 @@ func header(version, flags byte, op frame.Op, size int) []byte {
 
 func TestConnectionThatCannotGoOn(t *testing.T) {
 	r := newRig(t, 1)
+	const unsupported = "Invalid or unsupported protocol version"
 	for name, c := range map[string]struct {
 		started bool
 		bytes   []byte
 		want    string
 	}{
-		"a DSE version":        {false, header(0x42, 0, frame.OpOptions, 0), "Invalid or unsupported protocol version (66)"},
-		"version 2":            {false, []byte{2, 0, 5, 5, 0, 0, 0, 0}, "Invalid or unsupported protocol version (2)"},
+		"a DSE version":        {false, header(0x42, 0, frame.OpOptions, 0), unsupported + " (66)"},
+		"version 2":            {false, []byte{2, 0, 5, 5, 0, 0, 0, 0}, unsupported + " (2)"},
 		"another version":      {true, header(3, 0, frame.OpOptions, 0), "after STARTUP chose 4"},
 		"a response":           {true, header(0x84, 0, frame.OpResult, 0), "not responses"},
 		"a negative length":    {true, header(4, 0, frame.OpQuery, -1), "-1 bytes"},
@@ -45,7 +46,8 @@ func TestConnectionThatCannotGoOn(t *testing.T) {
 			// Unread input must not turn the close into a reset that loses the error.
 			_, _ = client.Socket.Write(append(c.bytes, make([]byte, 100<<10)...))
 			reply := client.Receive()
-			if said := cqltest.WantError(t, reply, frame.ProtocolError); !strings.Contains(said, c.want) || reply.Stream() != 5 {
+			said := cqltest.WantError(t, reply, frame.ProtocolError)
+			if !strings.Contains(said, c.want) || reply.Stream() != 5 {
 				t.Errorf("got %q on stream %d, want %q on stream 5", said, reply.Stream(), c.want)
 			}
 			if _, err := client.Wire.Next(); !errors.Is(err, io.EOF) {
@@ -67,7 +69,8 @@ func TestMalformedRequestGetsInvalidAndReachesNoNode(t *testing.T) {
 		r.Query("SELECT \xff"),
 		r.Query("SELECT " + strings.Repeat("*,", 100_000) + "* FROM system.local"),
 	}
-	for _, whole := range []frame.Frame{r.read(frame.One, key), r.Query(selectText), batchOf("k", r.PrepareID(insertText))} {
+	good := []frame.Frame{r.read(frame.One, key), r.Query(selectText), batchOf("k", r.PrepareID(insertText))}
+	for _, whole := range good {
 		for size := frame.HeaderSize; size < len(whole); size++ {
 			bad = append(bad, frame.Builder(bytes.Clone(whole[:size])).Frame())
 		}
@@ -108,7 +111,9 @@ func TestClientsShareConnectionsAndGetTheirOwnReplies(t *testing.T) {
 		seen := map[int16]bool{}
 		for range streams {
 			reply := client.Receive()
-			if got, want := string(cqltest.Rows(t, reply)[0][0]), fmt.Sprint(c, reply.Stream()); got != want || seen[reply.Stream()] {
+			got := string(cqltest.Rows(t, reply)[0][0])
+			want := fmt.Sprint(c, reply.Stream())
+			if got != want || seen[reply.Stream()] {
 				t.Fatalf("got %q, want %q once", got, want)
 			}
 			seen[reply.Stream()] = true
@@ -172,12 +177,12 @@ func TestClientOutlivesItsKeyspace(t *testing.T) {
 	r.Must(r.Query("USE brief"))
 	r.cluster.SetKeyspace("brief", nil)
 	r.nodes[0].Kill()
-	if err := r.nodes[0].Restart(); err != nil {
-		t.Fatal(err)
-	}
-	cqltest.Eventually(t, "qualified statements work", func() bool { return r.Ask(r.read(frame.One, key)).Err() == nil })
+	must(t, r.nodes[0].Restart())
+	cqltest.Eventually(t, "qualified statements work", r.canRead)
 	r.cluster.SetKeyspace("brief", replication)
-	cqltest.Eventually(t, "bare names work again", func() bool { return r.Ask(r.Query("SELECT v FROM t")).Err() == nil })
+	cqltest.Eventually(t, "bare names work again", func() bool {
+		return r.Ask(r.Query("SELECT v FROM t")).Err() == nil
+	})
 }
 
 // hostRecorder notes every node that a driver learns of.
@@ -195,9 +200,7 @@ func TestDriverSeesOnlyTheSidecar(t *testing.T) {
 	config.HostFilter = recorder
 	config.Port = r.sidecar.CQL.(*net.TCPAddr).Port
 	session, err := config.CreateSession()
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(t, err)
 	defer session.Close()
 	var got string
 	if err := session.Query(selectText, "k").Scan(&got); err != nil || got != "k" {
@@ -212,7 +215,8 @@ func TestDriverSeesOnlyTheSidecar(t *testing.T) {
 
 func TestRPCAddress(t *testing.T) {
 	r := newRig(t, 1, "--rpc-address=127.9.8.7")
-	if got := cqltest.Rows(t, r.Must(r.Query("SELECT rpc_address FROM system.local")))[0][0]; !bytes.Equal(got, []byte{127, 9, 8, 7}) {
+	got := cqltest.Rows(t, r.Must(r.Query("SELECT rpc_address FROM system.local")))[0][0]
+	if !bytes.Equal(got, []byte{127, 9, 8, 7}) {
 		t.Errorf("the sidecar advertises %v", got)
 	}
 }

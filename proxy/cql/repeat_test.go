@@ -23,28 +23,36 @@ func (r *rig) stampedBatch(texts ...string) frame.Frame {
 func TestOnlyAHarmlessWriteIsHedgedAndOnlyIfAskedFor(t *testing.T) {
 	const ttlText = insertText + " USING TTL 5"
 	plain := func(*rig) frame.Frame { return stamped(insertText) }
+	unstamped := func(r *rig) frame.Frame { return r.write(frame.Quorum, key) }
+	batch := func(texts ...string) func(*rig) frame.Frame {
+		return func(r *rig) frame.Frame { return r.stampedBatch(texts...) }
+	}
+	deleteFrom := func(table string) func(*rig) frame.Frame {
+		return func(*rig) frame.Frame { return stamped("DELETE FROM standin." + table + " WHERE k = ?") }
+	}
+	afterSchemaChange := func(r *rig) frame.Frame {
+		r.nodes[1].SchemaVersion.Inc() // which the node that reports the schema lacks
+		for range r.nodes {
+			r.Must(r.Query("SELECT * FROM system.local"))
+		}
+		r.nodes[2].SchemaVersion.Inc()
+		return stamped(insertText)
+	}
 	for name, c := range map[string]struct {
 		flag     string
 		request  func(*rig) frame.Frame
 		isHedged bool
 	}{
-		"a plain write":    {"--hedge-writes", plain, true},
-		"a batch":          {"--hedge-writes", func(r *rig) frame.Frame { return r.stampedBatch(insertText, insertText) }, true},
-		"without the flag": {"--hedging", plain, false},
-		"no timestamp":     {"--hedge-writes", func(r *rig) frame.Frame { return r.write(frame.Quorum, key) }, false},
-		"a TTL in a batch": {"--hedge-writes", func(r *rig) frame.Frame { return r.stampedBatch(insertText, ttlText) }, false},
-		"a trigger":        {"--hedge-writes", func(*rig) frame.Frame { return stamped("DELETE FROM standin.triggered WHERE k = ?") }, false},
-		"CDC":              {"--hedge-writes", func(*rig) frame.Frame { return stamped("DELETE FROM standin.captured WHERE k = ?") }, false},
-		"a view":           {"--hedge-writes", func(*rig) frame.Frame { return stamped("DELETE FROM standin.viewed WHERE k = ?") }, false},
-		"an unknown table": {"--hedge-writes", func(*rig) frame.Frame { return stamped("DELETE FROM standin.new WHERE k = ?") }, false},
-		"a schema in doubt": {"--hedge-writes", func(r *rig) frame.Frame {
-			r.nodes[1].SchemaVersion.Inc() // which the node that reports the schema lacks
-			for range r.nodes {
-				r.Must(r.Query("SELECT * FROM system.local"))
-			}
-			r.nodes[2].SchemaVersion.Inc()
-			return stamped(insertText)
-		}, false},
+		"a plain write":     {"--hedge-writes", plain, true},
+		"a batch":           {"--hedge-writes", batch(insertText, insertText), true},
+		"without the flag":  {"--hedging", plain, false},
+		"no timestamp":      {"--hedge-writes", unstamped, false},
+		"a TTL in a batch":  {"--hedge-writes", batch(insertText, ttlText), false},
+		"a trigger":         {"--hedge-writes", deleteFrom("triggered"), false},
+		"CDC":               {"--hedge-writes", deleteFrom("captured"), false},
+		"a view":            {"--hedge-writes", deleteFrom("viewed"), false},
+		"an unknown table":  {"--hedge-writes", deleteFrom("new"), false},
+		"a schema in doubt": {"--hedge-writes", afterSchemaChange, false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -52,8 +60,9 @@ func TestOnlyAHarmlessWriteIsHedgedAndOnlyIfAskedFor(t *testing.T) {
 			r.reach(r.nodes...)
 			request := c.request(r)
 			arrivals := r.during(func() {
-				r.holder(request) // it lives on and never answers, so only a hedge can succeed
-				if reply := r.Receive(); !c.isHedged {
+				r.sendUnanswered(request) // it lives on and never answers, so only a hedge can succeed
+				reply := r.Receive()
+				if !c.isHedged {
 					cqltest.WantError(t, reply, frame.WriteTimeout)
 				}
 			})

@@ -24,7 +24,11 @@ func TestRequestsGoToAReplicaOfTheirKey(t *testing.T) {
 			insert := r.PrepareID(insertText)
 			for i := range 100 {
 				key := fmt.Sprint(i)
-				for _, n := range r.during(func() { r.Must(r.write(frame.One, []byte(key))); r.Must(batchOf(key, insert)) }) {
+				arrivals := r.during(func() {
+					r.Must(r.write(frame.One, []byte(key)))
+					r.Must(batchOf(key, insert))
+				})
+				for _, n := range arrivals {
 					if !r.isReplica(n, key) {
 						t.Fatalf("key %s went to %s, which does not hold it", key, n.Address())
 					}
@@ -47,9 +51,7 @@ func TestAnotherNodeCoordinatesWhenNoReplicaCanBeReached(t *testing.T) {
 func TestNodesJoinLeaveFailAndReturn(t *testing.T) {
 	r := newRig(t, 3, "--policy=round-robin")
 	joined, err := r.cluster.Add(standin.DataCenter)
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(t, err)
 	r.reach(joined)
 
 	r.cluster.Remove(joined)
@@ -58,22 +60,16 @@ func TestNodesJoinLeaveFailAndReturn(t *testing.T) {
 	r.nodes[0].Kill() // the contact point, which also reported the topology
 	r.reach(r.nodes[1:]...)
 	later, err := r.cluster.Add(standin.DataCenter)
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(t, err)
 	r.reach(later)
-	if err := r.nodes[0].Restart(); err != nil {
-		t.Fatal(err)
-	}
+	must(t, r.nodes[0].Restart())
 	r.reach(r.nodes[0])
 }
 
 func TestRequestsStayInTheLocalDataCenter(t *testing.T) {
 	cluster := startCluster(t, 2, 2)
 	remote, err := cluster.Add("dc2")
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(t, err)
 	for want, flags := range map[int64][]string{0: nil, 30: {"--data-center=dc2"}} {
 		sidecar := cqltest.StartSidecar(t, append(flags, "--policy=round-robin", "-c", cluster.Nodes()[0].Address())...)
 		client := cqltest.Connect(t, sidecar.Address)
@@ -107,10 +103,10 @@ func TestRestartedNodeGetsOnePrepareForManyRequests(t *testing.T) {
 	r := newRig(t, 1)
 	node := r.nodes[0]
 	node.Kill()
-	if err := node.Restart(); err != nil {
-		t.Fatal(err)
-	}
-	cqltest.Eventually(t, "the node is back", func() bool { return r.Ask(r.Query("SELECT v FROM standin.t")).Err() == nil })
+	must(t, node.Restart())
+	cqltest.Eventually(t, "the node is back", func() bool {
+		return r.Ask(r.Query("SELECT v FROM standin.t")).Err() == nil
+	})
 	prepares := node.Prepares.Load()
 	const requests = 500
 	node.Freeze()
@@ -161,7 +157,7 @@ func TestStatementOutlivesTheKeyspaceThatItWasPreparedIn(t *testing.T) {
 		n.Kill()
 		must(t, n.Restart())
 	}
-	cqltest.Eventually(t, "the statement works", func() bool { return r.Ask(r.read(frame.One, key)).Err() == nil })
+	cqltest.Eventually(t, "the statement works", r.canRead)
 }
 
 func TestStatementPreparedElsewhereIsAskedFor(t *testing.T) {

@@ -15,7 +15,7 @@ import (
 // A stand-in that runs DDL moves on to the next schema version. The others follow only when a test says so.
 const alterText = "ALTER TABLE standin.t ADD c int"
 
-// alter runs DDL, and returns the node that has.
+// alter runs DDL, and returns the node that ran it.
 func (r *rig) alter() *standin.Node {
 	r.tb.Helper()
 	return r.during(func() { r.Must(r.Query(alterText)) })[0]
@@ -30,12 +30,13 @@ func (r *rig) agreeWith(source *standin.Node) {
 // wantOnly checks that only one node gets reads and writes.
 func (r *rig) wantOnly(node *standin.Node) {
 	r.tb.Helper()
-	for _, n := range r.during(func() {
+	arrivals := r.during(func() {
 		for i := range 30 {
 			r.mustRead(fmt.Sprint(i))
 			r.Must(r.write(frame.One, fmt.Append(nil, i)))
 		}
-	}) {
+	})
+	for _, n := range arrivals {
 		if n != node {
 			r.tb.Fatalf("%s got a request, but only %s has the schema", n.Address(), node.Address())
 		}
@@ -44,7 +45,8 @@ func (r *rig) wantOnly(node *standin.Node) {
 
 func TestOnlySchemaEventsReachClients(t *testing.T) {
 	r := newRig(t, 1)
-	r.Must(frame.New(frame.V4, frame.OpRegister).Strings(frame.TopologyEvent, frame.StatusEvent, frame.SchemaEvent).Frame())
+	register := frame.New(frame.V4, frame.OpRegister)
+	r.Must(register.Strings(frame.TopologyEvent, frame.StatusEvent, frame.SchemaEvent).Frame())
 	r.Must(frame.New(frame.V4, frame.OpOptions).Frame())
 	if _, err := r.cluster.Add(standin.DataCenter); err != nil {
 		t.Fatal(err)
@@ -61,9 +63,7 @@ func TestSchemaChangeDuringAGapStillReachesClients(t *testing.T) {
 	r.nodes[0].Kill()
 	r.cluster.SetKeyspace("missed", map[string]string{"class": "LocalStrategy"})
 	r.nodes[0].SchemaVersion.Inc()
-	if err := r.nodes[0].Restart(); err != nil {
-		t.Fatal(err)
-	}
+	must(t, r.nodes[0].Restart())
 	for {
 		if event, _ := frame.ParseSchemaEvent(r.Receive()); event.Keyspace == "missed" && event.Change == "CREATED" {
 			return
@@ -89,9 +89,7 @@ func TestDriverThatNeverChecksGetsItsReplyOnceTheNodesAgree(t *testing.T) {
 func TestAgreementWaitsForASlowNodeInAnotherDataCenter(t *testing.T) {
 	r := newRig(t, 1, "--request-timeout=1s", "--connect-timeout=1m")
 	remote, err := r.cluster.Add("dc2")
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(t, err)
 	cqltest.Eventually(t, "it is known", func() bool { return r.sidecar.Cluster.Topology().Generation() > 0 })
 	remote.Freeze()
 	r.Must(r.Query("ALTER TABLE t ADD c int"))
@@ -270,10 +268,12 @@ func TestAgreementEndsAfterAnUnconnectedNodeHasReturned(t *testing.T) {
 	}
 }
 
-// awaitEvents sends one more, whose effect shows.
+// awaitEvents waits until the sidecar has had every event so far. It sends one more, whose effect shows.
 func (r *rig) awaitEvents() {
 	r.cluster.SetKeyspace("marker", map[string]string{"class": "LocalStrategy"})
-	cqltest.Eventually(r.tb, "the events have come", func() bool { return r.sidecar.Cluster.Topology().HasKeyspace("marker") })
+	cqltest.Eventually(r.tb, "the events have come", func() bool {
+		return r.sidecar.Cluster.Topology().HasKeyspace("marker")
+	})
 }
 
 func (r *rig) awaitNodes(n int) {

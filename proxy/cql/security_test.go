@@ -16,13 +16,6 @@ import (
 	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 // withRoles starts a node whose roles have their name and "-secret" as the password.
 func withRoles(t *testing.T, flags ...string) (*standin.Cluster, *cqltest.Sidecar) {
 	cluster := startCluster(t, 1, 1)
@@ -82,7 +75,8 @@ func TestSlowLoginIsCheckedOnceAndHoldsUpNobodyWhoIsIn(t *testing.T) {
 	cluster := startCluster(t, 3, 3)
 	cluster.SetPassword("ann", "ann-secret")
 	nodes := cluster.Nodes()
-	sidecar := cqltest.StartSidecar(t, "-c", nodes[0].Address(), "-u", "ann", "-p", "ann-secret", "--connect-timeout=10m")
+	sidecar := cqltest.StartSidecar(t, "-c", nodes[0].Address(), "-u", "ann", "-p", "ann-secret",
+		"--connect-timeout=10m")
 	in := cqltest.Connect(t, sidecar.Address, as("ann"))
 
 	var held, conns atomic.Int32
@@ -203,7 +197,11 @@ func TestNodeCertificateRotation(t *testing.T) {
 	second := newPKI(t)
 	node := startCluster(t, 1, 1).Nodes()[0]
 	secure := func(p pki) {
-		node.TLS.Store(&tls.Config{Certificates: p.certificates("db.example"), ClientAuth: tls.RequireAndVerifyClientCert, ClientCAs: p.Client("").RootCAs})
+		node.TLS.Store(&tls.Config{
+			Certificates: p.certificates("db.example"),
+			ClientAuth:   tls.RequireAndVerifyClientCert,
+			ClientCAs:    p.Client("").RootCAs,
+		})
 	}
 	secure(first)
 	identity := first.file("sidecar")
@@ -220,9 +218,11 @@ func TestTLSOnTheWrongPortSaysSo(t *testing.T) {
 	p := newPKI(t)
 	node := startCluster(t, 1, 1).Nodes()[0]
 	identity := p.file("127.0.0.1")
-	secured := cqltest.StartSidecar(t, "-c", node.Address(), "--proxy-cert-file", identity, "--proxy-key-file", identity)
+	secured := cqltest.StartSidecar(t, "-c", node.Address(),
+		"--proxy-cert-file", identity, "--proxy-key-file", identity)
 	_, err := cqltest.TryConnect(t, secured.Address, cqltest.Options{})
-	if want := "this port requires TLS"; err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(secured.Log.String(), want) {
+	const want = "this port requires TLS"
+	if err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(secured.Log.String(), want) {
 		t.Errorf("a plain client got %v", err)
 	}
 	plain := cqltest.StartSidecar(t, "-c", node.Address())

@@ -34,6 +34,13 @@ type rig struct {
 	read, write cqltest.Prepared
 }
 
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
 func startCluster(tb testing.TB, nodes, factor int) *standin.Cluster {
 	tb.Helper()
 	cluster, err := standin.Start(standin.Options{Nodes: nodes, Factor: factor})
@@ -58,7 +65,8 @@ func newRig(tb testing.TB, nodes int, flags ...string) *rig {
 func (r *rig) reconnect(options cqltest.Options) {
 	r.tb.Helper()
 	r.Client = cqltest.Connect(r.tb, r.sidecar.Address, options)
-	r.read, r.write = r.Prepare(selectText), r.Prepare(insertText)
+	r.read = r.Prepare(selectText)
+	r.write = r.Prepare(insertText)
 }
 
 // mustRead reads a key, and checks that the reply is its own.
@@ -68,6 +76,9 @@ func (r *rig) mustRead(key string) {
 		r.tb.Fatalf("a read of %q returned %q", key, got)
 	}
 }
+
+// canRead reports whether a read succeeds.
+func (r *rig) canRead() bool { return r.Ask(r.read(frame.One, key)).Err() == nil }
 
 // reach reads and writes until each of the nodes has served both.
 func (r *rig) reach(nodes ...*standin.Node) {
@@ -114,18 +125,22 @@ func (r *rig) during(do func()) (arrivals []*standin.Node) {
 	return arrivals
 }
 
+// always returns a script that answers every request with the error.
 func always(err *frame.Error) standin.Script {
 	return func(request frame.Frame) (frame.Frame, bool) { return err.Frame(request.Version()), true }
 }
 
+// swallow is a script that answers nothing.
 func swallow(frame.Frame) (frame.Frame, bool) { return nil, true }
 
+// batchOf returns an unlogged batch that runs each prepared statement with the key.
 func batchOf(key string, ids ...[]byte) frame.Frame {
-	b := frame.New(frame.V4, frame.OpBatch).Byte(1).Short(len(ids))
+	const unlogged, byID, noFlags = 1, 1, 0
+	b := frame.New(frame.V4, frame.OpBatch).Byte(unlogged).Short(len(ids))
 	for _, id := range ids {
-		b = b.Byte(1).ShortBytes(id).Short(1).Value([]byte(key))
+		b = b.Byte(byID).ShortBytes(id).Short(1).Value([]byte(key))
 	}
-	return b.Short(int(frame.One)).Byte(0).Frame()
+	return b.Short(int(frame.One)).Byte(noFlags).Frame()
 }
 
 var key = []byte("k")

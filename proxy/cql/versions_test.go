@@ -18,12 +18,15 @@ func TestEveryFramingWorksOnOnePortAndRoutesByKey(t *testing.T) {
 		for i := range 20 {
 			key := fmt.Sprint(i)
 			literal := "DELETE FROM standin.t WHERE k = '" + key + "'"
-			for _, n := range r.during(func() {
+			batch := frame.New(r.Version, frame.OpBatch).Byte(0).Short(1).Byte(0).LongText(literal).Short(0)
+			batch = batch.Short(int(frame.One)).ParamFlags(0)
+			arrivals := r.during(func() {
 				r.Must(r.write(frame.One, []byte(key)))
 				r.Must(r.Query(literal))
 				r.Must(frame.New(r.Version, frame.OpQuery).LongText(insertText).Params(frame.One, []byte(key)).Frame())
-				r.Must(frame.New(r.Version, frame.OpBatch).Byte(0).Short(1).Byte(0).LongText(literal).Short(0).Short(1).ParamFlags(0).Frame())
-			}) {
+				r.Must(batch.Frame())
+			})
+			for _, n := range arrivals {
 				if !r.isReplica(n, key) {
 					t.Fatalf("%v: key %s went to %s, which does not hold it", framing, key, n.Address())
 				}
@@ -45,8 +48,9 @@ func TestV5IsRefusedWhileANodeLacksIt(t *testing.T) {
 	nodes := startCluster(t, 2, 2).Nodes()
 	nodes[1].Release.Store("3.11.17")
 	sidecar := cqltest.StartSidecar(t, "-c", nodes[0].Address())
-	_, err := cqltest.TryConnect(t, sidecar.Address, cqltest.Options{Framing: frame.Framing{Version: frame.V5}})
-	if want := "Invalid or unsupported protocol version (5); supported versions are (3/v3, 4/v4)"; err == nil || err.Error() != want {
+	_, err := cqltest.TryConnect(t, sidecar.Address, cqltest.On(frame.V5))
+	const want = "Invalid or unsupported protocol version (5); supported versions are (3/v3, 4/v4)"
+	if err == nil || err.Error() != want {
 		t.Errorf("got %v, want %q", err, want)
 	}
 }
@@ -64,7 +68,7 @@ func TestClusterThatRefusesOlderProtocols(t *testing.T) {
 		n.RefusesOlderProtocols.Store(true)
 	}
 	sidecar := cqltest.StartSidecar(t, "-c", nodes[0].Address())
-	client := cqltest.Connect(t, sidecar.Address, cqltest.Options{Framing: frame.Framing{Version: frame.V5}})
+	client := cqltest.Connect(t, sidecar.Address, cqltest.On(frame.V5))
 	client.Must(client.Prepare(selectText)(frame.One, key))
 
 	_, direct := cqltest.TryConnect(t, nodes[0].Address(), cqltest.Options{})

@@ -157,7 +157,7 @@ func TestSidecarIsUnreadyWhileOnlyAnotherDataCenterCanBeReached(t *testing.T) {
 	})
 	must(t, r.nodes[0].Restart())
 	cqltest.Eventually(t, "the sidecar is ready", func() bool { return r.sidecar.Cluster.Ready() == nil })
-	cqltest.Eventually(t, "reads work", func() bool { return r.Ask(r.read(frame.One, key)).Err() == nil })
+	cqltest.Eventually(t, "reads work", r.canRead)
 }
 
 func TestAddressMap(t *testing.T) {

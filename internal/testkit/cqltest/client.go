@@ -22,10 +22,12 @@ func Eventually(tb testing.TB, what string, holds func() bool) {
 	tb.Helper()
 	ticker := time.NewTicker(5 * time.Millisecond)
 	defer ticker.Stop()
-	for deadline := time.Now().Add(Patience); !holds(); <-ticker.C {
+	deadline := time.Now().Add(Patience)
+	for !holds() {
 		if time.Now().After(deadline) {
 			tb.Fatalf("gave up waiting until %s", what)
 		}
+		<-ticker.C
 	}
 }
 
@@ -58,10 +60,17 @@ type Options struct {
 	Role, Password string
 }
 
+// On returns the options for a protocol version, without compression or a login.
+func On(version frame.Version) Options { return Options{Framing: frame.Framing{Version: version}} }
+
 // Connect returns a client that is ready for requests.
 func Connect(tb testing.TB, address string, options ...Options) *Client {
 	tb.Helper()
-	c, err := TryConnect(tb, address, append(options, Options{})[0])
+	var chosen Options
+	if len(options) > 0 {
+		chosen = options[0]
+	}
+	c, err := TryConnect(tb, address, chosen)
 	if err != nil {
 		tb.Fatal(err)
 	}
@@ -86,7 +95,8 @@ func TryConnect(tb testing.TB, address string, o Options) (*Client, error) {
 	reply, err := c.handshake(frame.New(c.Version, frame.OpStartup).StringMap(startup))
 	c.Wire.SetFraming(o.Framing)
 	if err == nil && reply.Op() == frame.OpAuthenticate {
-		_, err = c.handshake(frame.New(c.Version, frame.OpAuthResponse).Value([]byte("\x00" + o.Role + "\x00" + o.Password)))
+		token := []byte("\x00" + o.Role + "\x00" + o.Password)
+		_, err = c.handshake(frame.New(c.Version, frame.OpAuthResponse).Value(token))
 	}
 	return c, err
 }

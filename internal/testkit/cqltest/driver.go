@@ -183,7 +183,7 @@ func (d *Driver) appendStamp(request frame.Builder) frame.Builder {
 	return binary.BigEndian.AppendUint64(request, uint64(d.stamp()))
 }
 
-// stamp keeps writes in order. Two coordinators would not, within one millisecond.
+// stamp returns a rising timestamp. Two coordinators would not keep writes in order within one millisecond.
 func (d *Driver) stamp() int64 {
 	d.lastStamp = max(time.Now().UnixMicro(), d.lastStamp+1)
 	return d.lastStamp

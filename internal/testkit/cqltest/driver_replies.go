@@ -36,7 +36,8 @@ func (d *Driver) readPrepared(reply frame.Frame) *description {
 	return known
 }
 
-// inWords leaves out what an application does not see: ids, and whether rows came with their metadata.
+// inWords describes a reply. It leaves out what an application does not see: ids, and whether rows came
+// with their metadata.
 func (d *Driver) inWords(reply frame.Frame, known *description) string {
 	if err := reply.Err(); err != nil {
 		return fmt.Sprintf("%s %s", ErrorInWords(err.Code), err.Message)

@@ -22,7 +22,8 @@ func StartOptimizer(tb testing.TB, flags ...string) string {
 	stopped := make(chan struct{})
 	var err error
 	go func() {
-		err = sidecar.RunOptimizer(ctx, &commandLine.Optimizer, slog.New(slog.DiscardHandler), func(a net.Addr) { started <- a })
+		log := slog.New(slog.DiscardHandler)
+		err = sidecar.RunOptimizer(ctx, &commandLine.Optimizer, log, func(a net.Addr) { started <- a })
 		close(stopped)
 	}()
 	tb.Cleanup(func() {

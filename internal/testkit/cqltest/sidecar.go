@@ -52,10 +52,10 @@ func Settings(tb testing.TB, flags ...string) *config.Settings {
 // StartSidecar runs a sidecar with the given flags on free ports, and waits until it serves.
 func StartSidecar(tb testing.TB, flags ...string) *Sidecar {
 	tb.Helper()
-	settings := Settings(tb, append([]string{"--bind=127.0.0.1:0", "--http-bind=127.0.0.1:0", "--kv-bind=127.0.0.1:0"}, flags...)...)
-	s := &Sidecar{Log: &Log{}}
+	freePorts := []string{"--bind=127.0.0.1:0", "--http-bind=127.0.0.1:0", "--kv-bind=127.0.0.1:0"}
+	settings := Settings(tb, append(freePorts, flags...)...)
 	ctx, stop := context.WithCancel(context.Background())
-	s.Stop = stop
+	s := &Sidecar{Log: &Log{}, Stop: stop}
 	started := make(chan sidecar.Running, 1)
 	stopped := make(chan struct{})
 	var err error

@@ -33,7 +33,11 @@ func share(t *testing.T, client *cqltest.Client) *conn {
 }
 
 func (c *conn) read() {
-	for reply, err := c.Wire.Next(); err == nil; reply, err = c.Wire.Next() {
+	for {
+		reply, err := c.Wire.Next()
+		if err != nil {
+			return
+		}
 		c.mu.Lock()
 		waiter := c.waiting[reply.Stream()]
 		delete(c.waiting, reply.Stream())
@@ -46,15 +50,24 @@ func (c *conn) read() {
 	}
 }
 
-// ask takes the streams in turn, so that a second reply finds its own unused.
+// nextStream returns an unused stream. It takes them in turn, so that a second reply to a request
+// finds nobody waiting. The lock must be held.
+func (c *conn) nextStream() int16 {
+	for {
+		c.stream = max(c.stream+1, 0)
+		if c.waiting[c.stream] == nil {
+			return c.stream
+		}
+	}
+}
+
+// ask sends a request and waits for its reply.
 func (c *conn) ask(request frame.Frame) frame.Frame {
 	waiter := make(chan frame.Frame, 1)
 	c.mu.Lock()
-	for c.stream = max(c.stream+1, 0); c.waiting[c.stream] != nil; {
-		c.stream = max(c.stream+1, 0)
-	}
-	c.waiting[c.stream] = waiter
-	c.Send(c.stream, request)
+	stream := c.nextStream()
+	c.waiting[stream] = waiter
+	c.Send(stream, request)
 	c.mu.Unlock()
 	select {
 	case reply := <-waiter:

@@ -3,10 +3,8 @@
 package faulttest
 
 import (
-	"context"
 	"flag"
 	"math/rand/v2"
-	"sync"
 	"testing"
 	"time"
 
@@ -18,6 +16,9 @@ var (
 	// Rounds is how often each fault strikes. More than one makes the long run.
 	Rounds = flag.Int("faults.rounds", 1, "how often each fault strikes")
 )
+
+// stageNodes is how many nodes a [Stage] has.
+const stageNodes = 3
 
 // Fault harms a node until it is mended.
 type Fault struct {
@@ -42,41 +43,43 @@ type Stage struct {
 func Run(t *testing.T, stage Stage) {
 	t.Logf("-faults.seed=%d", *seed)
 	l := newLoad(t, &stage)
-	ctx, stop := context.WithCancel(t.Context())
-	var working sync.WaitGroup
-	func() {
-		defer working.Wait()
-		defer stop()
-		l.start(ctx, &working)
-		stage.harm(t, rand.New(rand.NewPCG(*seed, 0)))
-	}()
+	l.runDuring(func() { stage.harm(t, rand.New(rand.NewPCG(*seed, 0))) })
 	l.check()
 }
 
+// harm inflicts every fault once in each round, alone or together with a random second one.
 func (s *Stage) harm(t *testing.T, random *rand.Rand) {
 	for range *Rounds {
 		for _, i := range random.Perm(len(s.Faults)) {
 			s.awaitAllInUse(t)
-			faults := []Fault{s.Faults[i], s.Faults[random.IntN(len(s.Faults))]}[:1+random.IntN(s.AtOnce)]
-			var mends []func()
-			for i, node := range random.Perm(3)[:len(faults)] {
-				t.Logf("%s of %s at %s", faults[i].Name, s.Address(node), time.Now().Format("04:05.000"))
-				mends = append(mends, faults[i].Inflict(node))
-				<-time.After(faults[i].Lasts)
-			}
-			for _, mend := range mends {
-				mend()
-			}
+			faults := []Fault{s.Faults[i], s.Faults[random.IntN(len(s.Faults))]}
+			atOnce := 1 + random.IntN(s.AtOnce)
+			s.inflict(t, faults[:atOnce], random.Perm(stageNodes))
 		}
 	}
 	s.awaitAllInUse(t)
 }
 
+// inflict gives each fault to the victim with the same index, and mends them all at the end.
+func (s *Stage) inflict(t *testing.T, faults []Fault, victims []int) {
+	var mends []func()
+	for i, fault := range faults {
+		t.Logf("%s of %s at %s", fault.Name, s.Address(victims[i]), time.Now().Format("04:05.000"))
+		mends = append(mends, fault.Inflict(victims[i]))
+		<-time.After(fault.Lasts)
+	}
+	for _, mend := range mends {
+		mend()
+	}
+}
+
 // awaitAllInUse makes sure that the nodes which the next fault spares count as healthy.
 func (s *Stage) awaitAllInUse(t *testing.T) {
-	for node := range 3 {
+	for node := range stageNodes {
 		served := `manx_replica_served_total{replica="` + s.Address(node) + `"}`
 		before := s.Sidecar.Metrics(t)[served]
-		cqltest.Eventually(t, s.Address(node)+" serves again", func() bool { return s.Sidecar.Metrics(t)[served] > before+20 })
+		cqltest.Eventually(t, s.Address(node)+" serves again", func() bool {
+			return s.Sidecar.Metrics(t)[served] > before+20
+		})
 	}
 }

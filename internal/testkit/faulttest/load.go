@@ -53,11 +53,13 @@ func readKey(n int64) []byte { return fmt.Append(nil, "read ", n%readKeys) }
 func newLoad(t *testing.T, stage *Stage) *load {
 	l := &load{t: t}
 	for _, version := range []frame.Version{frame.V4, frame.V5} {
-		c := cqltest.Connect(t, stage.Sidecar.Address, cqltest.Options{Framing: frame.Framing{Version: version}})
+		c := cqltest.Connect(t, stage.Sidecar.Address, cqltest.On(version))
 		c.Must(c.Query("USE " + stage.Keyspace))
 		prepared := &client{
-			read: c.Prepare("SELECT value FROM items WHERE key = ?"), write: c.Prepare("INSERT INTO items (key, value) VALUES (?, ?)"),
-			readCounter: c.Prepare("SELECT n FROM counters WHERE key = ?"), add: c.Prepare("UPDATE counters SET n = n + 1 WHERE key = ?"),
+			read:        c.Prepare("SELECT value FROM items WHERE key = ?"),
+			write:       c.Prepare("INSERT INTO items (key, value) VALUES (?, ?)"),
+			readCounter: c.Prepare("SELECT n FROM counters WHERE key = ?"),
+			add:         c.Prepare("UPDATE counters SET n = n + 1 WHERE key = ?"),
 		}
 		for n := range int64(readKeys) {
 			c.Must(prepared.write(frame.All, readKey(n), valueOf(readKey(n))))
@@ -68,12 +70,23 @@ func newLoad(t *testing.T, stage *Stage) *load {
 	return l
 }
 
+// runDuring keeps up the load while do runs, and returns once every request has ended.
+func (l *load) runDuring(do func()) {
+	ctx, stop := context.WithCancel(l.t.Context())
+	var working sync.WaitGroup
+	defer working.Wait()
+	defer stop()
+	l.start(ctx, &working)
+	do()
+}
+
 func (l *load) start(ctx context.Context, working *sync.WaitGroup) {
 	repeat := func(perSecond time.Duration, do func()) {
 		ticker := time.NewTicker(time.Second / perSecond)
 		defer ticker.Stop()
-		for ; ctx.Err() == nil; <-ticker.C {
+		for ctx.Err() == nil {
 			working.Go(do)
+			<-ticker.C
 		}
 	}
 	for _, c := range l.clients {
@@ -96,7 +109,7 @@ func (l *load) weakRead(c *client) {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.reads = l.reads + 1
+	l.reads++
 	l.slowest = max(l.slowest, took)
 }
 
@@ -112,7 +125,7 @@ func (l *load) change(c *client, isCounter bool) {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.changes = append(l.changes, change{key, isCounter, reply.Err()})
+	l.changes = append(l.changes, change{key: key, isCounter: isCounter, err: reply.Err()})
 }
 
 // cell returns the only value of a result, or nil if it has no row.
@@ -155,7 +168,8 @@ func (l *load) check() {
 	if acknowledged < len(l.changes)/2 {
 		l.t.Error("too few writes succeeded to show anything")
 	}
-	l.t.Logf("%d weak reads, the slowest in %v; %d of %d writes acknowledged", l.reads, l.slowest, acknowledged, len(l.changes))
+	l.t.Logf("%d weak reads, the slowest in %v; %d of %d writes acknowledged",
+		l.reads, l.slowest, acknowledged, len(l.changes))
 }
 
 // isDisowned reports whether the sidecar has said that nothing was applied.

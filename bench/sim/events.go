@@ -22,17 +22,29 @@ type agenda struct {
 }
 
 func (a *agenda) after(d time.Duration, actor actor) {
-	e := event{a.now + d, actor}
+	e := event{at: a.now + d, actor: actor}
 	a.events = append(a.events, e)
 	i := len(a.events) - 1
-	for ; i > 0 && a.events[(i-1)/2].at > e.at; i = (i - 1) / 2 {
-		a.events[i] = a.events[(i-1)/2]
+	for i > 0 {
+		parent := (i - 1) / 2
+		if a.events[parent].at <= e.at {
+			break
+		}
+		a.events[i] = a.events[parent]
+		i = parent
 	}
 	a.events[i] = e
 }
 
 // step runs the next event.
 func (a *agenda) step() {
+	next := a.pop()
+	a.now = next.at
+	next.actor.act()
+}
+
+// pop takes the earliest event off the heap.
+func (a *agenda) pop() event {
 	next := a.events[0]
 	size := len(a.events) - 1
 	last := a.events[size]
@@ -49,6 +61,5 @@ func (a *agenda) step() {
 	}
 	a.events[i] = last
 	a.events = a.events[:size]
-	a.now = next.at
-	next.actor.act()
+	return next
 }

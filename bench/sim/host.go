@@ -22,12 +22,13 @@ type task struct {
 }
 
 func (t *task) act() {
-	if h := t.host; h.now < h.frozenUntil {
+	h := t.host
+	if h.now < h.frozenUntil {
 		h.after(h.frozenUntil-h.now, t)
-	} else {
-		h.running = t
-		t.resume()
+		return
 	}
+	h.running = t
+	t.resume()
 }
 
 // wait suspends the running task.
@@ -45,7 +46,8 @@ func (s *scheduler) runUntil(end time.Duration) {
 
 // finish lets every task come to its end.
 func (s *scheduler) finish() {
-	for s.isOver = true; len(s.events) > 0; {
+	s.isOver = true
+	for len(s.events) > 0 {
 		s.step()
 	}
 }

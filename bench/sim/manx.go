@@ -12,9 +12,9 @@ import (
 type sidecar struct {
 	world      *world
 	dispatcher *proxy.Dispatcher
-	// hears says whether a server's feedback reaches the dispatcher.
-	hears   func(server int) bool
-	servers map[*proxy.Replica]int
+	// hasFeedback says whether a server's feedback reaches the dispatcher.
+	hasFeedback func(server int) bool
+	servers     map[*proxy.Replica]int
 	// groups holds each replica group, and alone each server by itself, for repair copies.
 	groups, alone []*proxy.Group
 	spare         []*request
@@ -26,9 +26,9 @@ type sidecar struct {
 func everyServer(int) bool { return true }
 func noServer(int) bool    { return false }
 
-func manx(config proxy.Config, hears func(server int) bool) func(*world) client {
+func manx(config proxy.Config, hasFeedback func(server int) bool) func(*world) client {
 	return func(w *world) client {
-		s := &sidecar{world: w, hears: hears, servers: map[*proxy.Replica]int{}}
+		s := &sidecar{world: w, hasFeedback: hasFeedback, servers: map[*proxy.Replica]int{}}
 		config := config
 		config.Clock = s
 		config.Random = w.policyRandom
@@ -107,30 +107,37 @@ func (q *request) Reply([]byte, *proxy.Replica, *proxy.Batch) {
 func (q *request) Fail(proxy.Failure, *proxy.Batch) { q.end(refused) }
 
 func (q *request) end(latency time.Duration) {
-	if w := q.sidecar.world; !q.isRepair {
-		w.latencies = append(w.latencies, latency)
+	if q.isRepair {
+		return
 	}
+	w := q.sidecar.world
+	w.latencies = append(w.latencies, latency)
 }
 
 func (q *request) Send(a proxy.Attempt, _ *proxy.Batch) {
 	s := q.sidecar
-	target := q.sidecar.servers[a.Replica()]
+	target := s.servers[a.Replica()]
 	s.world.send(target, s).attempt = a
 	q.sends++
 	if q.sends > 1 {
 		s.world.hedges++
 	} else if q.read.repair {
-		for _, other := range s.world.replicasOf(q.read.group) {
-			if other != target {
-				s.submit(read{}, s.alone[other], true)
-			}
+		s.sendRepairCopies(q.read.group, target)
+	}
+}
+
+// sendRepairCopies sends a copy of a read to each replica of the group but the one that was chosen.
+func (s *sidecar) sendRepairCopies(group, chosen int) {
+	for _, other := range s.world.replicasOf(group) {
+		if other != chosen {
+			s.submit(read{}, s.alone[other], true)
 		}
 	}
 }
 
 func (s *sidecar) returned(j *job) {
 	result := proxy.Result{Outcome: proxy.Served}
-	if s.hears(j.server.index) {
+	if s.hasFeedback(j.server.index) {
 		result.Feedback = j.feedback
 	}
 	j.attempt.End(result, nil)

@@ -11,7 +11,10 @@ import (
 
 // Policies returns manx and the policies that it is compared with.
 func Policies() []string {
-	return []string{"manx", "c3", "least-outstanding", "peak-ewma", "java-driver", "dynamic-snitch", "round-robin", "random", "oracle"}
+	return []string{
+		"manx", "c3", "least-outstanding", "peak-ewma", "java-driver", "dynamic-snitch",
+		"round-robin", "random", "oracle",
+	}
 }
 
 // Ablations returns the policies that are manx with one mechanism switched off.
@@ -150,8 +153,9 @@ func learnPeak(v *view, j *job, now time.Duration) {
 // last, and of the first two take the one with fewer requests in flight.
 func javaDriver(w *world, c choices) *view {
 	c = shuffle(w, c)
+	isUnresponsive := func(v *view) bool { return v.outstanding >= 10 && w.now-v.repliedAt[1] > 200*ms }
 	responsive := c
-	kept := slices.DeleteFunc(responsive[:], func(v *view) bool { return v.outstanding >= 10 && w.now-v.repliedAt[1] > 200*ms })
+	kept := slices.DeleteFunc(responsive[:], isUnresponsive)
 	if 2*len(kept) > len(c) {
 		copy(c[:], kept)
 	}
@@ -189,6 +193,7 @@ func oracle(w *world, c choices) *view {
 	c = shuffle(w, c)
 	return cheapest(c[:], func(v *view) float64 {
 		s := v.server
-		return float64(s.untilThaw()) + float64(len(s.waiting)+s.busy+1)*float64(w.service)/s.speed/float64(w.slots)
+		jobs := len(s.waiting) + s.busy + 1
+		return float64(s.untilThaw()) + float64(jobs)*float64(w.service)/s.speed/float64(w.slots)
 	})
 }

@@ -31,8 +31,10 @@ type fleet struct {
 func newFleet(seed uint64, replicas int) *fleet {
 	s := &scheduler{random: rand.New(rand.NewPCG(seed, 1))}
 	return &fleet{
-		scheduler: s, set: newReplicaSet(s, slices.Repeat([]time.Duration{5 * ms}, replicas)...),
-		wrap: func(l link) quorum.Store { return l }, completed: map[byte]keyvalue.Version{},
+		scheduler: s,
+		set:       newReplicaSet(s, slices.Repeat([]time.Duration{5 * ms}, replicas)...),
+		wrap:      func(l link) quorum.Store { return l },
+		completed: map[byte]keyvalue.Version{},
 	}
 }
 
@@ -44,14 +46,15 @@ func (f *fleet) start(o quorum.Options) {
 	f.tables = append(f.tables, table)
 	for range 2 {
 		h.Go(func() {
-			for h.Sleep(f.some(300 * ms)) {
+			for h.Sleep(f.upTo(300 * ms)) {
 				f.request(h, table)
 			}
 		})
 	}
 }
 
-func (f *fleet) some(most time.Duration) time.Duration {
+// upTo returns a random duration below the given one.
+func (f *fleet) upTo(most time.Duration) time.Duration {
 	return time.Duration(f.random.Int64N(int64(most)))
 }
 
@@ -69,7 +72,8 @@ func (f *fleet) request(h *host, table *quorum.Table) {
 		op.Verb = keyvalue.Put
 		op.Value = []byte{1}
 	}
-	switch response, err := table.Do(op); {
+	response, err := table.Do(op)
+	switch {
 	case !h.isAlive():
 	case err != nil && !errors.Is(err, keyvalue.ErrNotFound):
 		f.failed++
@@ -82,8 +86,8 @@ func (f *fleet) request(h *host, table *quorum.Table) {
 	}
 }
 
-// misadvise is an optimizer that tells one sidecar a random plan. So each sidecar has a rival one.
-func (f *fleet) misadvise(table *quorum.Table) {
+// adviseAtRandom gives one sidecar a random plan, so that the sidecars have rival plans.
+func (f *fleet) adviseAtRandom(table *quorum.Table) {
 	report := table.Report()
 	pairs := quorum.Pairs(len(f.set.replicas))
 	if report == nil {
@@ -96,24 +100,24 @@ func (f *fleet) misadvise(table *quorum.Table) {
 	table.Follow(&quorum.Advice{Version: report.Version, Plan: plan})
 }
 
-func (f *fleet) harm() {
+func (f *fleet) injectFault() {
 	i := 1 + f.random.IntN(len(f.hosts)-1) // the first counts the changes
 	switch f.random.IntN(24) {
 	case 0, 1, 2:
-		f.hosts[i].frozenUntil = f.now + f.some(30*time.Second)
+		f.hosts[i].frozenUntil = f.now + f.upTo(30*time.Second)
 	case 3:
-		f.hosts[i].cutUntil = f.now + f.some(20*time.Second)
+		f.hosts[i].cutUntil = f.now + f.upTo(20*time.Second)
 	case 4:
 		f.hosts[i].hasCrashed = true
 		f.hosts = slices.Delete(f.hosts, i, i+1)
 		f.tables = slices.Delete(f.tables, i, i+1)
 		f.start(quorum.Options{Adaptive: f.random.IntN(4) > 0, MinWrite: min(1, f.random.IntN(6))})
 	case 5:
-		f.set.replicas[f.random.IntN(len(f.set.replicas))].downUntil = f.now + f.some(5*time.Second)
+		f.set.replicas[f.random.IntN(len(f.set.replicas))].downUntil = f.now + f.upTo(5*time.Second)
 	}
 }
 
-// storm runs half an hour of faults and changes, and returns the number of the latter.
+// storm runs half an hour of faults and changes, and returns the number of changes.
 func (f *fleet) storm() (changes uint64) {
 	defer f.finish()
 	f.set.loss = 0.002
@@ -124,8 +128,8 @@ func (f *fleet) storm() (changes uint64) {
 	}
 	for f.now < 30*time.Minute {
 		f.runUntil(f.now + time.Second)
-		f.misadvise(f.tables[f.random.IntN(len(f.tables))])
-		f.harm()
+		f.adviseAtRandom(f.tables[f.random.IntN(len(f.tables))])
+		f.injectFault()
 	}
 	return f.tables[0].Status().Changed
 }
@@ -135,14 +139,14 @@ func TestNoReadIsStaleAcrossReconfigurations(t *testing.T) {
 	reads := 0
 	for seed := range *quorumSeeds {
 		f := newFleet(seed, []int{3, 5, 4, 3, 5, 7}[seed%6])
-		changes = changes + f.storm()
-		reads = reads + f.reads
+		changes += f.storm()
+		reads += f.reads
 		if f.stale > 0 {
 			t.Errorf("seed %d: %d reads were stale", seed, f.stale)
 		}
 	}
 	t.Logf("%d reconfigurations, %d reads", changes, reads)
-	if changes < 100**quorumSeeds {
+	if changes < 100*(*quorumSeeds) {
 		t.Error("that is too few")
 	}
 }
@@ -251,7 +255,8 @@ func TestSwitchingOffLeavesATableThatMajoritiesCanRead(t *testing.T) {
 
 func TestWritesKeepToAMajorityWhateverIsAdvised(t *testing.T) {
 	f := settleOn(t, quorum.Pair{R: 3, W: 1}, 0)
-	f.set.replicas[0].downUntil, f.set.replicas[1].downUntil = time.Hour, time.Hour
+	f.set.replicas[0].downUntil = time.Hour
+	f.set.replicas[1].downUntil = time.Hour
 	f.hosts[1].Go(func() {
 		if _, err := f.tables[1].Do(keyvalue.Request{Verb: keyvalue.Delete, Key: []byte("k")}); err == nil {
 			t.Error("one replica was enough")
@@ -306,7 +311,8 @@ func TestUnreadableQuorumsShowAndDoNotHoldRequestsUp(t *testing.T) {
 	}
 	f.start(quorum.Options{})
 	f.runUntil(time.Minute)
-	if got := f.tables[0].Status(); got == nil || got.Phase != quorum.PhaseNoLease || got.Tail != (quorum.Pair{R: 3, W: 3}) {
+	got := f.tables[0].Status()
+	if got == nil || got.Phase != quorum.PhaseNoLease || got.Tail != (quorum.Pair{R: 3, W: 3}) {
 		t.Errorf("got %+v", got)
 	}
 	if f.reads < 300 || f.failed > 0 || renewals > 12 {

@@ -19,9 +19,11 @@ import (
 const QuorumShift = "quorum-shift"
 
 const (
-	phaseTime, optimizerInterval = 10 * time.Minute, 10 * time.Second
-	sidecars, workersEach        = 3, 3
-	shiftKeys                    = 2000
+	phaseTime         = 10 * time.Minute
+	optimizerInterval = 10 * time.Second
+	sidecars          = 3
+	workersEach       = 3
+	shiftKeys         = 2000
 )
 
 // phases give the share of writes for the key of each rank.
@@ -34,7 +36,7 @@ var phases = []struct {
 	{"mixed", func(rank uint64) float64 { return []float64{0.02, 0.98}[rank%2] }},
 }
 
-// Throughput is a policy's over a whole phase, which includes the time that manx takes to adapt.
+// Throughput is a policy's rate over a whole phase, which includes the time that manx takes to adapt.
 type Throughput struct {
 	Phase     string  `json:"phase"`
 	Policy    string  `json:"policy"`
@@ -66,12 +68,14 @@ func RunQuorumShift(seed uint64) ([]Throughput, error) {
 	results := make([][]Throughput, 1+len(pairs))
 	var runs errgroup.Group
 	runs.Go(func() (err error) {
-		results[0], err = runPhases(seed, "manx", func(l link, isFirst bool) keyvalue.Store { return adaptiveTable(l, tuner, isFirst) })
+		open := func(l link, isFirst bool) keyvalue.Store { return adaptiveTable(l, tuner, isFirst) }
+		results[0], err = runPhases(seed, "manx", open)
 		return err
 	})
 	for i, pair := range pairs {
 		runs.Go(func() (err error) {
-			results[len(pairs)-i], err = runPhases(seed, pair.String(), func(l link, _ bool) keyvalue.Store { return fixedPair{l, pair} })
+			open := func(l link, _ bool) keyvalue.Store { return fixedPair{link: l, Pair: pair} }
+			results[len(pairs)-i], err = runPhases(seed, pair.String(), open)
 			return err
 		})
 	}
@@ -79,14 +83,18 @@ func RunQuorumShift(seed uint64) ([]Throughput, error) {
 	return slices.Concat(results...), err
 }
 
+// adaptiveTable opens a table that reports to the tuner and follows its advice. One host also runs the tuner's rounds.
 func adaptiveTable(l link, tuner *quorum.Tuner, hostsTuner bool) *quorum.Table {
 	h := l.host
-	table := quorum.Open(l, l.host, quorum.Options{Adaptive: true, MinWrite: 1, Log: slog.New(slog.DiscardHandler)})
+	table := quorum.Open(l, h, quorum.Options{Adaptive: true, MinWrite: 1, Log: slog.New(slog.DiscardHandler)})
 	h.Go(func() {
-		for h.Sleep(time.Duration(h.Float64() * float64(optimizerInterval))); h.isAlive(); h.Sleep(optimizerInterval) {
+		h.Sleep(time.Duration(h.Float64() * float64(optimizerInterval))) // so that the sidecars report out of step
+		for h.isAlive() {
 			if report := table.Report(); report != nil {
-				table.Follow(new(tuner.Add(report)))
+				advice := tuner.Add(report)
+				table.Follow(&advice)
 			}
+			h.Sleep(optimizerInterval)
 		}
 	})
 	h.Go(func() {
@@ -97,7 +105,10 @@ func adaptiveTable(l link, tuner *quorum.Tuner, hostsTuner bool) *quorum.Table {
 	return table
 }
 
-func runPhases(seed uint64, policy string, open func(l link, isFirst bool) keyvalue.Store) (results []Throughput, failure error) {
+// storeOpener gives one sidecar the store of a policy.
+type storeOpener func(l link, isFirst bool) keyvalue.Store
+
+func runPhases(seed uint64, policy string, open storeOpener) (results []Throughput, failure error) {
 	s := &scheduler{random: rand.New(rand.NewPCG(seed, 0))}
 	defer s.finish()
 	set := newReplicaSet(s, 8*ms, 10*ms, 12*ms, 16*ms, 24*ms)
@@ -105,31 +116,37 @@ func runPhases(seed uint64, policy string, open func(l link, isFirst bool) keyva
 	phase := phases[0]
 	completed := 0
 	value := make([]byte, 1000)
+	request := func(h *host, store keyvalue.Store) {
+		rank := popularity.Uint64()
+		op := keyvalue.Request{Key: strconv.AppendUint(nil, rank, 10)}
+		if h.Float64() < phase.writeShare(rank) {
+			op.Verb = keyvalue.Put
+			op.Value = value
+		}
+		_, err := store.Do(op)
+		if err == nil || errors.Is(err, keyvalue.ErrNotFound) {
+			completed++
+		} else if h.isAlive() {
+			failure = err
+		}
+	}
 	for i := range sidecars {
 		h := &host{scheduler: s}
-		store := open(link{set, h}, i == 0)
+		store := open(link{set: set, host: h}, i == 0)
 		for range workersEach {
 			h.Go(func() {
 				for h.isAlive() {
-					rank := popularity.Uint64()
-					op := keyvalue.Request{Key: strconv.AppendUint(nil, rank, 10)}
-					if h.Float64() < phase.writeShare(rank) {
-						op.Verb = keyvalue.Put
-						op.Value = value
-					}
-					if _, err := store.Do(op); err == nil || errors.Is(err, keyvalue.ErrNotFound) {
-						completed++
-					} else if h.isAlive() {
-						failure = err
-					}
+					request(h, store)
 				}
 			})
 		}
 	}
-	for _, phase = range phases {
+	for _, next := range phases {
+		phase = next
 		completed = 0
 		s.runUntil(s.now + phaseTime)
-		results = append(results, Throughput{phase.name, policy, math.Round(10*float64(completed)/phaseTime.Seconds()) / 10})
+		perSecond := math.Round(10*float64(completed)/phaseTime.Seconds()) / 10
+		results = append(results, Throughput{Phase: phase.name, Policy: policy, PerSecond: perSecond})
 	}
 	return results, failure
 }

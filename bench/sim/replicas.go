@@ -56,13 +56,20 @@ func (s *replicaSet) delay(mean time.Duration) time.Duration {
 	return time.Duration(s.random.ExpFloat64() * float64(mean))
 }
 
+// count returns how many replicas a level needs.
 func (s *replicaSet) count(level quorum.Level) int {
-	if i := slices.Index([]quorum.Level{quorum.One, quorum.Two, quorum.Three}, level); i >= 0 {
-		return i + 1
-	} else if level == quorum.Majority {
+	switch level {
+	case quorum.One:
+		return 1
+	case quorum.Two:
+		return 2
+	case quorum.Three:
+		return 3
+	case quorum.Majority:
 		return len(s.replicas)/2 + 1
+	default:
+		return len(s.replicas)
 	}
-	return len(s.replicas)
 }
 
 func (s *replicaSet) up() []*replica {
@@ -74,12 +81,15 @@ func (s *replicaSet) put(key string, c cell, to []*replica, count int) bool {
 	acks := make([]time.Duration, 0, len(to))
 	spare := len(to) - count
 	for _, r := range to {
-		if chance := s.random.Float64(); chance < s.loss || spare > 0 && chance < s.spareLoss {
+		chance := s.random.Float64()
+		isSpareLost := spare > 0 && chance < s.spareLoss
+		if chance < s.loss || isSpareLost {
 			spare--
 			continue
 		}
-		acks = append(acks, s.delay(r.latency))
-		s.after(acks[len(acks)-1]/2, actorFunc(func() {
+		roundTrip := s.delay(r.latency)
+		acks = append(acks, roundTrip)
+		s.after(roundTrip/2, actorFunc(func() {
 			if r.cells[key].timestamp < c.timestamp {
 				r.cells[key] = c
 			}
@@ -95,10 +105,11 @@ func (s *replicaSet) put(key string, c cell, to []*replica, count int) bool {
 }
 
 func (s *replicaSet) write(key string, c cell, count int) error {
-	switch up := s.up(); {
-	case len(up) < count:
+	up := s.up()
+	if len(up) < count {
 		return keyvalue.ErrUnavailable
-	case !s.put(key, c, up, count):
+	}
+	if !s.put(key, c, up, count) {
 		return keyvalue.ErrUnknown
 	}
 	return nil
@@ -110,29 +121,56 @@ func (s *replicaSet) read(key string, count int, repairs bool) (latest cell, err
 		return cell{}, keyvalue.ErrUnavailable
 	}
 	s.random.Shuffle(len(up), func(i, j int) { up[i], up[j] = up[j], up[i] })
+	asked := up[:count]
 	var slowest time.Duration
-	var stale []*replica
-	for _, r := range up[:count] { // what they hold now is the oldest that they could answer with
+	for _, r := range asked { // what they hold now is the oldest that they could answer with
 		slowest = max(slowest, s.delay(r.latency))
 		if r.cells[key].timestamp > latest.timestamp {
 			latest = r.cells[key]
 		}
 	}
-	for _, r := range up[:count] {
-		if r.cells[key].timestamp < latest.timestamp {
-			stale = append(stale, r)
-		}
-	}
+	stale := staleAmong(asked, key, latest)
 	s.wait(min(slowest, storeTimeout))
-	if slowest > storeTimeout || repairs && len(stale) > 0 && !s.put(key, latest, stale, len(stale)) {
+	if slowest > storeTimeout {
+		return cell{}, keyvalue.ErrUnavailable
+	}
+	if repairs && !s.repair(key, latest, stale) {
 		return cell{}, keyvalue.ErrUnavailable
 	}
 	return latest, nil
 }
 
+// staleAmong returns the replicas whose cell for the key is older than the latest.
+func staleAmong(replicas []*replica, key string, latest cell) (stale []*replica) {
+	for _, r := range replicas {
+		if r.cells[key].timestamp < latest.timestamp {
+			stale = append(stale, r)
+		}
+	}
+	return stale
+}
+
+// repair sends the latest cell to the stale replicas, and reports whether all took it in time.
+func (s *replicaSet) repair(key string, latest cell, stale []*replica) bool {
+	return len(stale) == 0 || s.put(key, latest, stale, len(stale))
+}
+
+// latestFrom returns the latest cell on any replica, for each key from the given one on.
+func (s *replicaSet) latestFrom(from string) map[string]cell {
+	latest := map[string]cell{}
+	for _, r := range s.replicas {
+		for key, c := range r.cells {
+			if key >= from && c.timestamp > latest[key].timestamp {
+				latest[key] = c
+			}
+		}
+	}
+	return latest
+}
+
 func (s *replicaSet) stamp(value []byte) cell {
 	s.clock++
-	return cell{s.clock, value}
+	return cell{timestamp: s.clock, value: value}
 }
 
 // link is one host's way to the replicas, and a quorum.Store. A response's version is the timestamp
@@ -144,8 +182,8 @@ type link struct {
 
 func (l link) Replicas() int { return len(l.set.replicas) }
 
-// across runs a request at the coordinator.
-func (l link) across(request func() error) error {
+// atCoordinator runs a request there, with a network hop before and after it.
+func (l link) atCoordinator(request func() error) error {
 	l.set.wait(l.set.delay(hop))
 	if !l.host.isAlive() || l.set.now < l.host.cutUntil {
 		l.set.wait(storeTimeout)
@@ -162,7 +200,7 @@ func (l link) Do(op keyvalue.Request, level quorum.Level) (keyvalue.Response, er
 
 func (l link) do(op keyvalue.Request, level quorum.Level, repairs bool) (keyvalue.Response, error) {
 	var c cell
-	err := l.across(func() (err error) {
+	err := l.atCoordinator(func() (err error) {
 		if op.Verb != keyvalue.Get {
 			c = l.set.stamp(op.Value)
 			return l.set.write(string(op.Key), c, l.set.count(level))
@@ -181,7 +219,7 @@ func (l link) do(op keyvalue.Request, level quorum.Level, repairs bool) (keyvalu
 
 // Swap, like Paxos, also stores what an earlier one decided.
 func (l link) Swap(key, old, value []byte) (swapped bool, err error) {
-	err = l.across(func() error {
+	err = l.atCoordinator(func() error {
 		swapped = bytes.Equal(l.set.decided.value, old)
 		if swapped {
 			l.set.decided = l.set.stamp(value)
@@ -193,17 +231,10 @@ func (l link) Swap(key, old, value []byte) (swapped bool, err error) {
 
 // Scan reads a page in one round, and then repairs its keys in turn.
 func (l link) Scan(from []byte) (next []byte, err error) {
-	err = l.across(func() error {
+	err = l.atCoordinator(func() error {
 		const page = 32
 		all := l.set.replicas
-		latest := map[string]cell{}
-		for _, r := range all {
-			for key, c := range r.cells {
-				if key >= string(from) && c.timestamp > latest[key].timestamp {
-					latest[key] = c
-				}
-			}
-		}
+		latest := l.set.latestFrom(string(from))
 		if _, err := l.set.read(string(from), len(all), false); err != nil {
 			return err
 		}
@@ -212,8 +243,8 @@ func (l link) Scan(from []byte) (next []byte, err error) {
 				next = []byte(key)
 				break
 			}
-			stale := slices.DeleteFunc(slices.Clone(all), func(r *replica) bool { return r.cells[key].timestamp >= latest[key].timestamp })
-			if len(stale) > 0 && !l.set.put(key, latest[key], stale, len(stale)) {
+			stale := staleAmong(all, key, latest[key])
+			if !l.set.repair(key, latest[key], stale) {
 				return keyvalue.ErrUnavailable
 			}
 		}

@@ -35,13 +35,34 @@ type scenario struct {
 }
 
 var scenarios = []scenario{
-	{name: "paper70", servers: 50, slots: 4, clients: 150, service: 4 * ms, oneWay: 250 * us, load: 0.7, repair: 0.1, speedUp: 3},
-	{name: "paper45", servers: 50, slots: 4, clients: 150, service: 4 * ms, oneWay: 250 * us, load: 0.45, repair: 0.1, speedUp: 3},
-	{name: "pauses-few", servers: 6, slots: 4, clients: 4, service: 500 * us, oneWay: 100 * us, load: 0.3, pauses: true},
-	{name: "pauses-many", servers: 6, slots: 4, clients: 100, service: 500 * us, oneWay: 100 * us, load: 0.3, pauses: true},
-	{name: "steady", servers: 3, slots: 16, clients: 4, service: 500 * us, oneWay: 100 * us, load: 0.5},
-	{name: "bursts", servers: 3, slots: 16, clients: 1, service: 500 * us, oneWay: 100 * us, load: 0.5, bursts: true},
-	{name: "brownout", servers: 3, slots: 4, clients: 1, service: 1 * ms, oneWay: 100 * us, load: 0.9, brownout: true},
+	{
+		name: "paper70", load: 0.7, repair: 0.1, speedUp: 3,
+		servers: 50, slots: 4, clients: 150, service: 4 * ms, oneWay: 250 * us,
+	},
+	{
+		name: "paper45", load: 0.45, repair: 0.1, speedUp: 3,
+		servers: 50, slots: 4, clients: 150, service: 4 * ms, oneWay: 250 * us,
+	},
+	{
+		name: "pauses-few", load: 0.3, pauses: true,
+		servers: 6, slots: 4, clients: 4, service: 500 * us, oneWay: 100 * us,
+	},
+	{
+		name: "pauses-many", load: 0.3, pauses: true,
+		servers: 6, slots: 4, clients: 100, service: 500 * us, oneWay: 100 * us,
+	},
+	{
+		name: "steady", load: 0.5,
+		servers: 3, slots: 16, clients: 4, service: 500 * us, oneWay: 100 * us,
+	},
+	{
+		name: "bursts", load: 0.5, bursts: true,
+		servers: 3, slots: 16, clients: 1, service: 500 * us, oneWay: 100 * us,
+	},
+	{
+		name: "brownout", load: 0.9, brownout: true,
+		servers: 3, slots: 4, clients: 1, service: 1 * ms, oneWay: 100 * us,
+	},
 }
 
 // Scenarios returns the names of the scenarios.

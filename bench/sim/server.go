@@ -70,9 +70,11 @@ func (s *server) startNext() {
 	j.stage = inService
 	j.startedAt = w.now + s.untilThaw()
 	j.frozenFor = s.frozenFor
-	w.after(s.untilThaw()+time.Duration(w.serviceRandom.ExpFloat64()*float64(w.service)/s.speed), j)
+	service := time.Duration(w.serviceRandom.ExpFloat64() * float64(w.service) / s.speed)
+	w.after(s.untilThaw()+service, j)
 }
 
+// finish sends a job's reply, or puts its end off by the freezes that have begun since it was scheduled.
 func (s *server) finish(j *job) {
 	w := s.world
 	if lost := s.frozenFor - j.frozenFor; lost > 0 {
@@ -83,7 +85,11 @@ func (s *server) finish(j *job) {
 	s.busy--
 	s.served++
 	// As the plugin does, it counts the jobs in service with those that wait.
-	j.feedback = selector.Feedback{Queue: len(s.waiting) + s.busy, Service: max(w.now-j.startedAt, 1), Clients: w.clients}
+	j.feedback = selector.Feedback{
+		Queue:   len(s.waiting) + s.busy,
+		Service: max(w.now-j.startedAt, 1),
+		Clients: w.clients,
+	}
 	j.stage = inbound
 	w.after(w.oneWay, j)
 	s.startNext()
@@ -107,7 +113,7 @@ func (s *server) disturb(random *rand.Rand) {
 		gap := func() time.Duration { return time.Duration(random.ExpFloat64() * float64(2*time.Second)) }
 		again = func() {
 			s.frozenUntil = w.now + pause
-			s.frozenFor = s.frozenFor + pause
+			s.frozenFor += pause
 			w.after(pause+gap(), again)
 		}
 		w.after(gap(), again)

@@ -22,7 +22,8 @@ func TestSeedDecidesEverything(t *testing.T) {
 		second := mustRun(t, "paper70", policy, 5000)
 		other, _ := Run("paper70", policy, 5000, 2)
 		if !reflect.DeepEqual(first, second) || reflect.DeepEqual(first, other) {
-			t.Errorf("%s: p99 is %v and %v with one seed, and %v with another", policy, *first.P99, *second.P99, *other.P99)
+			t.Errorf("%s: p99 is %v and %v with one seed, and %v with another",
+				policy, *first.P99, *second.P99, *other.P99)
 		}
 	}
 }
@@ -35,7 +36,8 @@ func TestMixedClusterFavoursNeitherKind(t *testing.T) {
 		const reads = 200_000
 		w := newWorld(s, manx(proxy.Config{}, func(server int) bool { return server%2 == 0 }), reads, 1)
 		w.run()
-		if share := float64(w.nodes[0].served+w.nodes[2].served+w.nodes[4].served) / reads; share < 0.48 || share > 0.52 {
+		share := float64(w.nodes[0].served+w.nodes[2].served+w.nodes[4].served) / reads
+		if share < 0.48 || share > 0.52 {
 			t.Errorf("%s: the half with feedback served %.3f of the reads", name, share)
 		}
 	}

@@ -30,7 +30,8 @@ func TestManxAgainstLeastOutstanding(t *testing.T) {
 				t.Errorf("the baseline has %v ms, and should be near %v", baseline, c.yardstick)
 			}
 			if manx.Refused > 0 || manx.ExtraLoad > 0.05 || c.figure(manx) > c.atMost*baseline {
-				t.Errorf("manx has %v ms against %v, with %d refused and %.3f extra load", c.figure(manx), baseline, manx.Refused, manx.ExtraLoad)
+				t.Errorf("manx has %v ms against %v, with %d refused and %.3f extra load",
+					c.figure(manx), baseline, manx.Refused, manx.ExtraLoad)
 			}
 		})
 	}

@@ -32,7 +32,8 @@ func Run(scenarioName, policy string, reads int, seed uint64) (Result, error) {
 	}
 	newClient, known := policies[policy]
 	if !known {
-		return Result{}, fmt.Errorf("there is no policy %q; choose among %q", policy, slices.Concat(Policies(), Ablations()))
+		names := slices.Concat(Policies(), Ablations())
+		return Result{}, fmt.Errorf("there is no policy %q; choose among %q", policy, names)
 	}
 	if reads < 1 {
 		return Result{}, fmt.Errorf("cannot simulate %d reads", reads)
@@ -53,6 +54,7 @@ type read struct {
 // A client sends reads by some policy, and tells the world when each has ended.
 type client interface{ issue(read) }
 
+// world is one run of a scenario: its servers, its clients, and what has been measured so far.
 type world struct {
 	scenario
 	agenda
@@ -70,8 +72,12 @@ type world struct {
 func newWorld(s scenario, newClient func(*world) client, reads int, seed uint64) *world {
 	stream := func(n uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, n)) }
 	w := &world{
-		scenario: s, toIssue: reads, latencies: make([]time.Duration, 0, reads),
-		loadRandom: stream(1), serviceRandom: stream(2), policyRandom: stream(3),
+		scenario:      s,
+		loadRandom:    stream(1),
+		serviceRandom: stream(2),
+		policyRandom:  stream(3),
+		toIssue:       reads,
+		latencies:     make([]time.Duration, 0, reads),
 	}
 	for i := range s.servers {
 		w.nodes = append(w.nodes, &server{world: w, index: i, speed: 1})
@@ -138,7 +144,11 @@ func (w *world) result(policy string) Result {
 	}
 	served, _ := slices.BinarySearch(sorted, refused)
 	return Result{
-		Policy: policy, P50: percentile(0.5), P99: percentile(0.99), P999: percentile(0.999),
-		ExtraLoad: float64(w.hedges) / float64(len(sorted)), Refused: len(sorted) - served,
+		Policy:    policy,
+		P50:       percentile(0.5),
+		P99:       percentile(0.99),
+		P999:      percentile(0.999),
+		ExtraLoad: float64(w.hedges) / float64(len(sorted)),
+		Refused:   len(sorted) - served,
 	}
 }

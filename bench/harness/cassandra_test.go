@@ -55,9 +55,11 @@ func (c contender) open(tb testing.TB, s *stage) *fleet {
 func BenchmarkOverload(b *testing.B) {
 	for i, name := range []string{"plugin", "stock"} {
 		b.Run(name, func(b *testing.B) {
-			s := startStage(b, cluster.Options{Threads: 4, ReadDelay: 10 * time.Millisecond, StockNodes: i * cluster.Size}, "--keys=1000")
+			options := cluster.Options{Threads: 4, ReadDelay: 10 * time.Millisecond, StockNodes: i * cluster.Size}
+			s := startStage(b, options, "--keys=1000")
 			reads := workload{dataset: s.rows, level: level{read: gocql.One}}
-			peak := peakOf(b.Context(), reads.on(contender{"gocql", 1}.open(b, s).clients...))
+			direct := contender{"gocql", 1}.open(b, s)
+			peak := peakOf(b.Context(), reads.on(direct.clients...))
 			for _, c := range []contender{{"manx", 1}, {"manx", 8}, {"manx --no-rate-control", 1}, {"gocql", 1}} {
 				b.Run(c.String(), func(b *testing.B) { overload(b, c.open(b, s), reads, peak) })
 			}
@@ -65,7 +67,12 @@ func BenchmarkOverload(b *testing.B) {
 	}
 }
 
-const calm, storm, recovery = 4 * time.Second, 10 * time.Second, 2 * time.Second
+// These are the lengths of the phases of an overload.
+const (
+	calm     = 4 * time.Second
+	storm    = 10 * time.Second
+	recovery = 2 * time.Second
+)
 
 // flood offers a rate for the length of a storm, and returns the rate that was completed within it.
 func flood(ctx context.Context, unfinished *sync.WaitGroup, rate int, op load.Operation) float64 {
@@ -79,7 +86,7 @@ func flood(ctx context.Context, unfinished *sync.WaitGroup, rate int, op load.Op
 			return err
 		})
 	})
-	<-time.After(storm)
+	time.Sleep(storm)
 	return float64(completed.Load()) / storm.Seconds()
 }
 
@@ -98,7 +105,7 @@ func overload(b *testing.B, f *fleet, reads workload, peak int) {
 	var unfinished sync.WaitGroup
 	b.ReportMetric(100*flood(ctx, &unfinished, 2*peak, read)/float64(peak), "%-of-peak")
 	unfinished.Go(func() { load.OpenLoop(ctx, peak/2, recovery, read) })
-	<-time.After(recovery)
+	time.Sleep(recovery)
 	after := load.OpenLoop(ctx, peak/2, calm, read)
 	unfinished.Wait()
 
@@ -117,20 +124,22 @@ func BenchmarkContendedRow(b *testing.B) {
 			random := contender{"gocql", 1}
 			three := contender{"manx", 3}
 			for round, c := range []contender{random, random, three, random, three} { // the first warms Paxos up
-				b.Run(c.String(), func(b *testing.B) {
-					clients := c.open(b, s).clients
-					key, _ := s.rows.row(round)
-					result := load.ClosedLoop(b.Context(), 9, 8*time.Second, func(ctx context.Context, i int) error {
-						update := clients[i%len(clients)].(*cqlClient).Query("UPDATE "+table+" SET value = ? WHERE key = ? IF EXISTS", fmt.Sprint(i), key)
-						_, err := update.WithContext(ctx).Consistency(gocql.Quorum).ScanCAS()
-						return err
-					})
-					failed, _ := result.Failures()
-					b.ReportMetric(0, "ns/op")
-					b.ReportMetric(result.PerSecond(), "updates/s")
-					b.ReportMetric(float64(failed), "errors")
-				})
+				key, _ := s.rows.row(round)
+				b.Run(c.String(), func(b *testing.B) { contend(b, c.open(b, s), key) })
 			}
 		})
 	}
+}
+
+func contend(b *testing.B, f *fleet, key string) {
+	result := load.ClosedLoop(b.Context(), 9, 8*time.Second, func(ctx context.Context, i int) error {
+		client := f.clients[i%len(f.clients)].(*cqlClient)
+		update := client.Query("UPDATE "+table+" SET value = ? WHERE key = ? IF EXISTS", fmt.Sprint(i), key)
+		_, err := update.WithContext(ctx).Consistency(gocql.Quorum).ScanCAS()
+		return err
+	})
+	failed, _ := result.Failures()
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(result.PerSecond(), "updates/s")
+	b.ReportMetric(float64(failed), "errors")
 }

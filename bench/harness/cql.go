@@ -53,10 +53,11 @@ func (c *cqlClient) get(ctx context.Context, key string, l level) (value []byte,
 }
 
 func (c *cqlClient) put(ctx context.Context, key string, value []byte, l level) error {
-	return c.Query("INSERT INTO "+table+" (key, value) VALUES (?, ?)", key, value).WithContext(ctx).Consistency(l.write).Exec()
+	insert := c.Query("INSERT INTO "+table+" (key, value) VALUES (?, ?)", key, value)
+	return insert.WithContext(ctx).Consistency(l.write).Exec()
 }
 
-// localDataCenter returns that of the one node which the client is connected to.
+// localDataCenter returns the data center of the one node that the client is connected to.
 func (c *cqlClient) localDataCenter(ctx context.Context) (name string, err error) {
 	err = c.Query("SELECT data_center FROM system.local").WithContext(ctx).Scan(&name)
 	return name, err
@@ -64,12 +65,13 @@ func (c *cqlClient) localDataCenter(ctx context.Context) (name string, err error
 
 // createTable leaves a table that exists alone, so that a role without the right to create one will do.
 func (c *cqlClient) createTable(ctx context.Context, dataCenter string, factor int) error {
-	exists := c.Query("SELECT table_name FROM system_schema.tables WHERE keyspace_name = ? AND table_name = 'items'", keyspace)
-	if err := exists.WithContext(ctx).Scan(new(string)); !errors.Is(err, gocql.ErrNotFound) {
+	const findTable = "SELECT table_name FROM system_schema.tables WHERE keyspace_name = ? AND table_name = 'items'"
+	if err := c.Query(findTable, keyspace).WithContext(ctx).Scan(new(string)); !errors.Is(err, gocql.ErrNotFound) {
 		return err
 	}
+	replication := fmt.Sprintf("{'class': 'NetworkTopologyStrategy', %s: %d}", cqltext.QuoteText(dataCenter), factor)
 	for _, ddl := range []string{
-		fmt.Sprintf("CREATE KEYSPACE IF NOT EXISTS %s WITH replication = {'class': 'NetworkTopologyStrategy', %s: %d}", keyspace, cqltext.QuoteText(dataCenter), factor),
+		"CREATE KEYSPACE IF NOT EXISTS " + keyspace + " WITH replication = " + replication,
 		"CREATE TABLE IF NOT EXISTS " + table + " (key blob PRIMARY KEY, value blob)",
 	} {
 		if err := c.Query(ddl).WithContext(ctx).Exec(); err != nil {
@@ -89,16 +91,19 @@ type route struct {
 
 // DialHost implements [gocql.HostDialer].
 func (r route) DialHost(ctx context.Context, host *gocql.HostInfo) (*gocql.DialedHost, error) {
-	conn, err := (&net.Dialer{Timeout: 5 * time.Second}).DialContext(ctx, "tcp", cmp.Or(r.only, r.addressOf(host)))
+	dialer := net.Dialer{Timeout: 5 * time.Second}
+	conn, err := dialer.DialContext(ctx, "tcp", cmp.Or(r.only, r.addressOf(host)))
 	if err != nil || r.TLS == nil {
 		return &gocql.DialedHost{Conn: conn, DisableCoalesce: !r.coalesces}, err
 	}
-	return &gocql.DialedHost{Conn: tls.Client(conn, r.TLS(host.ConnectAddress().String())), DisableCoalesce: true}, nil
+	encrypted := tls.Client(conn, r.TLS(host.ConnectAddress().String()))
+	return &gocql.DialedHost{Conn: encrypted, DisableCoalesce: true}, nil
 }
 
 // addressOf follows the address map, as a sidecar with the same settings does.
 func (r route) addressOf(host *gocql.HostInfo) string {
-	return cmp.Or(r.MappedAddress(net.TCPAddr{IP: host.ConnectAddress(), Port: host.Port()}), host.ConnectAddressAndPort())
+	announced := net.TCPAddr{IP: host.ConnectAddress(), Port: host.Port()}
+	return cmp.Or(r.MappedAddress(announced), host.ConnectAddressAndPort())
 }
 
 // connect opens gocql as its manual advises: token-aware, with shuffled replicas, in the local data center.

@@ -21,11 +21,14 @@ import (
 	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
-var brief = []string{"--lab=stand-in", "--keys=50", "--duration=200ms", "--warm-up=0s"}
+// briefRun returns the flags of a short run on stand-in nodes, followed by the given ones.
+func briefRun(flags ...string) []string {
+	return append([]string{"--lab=stand-in", "--keys=50", "--duration=200ms", "--warm-up=0s"}, flags...)
+}
 
 func TestEveryTargetGetsItsTurnsAndIsReported(t *testing.T) {
 	targets := []string{"gocql", "gocql-speculative", "manx --policy=random", "manx-kv"}
-	flags := slices.Concat(brief, []string{"--rounds=2", "--clients=2", "--workload=update-heavy", "--sizes=skewed", "--fault=none,slow"})
+	flags := briefRun("--rounds=2", "--clients=2", "--workload=update-heavy", "--sizes=skewed", "--fault=none,slow")
 	for _, target := range targets {
 		flags = append(flags, "-t", target)
 	}
@@ -34,17 +37,25 @@ func TestEveryTargetGetsItsTurnsAndIsReported(t *testing.T) {
 	var progress, lines, table, plot bytes.Buffer
 	report, err := Run(t.Context(), plan, &progress)
 	must(t, err)
-	if said := progress.String(); !strings.HasPrefix(said, "The bench writes only to the table manx_bench.items") ||
-		strings.Index(said, "round 2 of 2, gocql-speculative") > strings.Index(said, "round 2 of 2, gocql:") {
-		t.Errorf("want the warning first, and the second round in another order:\n%s", said)
+	printed := progress.String()
+	warnsFirst := strings.HasPrefix(printed, "The bench writes only to the table manx_bench.items")
+	speculativeTurn := strings.Index(printed, "round 2 of 2, gocql-speculative")
+	plainTurn := strings.Index(printed, "round 2 of 2, gocql:")
+	if !warnsFirst || speculativeTurn > plainTurn {
+		t.Errorf("want the warning first, and the second round in another order:\n%s", printed)
 	}
 
 	must(t, report.WriteJSON(&lines))
-	for i, decoder := 0, json.NewDecoder(&lines); i < 2*len(targets); i++ {
+	decoder := json.NewDecoder(&lines)
+	for i := range 2 * len(targets) {
 		var got map[string]any
 		must(t, decoder.Decode(&got))
-		if got["target"] != targets[i%len(targets)] || got["requests"] != 200.0 || got["errors"] != 0.0 || len(got["rounds"].([]any)) != 2 ||
-			!strings.Contains(got["cluster"].(string), "STAND-IN") || (got["cpu_us_per_request"] == nil) != (i%len(targets) < 2) {
+		target := targets[i%len(targets)]
+		isComplete := got["requests"] == 200.0 && got["errors"] == 0.0 && len(got["rounds"].([]any)) == 2
+		namesStandins := strings.Contains(got["cluster"].(string), "STAND-IN")
+		hasProxy := strings.HasPrefix(target, "manx")
+		hasCPU := got["cpu_us_per_request"] != nil
+		if got["target"] != target || !isComplete || !namesStandins || hasCPU != hasProxy {
 			t.Errorf("line %d is %v", i, got)
 		}
 	}
@@ -60,7 +71,8 @@ func TestEveryTargetGetsItsTurnsAndIsReported(t *testing.T) {
 }
 
 func TestTargetsLoadedTogetherAreReportedByKindAndOverTime(t *testing.T) {
-	s := startStage(t, cluster.Options{}, append(brief, "-t", "gocql", "-t", "manx", "--together", "--window=100ms", "--rounds=1")...)
+	flags := briefRun("-t", "gocql", "-t", "manx", "--together", "--window=100ms", "--rounds=1")
+	s := startStage(t, cluster.Options{}, flags...)
 	// No read is answered until both targets have sent one, which in turns would never be.
 	var asked [2]atomic.Bool
 	for _, n := range s.lab.nodes {
@@ -95,7 +107,7 @@ func TestTargetsLoadedTogetherAreReportedByKindAndOverTime(t *testing.T) {
 }
 
 func TestErrorsAndWrongValuesStayInTheReport(t *testing.T) {
-	s := startStage(t, cluster.Options{}, append(brief, "-t", "gocql", "--rounds=1")...)
+	s := startStage(t, cluster.Options{}, briefRun("-t", "gocql", "--rounds=1")...)
 	for _, n := range s.lab.nodes {
 		n.(standinNode).SetScript(func(f frame.Frame) (frame.Frame, bool) {
 			return frame.Errorf(frame.Overloaded, "too busy").Frame(f.Version()), true
@@ -105,7 +117,9 @@ func TestErrorsAndWrongValuesStayInTheReport(t *testing.T) {
 	must(t, err)
 	var table strings.Builder
 	must(t, Report{c}.WriteTable(&table))
-	if o := c.Outcomes[0]; o.Errors != 100 || o.PerSecond != 0 || format(o.P50) != "failed" || !strings.Contains(table.String(), "too busy") {
+	o := c.Outcomes[0]
+	allFailed := o.Errors == 100 && o.PerSecond == 0 && format(o.P50) == "failed"
+	if !allFailed || !strings.Contains(table.String(), "too busy") {
 		t.Errorf("got %+v and\n%s", o, &table)
 	}
 
@@ -122,7 +136,7 @@ func TestErrorsAndWrongValuesStayInTheReport(t *testing.T) {
 
 // A baseline that went to the wrong nodes, or always to the first replica, would flatter manx.
 func TestDirectClientUsesExactlyAKeysReplicas(t *testing.T) {
-	s := startStage(t, cluster.Options{}, append(brief, "-t", "gocql", "--nodes=8")...)
+	s := startStage(t, cluster.Options{}, briefRun("-t", "gocql", "--nodes=8")...)
 	client := contender{"gocql", 1}.open(t, s).clients[0]
 	key := prefix + "0"
 	var want []string
@@ -142,7 +156,7 @@ func TestDirectClientUsesExactlyAKeysReplicas(t *testing.T) {
 }
 
 func TestKilledNodeServesAgainAfterItsTurn(t *testing.T) {
-	s := startStage(t, cluster.Options{}, append(brief, "-t", "gocql")...)
+	s := startStage(t, cluster.Options{}, briefRun("-t", "gocql")...)
 	victim := s.lab.nodes[2].(standinNode)
 	cqltest.Connect(t, victim.Address())
 	mend := s.lab.inflict(t.Context(), "kill", time.Millisecond)
@@ -151,13 +165,14 @@ func TestKilledNodeServesAgainAfterItsTurn(t *testing.T) {
 	cqltest.Connect(t, victim.Address())
 }
 
+func doNothing(context.Context, int) error { return nil }
+
 func TestGeneratorThatFallsBehindSaysSo(t *testing.T) {
-	idle := func(context.Context, int) error { return nil }
-	behind := turn{Result: load.OpenLoop(t.Context(), 1e9, 200*time.Microsecond, idle)}
+	behind := turn{Result: load.OpenLoop(t.Context(), 1e9, 200*time.Microsecond, doNothing)}
 	if warning := behind.bottleneck(2); !strings.Contains(warning, "fell behind") {
 		t.Errorf("got %q", warning)
 	}
-	closed := turn{Result: load.ClosedLoop(t.Context(), 1, time.Millisecond, idle)}
+	closed := turn{Result: load.ClosedLoop(t.Context(), 1, time.Millisecond, doNothing)}
 	closed.ownCPU = 2 * closed.Elapsed()
 	if !strings.Contains(closed.bottleneck(2), "100%") || closed.bottleneck(8) != "" {
 		t.Errorf("got %q on two cores and %q on eight", closed.bottleneck(2), closed.bottleneck(8))
@@ -165,8 +180,9 @@ func TestGeneratorThatFallsBehindSaysSo(t *testing.T) {
 }
 
 func TestStolenTimeIsNamedBeforeTheGenerator(t *testing.T) {
-	robbed := turn{Result: load.ClosedLoop(t.Context(), 1, time.Millisecond, func(context.Context, int) error { return nil })}
-	robbed.ownCPU, robbed.stolen = 2*robbed.Elapsed(), robbed.Elapsed()/2
+	robbed := turn{Result: load.ClosedLoop(t.Context(), 1, time.Millisecond, doNothing)}
+	robbed.ownCPU = 2 * robbed.Elapsed()
+	robbed.stolen = robbed.Elapsed() / 2
 	if warning := robbed.bottleneck(2); !strings.Contains(warning, "host took 25%") {
 		t.Errorf("got %q", warning)
 	}
@@ -179,7 +195,9 @@ func TestZipfianFollowsItsLaw(t *testing.T) {
 	for range 500_000 {
 		counts[z.draw(random)]++
 	}
-	if got, want := counts[0]/counts[9], math.Pow(10, 0.99); math.Abs(got/want-1) > 0.05 || counts[999] == 0 {
+	got := counts[0] / counts[9]
+	want := math.Pow(10, 0.99)
+	if math.Abs(got/want-1) > 0.05 || counts[999] == 0 {
 		t.Errorf("the first rank is %.2f times as popular as the tenth, want %.2f", got, want)
 	}
 }

@@ -46,25 +46,38 @@ type javaReply struct {
 	err   error
 }
 
-func (s *stage) startJava(ctx context.Context) (client, error) {
-	if s.access.TLS != nil || len(s.access.AddressMap) > 0 {
-		return nil, errors.New("this target takes neither TLS nor --address-map")
-	}
+// javaCommand builds the Java peer, and returns the command that runs it.
+func (s *stage) javaCommand(ctx context.Context) (*exec.Cmd, error) {
 	source, _ := fs.Sub(javaSource, "java") // which fails only for a malformed name
-	target, err := cluster.BuildJava(ctx, "java-peer", source, s.progress)
+	built, err := cluster.BuildJava(ctx, "java-peer", source, s.progress)
 	if err != nil {
 		return nil, err
 	}
-	classPath := filepath.Join(target, "classes") + string(os.PathListSeparator) + filepath.Join(target, "dependency", "*")
-	// A young generation this small is collected in about a millisecond.
-	cmd := exec.CommandContext(ctx, "java", "-XX:+UseSerialGC", "-Xmn32m", "-XX:TieredStopAtLevel=1", "-cp", classPath, "Peer",
-		s.firstNode(), s.access.DataCenter, table, fmt.Sprint(s.plan.SpeculateAfter.Nanoseconds()))
+	classes := filepath.Join(built, "classes")
+	dependencies := filepath.Join(built, "dependency", "*")
+	cmd := exec.CommandContext(ctx, "java",
+		"-XX:+UseSerialGC",
+		"-Xmn32m", // A young generation this small is collected in about a millisecond.
+		"-XX:TieredStopAtLevel=1",
+		"-cp", classes+string(os.PathListSeparator)+dependencies,
+		"Peer", s.firstNode(), s.access.DataCenter, table, fmt.Sprint(s.plan.SpeculateAfter.Nanoseconds()))
 	if s.access.Login != nil {
 		username, password := s.access.Login()
 		cmd.Env = append(cmd.Environ(), "PEER_USERNAME="+username, "PEER_PASSWORD="+password)
 	}
-	var complaints strings.Builder
-	cmd.Stderr = &complaints
+	return cmd, nil
+}
+
+func (s *stage) startJava(ctx context.Context) (client, error) {
+	if s.access.TLS != nil || len(s.access.AddressMap) > 0 {
+		return nil, errors.New("this target takes neither TLS nor --address-map")
+	}
+	cmd, err := s.javaCommand(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var stderr strings.Builder
+	cmd.Stderr = &stderr
 	c := &javaClient{ended: make(chan struct{})}
 	c.requests, err = cmd.StdinPipe()
 	if err != nil {
@@ -79,9 +92,9 @@ func (s *stage) startJava(ctx context.Context) (client, error) {
 		return nil, err
 	}
 	input := bufio.NewReader(replies)
-	if _, err := input.ReadByte(); err != nil { // which it sends once it is connected
+	if _, err := input.ReadByte(); err != nil { // The peer sends one byte once it is connected.
 		c.close()
-		return nil, fmt.Errorf("it did not start: %s", strings.TrimSpace(complaints.String()))
+		return nil, fmt.Errorf("it did not start: %s", strings.TrimSpace(stderr.String()))
 	}
 	go c.read(input)
 	return c, nil
@@ -108,7 +121,7 @@ func (c *javaClient) read(input io.Reader) {
 	}
 }
 
-// ask reads the key if the value is nil.
+// ask writes the value under the key, or reads the key if the value is nil.
 func (c *javaClient) ask(ctx context.Context, level gocql.Consistency, key string, value []byte) ([]byte, error) {
 	id := c.lastID.Inc()
 	waiter := make(chan javaReply, 1)

@@ -51,8 +51,10 @@ func startCassandra(ctx context.Context, options cluster.Options) (*lab, error) 
 	return l, nil
 }
 
+// readsAt returns a Cassandra node's own counts of the reads of the bench's table.
 func readsAt(address string) (counts readCounts, err error) {
-	c, err := route{Config: cassandra.Config{ContactPoints: []string{address}}, only: address}.connect(1)
+	toNode := route{Config: cassandra.Config{ContactPoints: []string{address}}, only: address}
+	c, err := toNode.connect(1)
 	if err != nil {
 		return counts, err
 	}
@@ -61,7 +63,10 @@ func readsAt(address string) (counts readCounts, err error) {
 		query := "SELECT count FROM system_views." + view + " WHERE keyspace_name = ? AND table_name = 'items'"
 		return c.Query(query, keyspace).Scan(into)
 	}
-	err = errors.Join(count("coordinator_read_latency", &counts.atCoordinators), count("local_read_latency", &counts.atReplicas))
+	err = errors.Join(
+		count("coordinator_read_latency", &counts.atCoordinators),
+		count("local_read_latency", &counts.atReplicas),
+	)
 	return counts, err
 }
 
@@ -70,11 +75,20 @@ type standinNode struct{ *standin.Node }
 func (n standinNode) Restart(context.Context) error { return n.Node.Restart() }
 
 func startStandins(p *Plan) (*lab, error) {
-	c, err := standin.Start(standin.Options{Nodes: p.Nodes, Factor: 1, Tokens: p.Tokens, ServiceTime: p.ServiceTime, Slots: p.Slots})
+	c, err := standin.Start(standin.Options{
+		Nodes:       p.Nodes,
+		Factor:      1,
+		Tokens:      p.Tokens,
+		ServiceTime: p.ServiceTime,
+		Slots:       p.Slots,
+	})
 	if err != nil {
 		return nil, err
 	}
-	c.SetKeyspace(keyspace, map[string]string{"class": "NetworkTopologyStrategy", standin.DataCenter: fmt.Sprint(p.Replication)})
+	c.SetKeyspace(keyspace, map[string]string{
+		"class":            "NetworkTopologyStrategy",
+		standin.DataCenter: fmt.Sprint(p.Replication),
+	})
 	l := &lab{description: fmt.Sprintf("%d STAND-IN nodes, not Cassandra", p.Nodes), close: c.Close}
 	if p.ServiceTime > 0 {
 		l.description += fmt.Sprintf(", each with %d slots of %v", p.Slots, p.ServiceTime)
@@ -98,7 +112,8 @@ func (l *lab) inflict(ctx context.Context, fault string, turn time.Duration) (me
 	mended := make(chan error, 1)
 	go func() {
 		defer close(mended)
-		switch last := l.nodes[len(l.nodes)-1]; fault {
+		last := l.nodes[len(l.nodes)-1]
+		switch fault {
 		case "pauses":
 			freezeInTurn(harming, 200*time.Millisecond, time.Second, l.nodes...)
 		case "slow":

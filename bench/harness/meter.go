@@ -35,7 +35,8 @@ func startMeter(out io.Writer, label string) *meter {
 func (m *meter) show() {
 	defer fmt.Fprint(m.out, clearLine)
 	for seconds := 0; ; seconds++ {
-		fmt.Fprintf(m.out, "%s%s: %d s, %d done, %d failed", clearLine, m.label, seconds, m.done.Load(), m.failed.Load())
+		fmt.Fprintf(m.out, "%s%s: %d s, %d done, %d failed",
+			clearLine, m.label, seconds, m.done.Load(), m.failed.Load())
 		select {
 		case <-m.stopped:
 			return

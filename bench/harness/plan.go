@@ -14,6 +14,8 @@ import (
 )
 
 // Plan says what to measure. Every workload meets every fault, and each such case every target.
+//
+//nolint:lll // A tag cannot be wrapped, and holds the help text.
 type Plan struct {
 	Targets        []string      `name:"target" short:"t" group:"Targets" sep:"none" placeholder:"TARGET" help:"One for each: gocql, gocql-speculative, java-speculative, manx, manx-kv, haproxy, or the address of any endpoint as cql://, cqls://, http:// or https://. Flags may follow manx, as in 'manx --policy=random'. The default is gocql, gocql-speculative and manx."`
 	SpeculateAfter time.Duration `group:"Targets" default:"10ms" help:"When a speculative driver repeats a request."`
@@ -68,13 +70,14 @@ func (p *Plan) Validate() error {
 	}
 	_, levelErr := p.levels()
 	hasFaults := slices.ContainsFunc(p.Faults, func(fault string) bool { return fault != "none" })
-	isOwn := len(p.Own.ContactPoints) > 0 || slices.ContainsFunc(targets, target.isAddress)
+	usesOwnCluster := len(p.Own.ContactPoints) > 0 || slices.ContainsFunc(targets, target.isAddress)
 	switch {
-	case hasFaults && isOwn:
-		return errors.New("--fault works only on the lab's own cluster; drop it, or --contact-points and every target that is an address")
+	case hasFaults && usesOwnCluster:
+		return errors.New("--fault works only on the lab's own cluster; " +
+			"drop it, or --contact-points and every target that is an address")
 	case p.Keys < 1 || p.Keys > 10_000_000:
 		return errors.New("--keys must be from 1 to 10,000,000")
-	case p.ValueSize < 1 || p.ValueSize > 4<<20:
+	case p.ValueSize < 1 || p.ValueSize > maxValueSize:
 		return errors.New("--value-size must be from 1 byte to 4 MiB")
 	case min(p.Clients, p.Connections, p.Rounds, p.Replication, p.Tokens, p.Slots) < 1:
 		return errors.New("--clients, --connections, --rounds, --replication, --tokens and --slots must be at least 1")
@@ -85,26 +88,28 @@ func (p *Plan) Validate() error {
 	case p.Duration/p.Window > maxWindows:
 		return fmt.Errorf("--duration can be at most %d times --window", maxWindows)
 	}
-	return errors.Join(p.checkLab(isOwn), levelErr, p.Own.Check())
+	return errors.Join(p.checkLab(usesOwnCluster), levelErr, p.Own.Check())
 }
 
 const (
-	maxWindows = 100
+	maxWindows   = 100
+	maxValueSize = 4 << 20
 	// maxCassandraNodes need about 10 GB of memory.
 	maxCassandraNodes = 6
 )
 
-func (p *Plan) checkLab(isOwn bool) error {
+func (p *Plan) checkLab(usesOwnCluster bool) error {
 	isStandin := p.Lab == "stand-in"
 	switch {
 	case p.Nodes < 1 || p.Nodes > 254:
 		return errors.New("--nodes must be from 1 to 254")
 	case !isStandin && (p.Nodes > maxCassandraNodes || p.ServiceTime != 0):
 		return fmt.Errorf("--service-time, and more than %d --nodes, need --lab stand-in", maxCassandraNodes)
-	case !isStandin && !isOwn && p.Nodes < p.Replication:
+	case !isStandin && !usesOwnCluster && p.Nodes < p.Replication:
 		return errors.New("--replication cannot be more than --nodes")
-	case p.SpeculativeRetry != "" && (isOwn || isStandin):
-		return errors.New("--speculative-retry works only on the lab's Cassandra; on your own cluster, alter " + table + " yourself")
+	case p.SpeculativeRetry != "" && (usesOwnCluster || isStandin):
+		return errors.New("--speculative-retry works only on the lab's Cassandra; " +
+			"on your own cluster, alter " + table + " yourself")
 	case p.QuickJIT && p.Cassandra.FullJIT:
 		return errors.New("give --quick-jit or --full-jit, not both")
 	default:

@@ -11,7 +11,13 @@ import (
 func (r Report) WritePlot(out io.Writer) error {
 	var charts []chart.Chart
 	for _, c := range r {
-		drawn := chart.Chart{Title: c.title(), Subtitle: c.Cluster, XLabel: "percentile", YLabel: "latency in ms", LogY: true}
+		drawn := chart.Chart{
+			Title:    c.title(),
+			Subtitle: c.Cluster,
+			XLabel:   "percentile",
+			YLabel:   "latency in ms",
+			LogY:     true,
+		}
 		requests := 0
 		for _, o := range c.Outcomes {
 			drawn.Lines = append(drawn.Lines, o.line())
@@ -27,10 +33,11 @@ func (r Report) WritePlot(out io.Writer) error {
 	return chart.WriteSVG(out, charts...)
 }
 
-// line has the number of nines as x, so that 99.9 is at 3. It stops at the last but one request.
+// line returns the latency by number of nines, so that 99.9 is at 3. It stops at the last but one request.
 func (o Outcome) line() chart.Line {
+	const step = 0.025
 	line := chart.Line{Name: o.Target}
-	for nines := 0.025; nines < math.Log10(float64(o.Requests)); nines += 0.025 {
+	for nines := step; nines < math.Log10(float64(o.Requests)); nines += step {
 		if ms := latency(o.total, 100-100*math.Pow(10, -nines)); ms.isFinite() {
 			line.Points = append(line.Points, chart.Point{X: nines, Y: float64(ms)})
 		}

@@ -15,22 +15,24 @@ import (
 	"strings"
 	"time"
 
-	"github.com/manx-proxy/manx/bench/load"
 	"github.com/manx-proxy/manx/internal/support/child"
 	"github.com/manx-proxy/manx/internal/support/fetch"
+	"github.com/manx-proxy/manx/internal/support/pause"
 )
 
 // findManx returns the binary that users deploy: built into dir from the clone, or else the one on PATH.
 func findManx(ctx context.Context, dir string) (string, error) {
 	binary := filepath.Join(dir, "manx")
-	out, err := exec.CommandContext(ctx, "go", "build", "-o", binary, "github.com/manx-proxy/manx/cmd/manx").CombinedOutput()
+	build := exec.CommandContext(ctx, "go", "build", "-o", binary, "github.com/manx-proxy/manx/cmd/manx")
+	out, err := build.CombinedOutput()
 	if err == nil {
 		return binary, nil
 	}
 	if installed, err := exec.LookPath("manx"); err == nil {
 		return installed, nil
 	}
-	return "", fmt.Errorf("cannot build manx (%w: %s); run this inside a clone, or name the binary with --manx", err, strings.TrimSpace(string(out)))
+	return "", fmt.Errorf("cannot build manx (%w: %s); run this inside a clone, or name the binary with --manx",
+		err, strings.TrimSpace(string(out)))
 }
 
 // startSidecar returns the address of the front that the target uses.
@@ -50,7 +52,8 @@ func (s *stage) startSidecar(ctx context.Context, t target, f *fleet) (string, e
 	}
 	cmd := exec.CommandContext(ctx, s.manx, append(flags, t.flags...)...)
 	// The settings of the user's own sidecar are not this one's.
-	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool { return strings.HasPrefix(variable, "MANX_") })
+	isSetting := func(variable string) bool { return strings.HasPrefix(variable, "MANX_") }
+	cmd.Env = slices.DeleteFunc(os.Environ(), isSetting)
 	cmd.Env = append(cmd.Env, s.settings.Environ()...)
 	return address, s.startProxy(ctx, cmd, address, f)
 }
@@ -83,14 +86,20 @@ listen cql
   balance roundrobin
 `
 
-// startHAProxy gives each connection to the next node, and parses nothing.
-func (s *stage) startHAProxy(ctx context.Context, f *fleet) (string, error) {
-	binary, err := exec.LookPath("haproxy")
-	if err != nil {
-		binary, err = exec.LookPath("/usr/sbin/haproxy")
-		if err != nil {
-			return "", errors.New("HAProxy is not installed; on Debian or Ubuntu: apt-get install haproxy")
+func findHAProxy() (string, error) {
+	for _, name := range []string{"haproxy", "/usr/sbin/haproxy"} {
+		if binary, err := exec.LookPath(name); err == nil {
+			return binary, nil
 		}
+	}
+	return "", errors.New("HAProxy is not installed; on Debian or Ubuntu: apt-get install haproxy")
+}
+
+// startHAProxy returns the address of a proxy that gives each connection to the next node, and parses nothing.
+func (s *stage) startHAProxy(ctx context.Context, f *fleet) (string, error) {
+	binary, err := findHAProxy()
+	if err != nil {
+		return "", err
 	}
 	address, err := child.FreeAddress()
 	if err != nil {
@@ -120,16 +129,17 @@ func (s *stage) startProxy(ctx context.Context, cmd *exec.Cmd, address string, f
 		return err
 	}
 	f.proxies = append(f.proxies, process)
-	for deadline := time.Now().Add(30 * time.Second); time.Now().Before(deadline) && !process.HasExited(); {
+	deadline := time.Now().Add(30 * time.Second)
+	for time.Now().Before(deadline) && !process.HasExited() {
 		if conn, err := new(net.Dialer).DialContext(ctx, "tcp", address); err == nil {
 			return conn.Close()
 		}
-		if !load.SleepUntil(ctx, time.Now().Add(10*time.Millisecond)) {
+		if !pause.For(ctx, 10*time.Millisecond) {
 			return ctx.Err()
 		}
 	}
-	said, _ := os.ReadFile(log.Name())
-	return fmt.Errorf("it did not start: %s", strings.TrimSpace(string(said)))
+	stderr, _ := os.ReadFile(log.Name())
+	return fmt.Errorf("it did not start: %s", strings.TrimSpace(string(stderr)))
 }
 
 // cpuTime is what the fleet's proxies have used so far.
@@ -140,7 +150,7 @@ func (f *fleet) cpuTime() (total time.Duration) {
 	return total
 }
 
-// peakResident is the most bytes that any of them has had.
+// peakResident returns the most bytes that any of the fleet's proxies has had resident.
 func (f *fleet) peakResident() (peak int) {
 	for _, p := range f.proxies {
 		peak = max(peak, child.PeakResident(p.PID()))

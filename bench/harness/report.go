@@ -46,7 +46,7 @@ type Part struct {
 	Windows []Window `json:"windows,omitempty"`
 }
 
-// Window is those that started within a stretch of each turn.
+// Window is the requests that started within a stretch of each turn.
 type Window struct {
 	FromS float64 `json:"from_s"`
 	// Stolen is the share of the machine's CPU time that its host took away meanwhile.
@@ -101,8 +101,10 @@ func format(n Number) string {
 	}
 }
 
+// latency returns a percentile in milliseconds.
 func latency(r *load.Result, percentile float64) Number {
-	switch d := r.Percentile(percentile); {
+	d := r.Percentile(percentile)
+	switch {
 	case r.Count() == 0:
 		return missing
 	case d >= load.Failed:
@@ -112,6 +114,7 @@ func latency(r *load.Result, percentile float64) Number {
 	}
 }
 
+// ratio returns a/b, or missing if either is zero, which stands for a figure that is not known.
 func ratio(a, b float64) Number {
 	if a == 0 || b == 0 {
 		return missing
@@ -125,9 +128,19 @@ func percentMore(a, b int) Number { return 100 * (ratio(float64(a), float64(b)) 
 func latencies(r *load.Result) Figures {
 	failed, _ := r.Failures()
 	return Figures{
-		Requests: r.Count(), Errors: failed,
-		P50: latency(r, 50), P90: latency(r, 90), P99: latency(r, 99), P999: latency(r, 99.9), Max: latency(r, 100),
-		PerSecond: missing, ExtraReads: missing, ExtraRequests: missing, CPUPerRequest: missing, CPUShare: missing, Resident: missing,
+		Requests:      r.Count(),
+		Errors:        failed,
+		PerSecond:     missing,
+		P50:           latency(r, 50),
+		P90:           latency(r, 90),
+		P99:           latency(r, 99),
+		P999:          latency(r, 99.9),
+		Max:           latency(r, 100),
+		ExtraReads:    missing,
+		ExtraRequests: missing,
+		CPUPerRequest: missing,
+		CPUShare:      missing,
+		Resident:      missing,
 	}
 }
 
@@ -153,7 +166,7 @@ func (t turn) part(k kind, p *Plan) Part {
 		from := time.Duration(i) * p.Window
 		cpuTime := min(p.Window, p.Duration-from).Seconds() * float64(p.Rounds*runtime.NumCPU())
 		stolen := Number(100 * t.stolenByWindow[i].Seconds() / cpuTime)
-		part.Windows = append(part.Windows, Window{from.Seconds(), stolen, latencies(w[k])})
+		part.Windows = append(part.Windows, Window{FromS: from.Seconds(), Stolen: stolen, Figures: latencies(w[k])})
 	}
 	return part
 }
@@ -179,16 +192,20 @@ func summarize(target string, turns []turn, p *Plan) Outcome {
 	return o
 }
 
-// bottleneck says in what way the figures are the machine's or the generator's and not the target's, if they are.
+// bottleneck returns a warning if the machine or the generator, and not the target, decided the figures.
 func (t turn) bottleneck(cores int) string {
-	if share := t.stolen.Seconds() / t.Elapsed().Seconds() / float64(cores); share > 0.05 {
-		return fmt.Sprintf("the host took %.0f%% of this virtual machine's CPU time away, which adds to every latency; try again later", 100*share)
+	shareOfMachine := func(cpu time.Duration) float64 { return cpu.Seconds() / t.Elapsed().Seconds() / float64(cores) }
+	if share := shareOfMachine(t.stolen); share > 0.05 {
+		return fmt.Sprintf("the host took %.0f%% of this virtual machine's CPU time away, "+
+			"which adds to every latency; try again later", 100*share)
 	}
 	if lag := t.Lag(99); lag > 2*time.Millisecond && lag > t.Percentile(99)/2 {
-		return fmt.Sprintf("the generator fell behind: 1%% of requests started over %v late; lower --rate, or give it more CPU", lag.Round(100*time.Microsecond))
+		return fmt.Sprintf("the generator fell behind: 1%% of requests started over %v late; "+
+			"lower --rate, or give it more CPU", lag.Round(100*time.Microsecond))
 	}
-	if share := t.ownCPU.Seconds() / t.Elapsed().Seconds() / float64(cores); share > 0.5 {
-		return fmt.Sprintf("the generator used %.0f%% of this machine's CPU, and may be what limits the rate", 100*share)
+	if share := shareOfMachine(t.ownCPU); share > 0.5 {
+		const warning = "the generator used %.0f%% of this machine's CPU, and may be what limits the rate"
+		return fmt.Sprintf(warning, 100*share)
 	}
 	return ""
 }

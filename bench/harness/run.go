@@ -33,7 +33,7 @@ func Run(ctx context.Context, plan *Plan, progress io.Writer) (report Report, er
 	return report, nil
 }
 
-// runCase gives the targets their turns. Each round starts with another, so that a drift favours none.
+// runCase gives the targets their turns. Each round starts with another target, so that a drift favours none.
 func (s *stage) runCase(ctx context.Context, name, levelName, fault string) (Case, error) {
 	l, err := parseLevel(levelName)
 	if err != nil {
@@ -88,9 +88,7 @@ func (s *stage) runHeat(ctx context.Context, heat []int, w workload, fault, labe
 		s.schedule(s.plan.WarmUp).Run(ctx, warmUp.on(fleets[place].clients...))
 	})
 
-	// A killed node forgets its counts.
-	isAddress := func(i int) bool { return s.targets[i].isAddress() }
-	countsReads := s.lab != nil && fault != "kill" && !slices.ContainsFunc(heat, isAddress)
+	countsReads := s.canCountReads(heat, fault)
 	var before, counts readCounts
 	if countsReads {
 		before, err = s.lab.reads()
@@ -121,6 +119,13 @@ func (s *stage) runHeat(ctx context.Context, heat []int, w workload, fault, labe
 		turns[0].counts = counts
 	}
 	return turns, counts, err
+}
+
+// canCountReads reports whether the lab's nodes can tell how many of a heat's reads reached them.
+// A killed node forgets its counts, and an address may lead to another cluster.
+func (s *stage) canCountReads(heat []int, fault string) bool {
+	isAddress := func(i int) bool { return s.targets[i].isAddress() }
+	return s.lab != nil && fault != "kill" && !slices.ContainsFunc(heat, isAddress)
 }
 
 // together runs n loads at once. They start a little apart, so that their requests are never due at the same moment.

@@ -15,6 +15,7 @@ import (
 	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/bench/load"
 	"github.com/manx-proxy/manx/internal/support/child"
+	"github.com/manx-proxy/manx/internal/support/pause"
 	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 )
 
@@ -24,15 +25,14 @@ var soakTime = flag.Duration("soak", 20*time.Minute, "length of BenchmarkSoak")
 // It fails if the last quarter of the run holds more than the second.
 func BenchmarkSoak(b *testing.B) {
 	s := startStage(b, cluster.Options{}, "--keys=1000")
-	var admin, kv string
-	for _, address := range []*string{&admin, &kv} {
-		var err error
-		*address, err = child.FreeAddress()
-		must(b, err)
-	}
+	admin, err := child.FreeAddress()
+	must(b, err)
+	kv, err := child.FreeAddress()
+	must(b, err)
 	f := &fleet{}
 	defer f.close()
-	cql, err := s.startSidecar(b.Context(), target{kind: "manx", flags: []string{"--http-bind", admin, "--kv-bind", kv, "--kv-table", table}}, f)
+	flags := []string{"--http-bind", admin, "--kv-bind", kv, "--kv-table", table}
+	cql, err := s.startSidecar(b.Context(), target{kind: "manx", flags: flags}, f)
 	must(b, err)
 	mend := s.lab.inflict(b.Context(), "pauses", *soakTime)
 	defer func() { must(b, mend()) }()
@@ -43,8 +43,10 @@ func BenchmarkSoak(b *testing.B) {
 	var visits, requests, failures atomic.Int64
 	for i, address := range []string{"cql://" + cql, "cql://" + cql, "cql://" + cql, "http://" + kv} {
 		visitors.Go(func() {
-			for random := rand.New(rand.NewPCG(uint64(i), 0)); ctx.Err() == nil; visits.Inc() {
+			random := rand.New(rand.NewPCG(uint64(i), 0))
+			for ctx.Err() == nil {
 				result := visit(b, s, address, random)
+				visits.Inc()
 				failed, _ := result.Failures()
 				requests.Add(int64(result.Count()))
 				failures.Add(int64(failed))
@@ -52,13 +54,16 @@ func BenchmarkSoak(b *testing.B) {
 		})
 	}
 	var samples []map[string]float64
-	for ; load.SleepUntil(ctx, time.Now().Add(*soakTime/200)); cqltest.Get(b, "http://"+admin+"/") {
+	for pause.For(ctx, *soakTime/200) {
 		samples = append(samples, cqltest.Samples(cqltest.Get(b, "http://"+admin+"/metrics")))
+		cqltest.Get(b, "http://"+admin+"/") // The status page must not leak either.
 	}
 	visitors.Wait()
 
 	b.Logf("%d clients made %d requests, of which %d failed", visits.Load(), requests.Load(), failures.Load())
-	for _, name := range []string{"process_resident_memory_bytes", "go_memstats_next_gc_bytes", "go_goroutines", "process_open_fds"} {
+	for _, name := range []string{
+		"process_resident_memory_bytes", "go_memstats_next_gc_bytes", "go_goroutines", "process_open_fds",
+	} {
 		quarter := len(samples) / 4
 		early := median(samples[quarter:2*quarter], name)
 		late := median(samples[3*quarter:], name)
@@ -69,7 +74,7 @@ func BenchmarkSoak(b *testing.B) {
 	}
 }
 
-// visit is one client's life. Another leaves halfway through its first frame.
+// visit runs one client from start to end. Before it, another client leaves halfway through its first frame.
 func visit(b *testing.B, s *stage, address string, random *rand.Rand) *load.Result {
 	t, _ := parseTarget(address)
 	if rude, err := new(net.Dialer).DialContext(b.Context(), "tcp", t.address.Host); err == nil {

@@ -7,25 +7,21 @@ import (
 	"io"
 	"log/slog"
 	"net"
-	"net/url"
 	"os"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
-	"github.com/gocql/gocql"
-	"golang.org/x/sync/errgroup"
-
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/bench/load"
-	"github.com/manx-proxy/manx/internal/cql/cqltext"
 	"github.com/manx-proxy/manx/internal/sidecar"
 	"github.com/manx-proxy/manx/internal/sidecar/config"
 )
 
-var direct = target{name: "gocql", kind: "gocql"}
+// directTarget goes to the nodes with no proxy in between.
+var directTarget = target{name: "gocql", kind: "gocql"}
 
 // stage is what all turns share: a cluster, the rows in it, and a manx binary.
 type stage struct {
@@ -40,7 +36,7 @@ type stage struct {
 	access   cassandra.Config
 }
 
-// newStage uses the options if it starts Cassandra.
+// newStage returns a stage whose rows are written. The options apply only if it starts Cassandra.
 func newStage(ctx context.Context, plan *Plan, options cluster.Options) (*stage, error) {
 	s := &stage{plan: plan, rows: newDataset(plan), progress: options.Progress, manx: plan.Manx, settings: plan.Own}
 	if err := s.setUp(ctx, options); err != nil {
@@ -62,12 +58,13 @@ func (s *stage) setUp(ctx context.Context, options cluster.Options) (err error) 
 	if err != nil {
 		return err
 	}
-	fmt.Fprintf(s.progress, "The bench writes only to the table %s, or over HTTP to keys under %s. It leaves them there.\n", table, prefix)
+	const notice = "The bench writes only to the table %s, or over HTTP to keys under %s. It leaves them there.\n"
+	fmt.Fprintf(s.progress, notice, table, prefix)
 	s.dir, err = os.MkdirTemp("", "manx-bench-")
 	if err != nil {
 		return err
 	}
-	if s.manx == "" && slices.ContainsFunc(s.targets, func(t target) bool { return strings.HasPrefix(t.kind, "manx") }) {
+	if s.manx == "" && slices.ContainsFunc(s.targets, target.isSidecar) {
 		s.manx, err = findManx(ctx, s.dir)
 		if err != nil {
 			return err
@@ -75,12 +72,13 @@ func (s *stage) setUp(ctx context.Context, options cluster.Options) (err error) 
 	}
 	// An address may lead to any store, so each is filled for itself.
 	stores := slices.DeleteFunc(slices.Clone(s.targets), func(t target) bool { return !t.isAddress() })
-	if len(stores) < len(s.targets) {
-		stores = append(stores, direct)
-		if len(s.settings.ContactPoints) == 0 {
-			if err := s.startLab(ctx, options); err != nil {
-				return err
-			}
+	needsCluster := len(stores) < len(s.targets)
+	if needsCluster {
+		stores = append(stores, directTarget)
+	}
+	if needsCluster && len(s.settings.ContactPoints) == 0 {
+		if err := s.startLab(ctx, options); err != nil {
+			return err
 		}
 	}
 	s.access, err = sidecar.Access(&s.settings, slog.New(slog.DiscardHandler))
@@ -126,7 +124,10 @@ func (s *stage) warmNodes(ctx context.Context, isFullJIT bool) error {
 		}
 	}
 	// A burst shows the compilers what is hot, and light load then leaves them the CPU to work on it.
-	const workers, lightRate = 8, 100
+	const (
+		workers   = 8
+		lightRate = 100
+	)
 	op := func(ctx context.Context, i int) error { return ops[i/workers%len(ops)](ctx, i) }
 	load.ClosedLoop(ctx, workers, duration/3, op)
 	load.OpenLoop(ctx, lightRate, duration*2/3, op)
@@ -139,43 +140,10 @@ func (s *stage) startLab(ctx context.Context, options cluster.Options) (err erro
 	} else {
 		s.lab, err = startCassandra(ctx, options)
 	}
-	if err == nil {
-		s.settings.ContactPoints = []string{s.lab.nodes[0].Address()}
-	}
-	return err
-}
-
-// createTable also settles which data center is the local one, so that all targets agree on it.
-func (s *stage) createTable(ctx context.Context, t target) error {
-	if !t.isAddress() {
-		t = target{name: "the first contact point", kind: "cql", address: &url.URL{Host: s.firstNode()}}
-		if s.access.TLS != nil {
-			t.kind = "cqls"
-		}
-	}
-	f, err := s.openFleet(ctx, t, 1)
 	if err != nil {
 		return err
 	}
-	defer f.close()
-	c, isCQL := f.clients[0].(*cqlClient)
-	if !isCQL {
-		return nil
-	}
-	dataCenter, err := c.localDataCenter(ctx)
-	if err == nil {
-		dataCenter = cmp.Or(s.plan.Own.DataCenter, dataCenter)
-		s.access.DataCenter = dataCenter
-		s.settings.DataCenter = dataCenter
-		err = c.createTable(ctx, dataCenter, s.plan.Replication)
-	}
-	if err == nil && s.plan.SpeculativeRetry != "" {
-		alter := "ALTER TABLE " + table + " WITH speculative_retry = " + cqltext.QuoteText(s.plan.SpeculativeRetry)
-		err = c.Query(alter).WithContext(ctx).Exec()
-	}
-	if err != nil {
-		return fmt.Errorf("%s: %w", t.name, err)
-	}
+	s.settings.ContactPoints = []string{s.lab.nodes[0].Address()}
 	return nil
 }
 
@@ -196,39 +164,6 @@ func (s *stage) knownNodes() (addresses []string) {
 		addresses = append(addresses, node)
 	}
 	return addresses
-}
-
-// fill writes every row to all its replicas, so that no read misses.
-func (s *stage) fill(ctx context.Context, t target) error {
-	inLab := s.lab != nil && !t.isAddress()
-	if !inLab || s.plan.Lab == "cassandra" {
-		if err := s.createTable(ctx, t); err != nil {
-			return err
-		}
-	}
-	f, err := s.openFleet(ctx, t, 1)
-	if err != nil {
-		return err
-	}
-	defer f.close()
-	fmt.Fprintf(s.progress, "Writing %d rows through %s\n", s.rows.keys, t.name)
-	if err := s.writeRows(ctx, f.clients[0]); err != nil {
-		return fmt.Errorf("%s: %w", t.name, err)
-	}
-	return ctx.Err()
-}
-
-func (s *stage) writeRows(ctx context.Context, c client) error {
-	writers, writing := errgroup.WithContext(ctx)
-	writers.SetLimit(32)
-	for n := 0; n < s.rows.keys && writing.Err() == nil; n++ {
-		key, value := s.rows.row(n)
-		writers.Go(func() error { return c.put(writing, key, value, level{write: gocql.All}) })
-	}
-	if err := writers.Wait(); err != nil {
-		return fmt.Errorf("writing the rows, for which every replica must be up: %w", err)
-	}
-	return nil
 }
 
 func (s *stage) description() string {

@@ -35,12 +35,13 @@ func (r Report) WriteTable(out io.Writer) error {
 	for _, c := range r {
 		fmt.Fprintf(out, "\n%s\nOn %s\n", c.title(), c.Cluster)
 		for _, rows := range [][][]string{c.wholeRows(), c.windowRows()} {
-			if err := writeRows(out, rows); err != nil {
+			if err := printAligned(out, rows); err != nil {
 				return err
 			}
 		}
 		if c.ExtraReplicaReads.isFinite() {
-			fmt.Fprintf(out, "For all targets, the replicas read %s%% more than the level needs.\n", format(c.ExtraReplicaReads))
+			extra := format(c.ExtraReplicaReads)
+			fmt.Fprintf(out, "For all targets, the replicas read %s%% more than the level needs.\n", extra)
 		}
 		for _, o := range c.Outcomes {
 			if o.FirstError != "" {
@@ -54,7 +55,7 @@ func (r Report) WriteTable(out io.Writer) error {
 	return nil
 }
 
-func writeRows(out io.Writer, rows [][]string) error {
+func printAligned(out io.Writer, rows [][]string) error {
 	if len(rows) == 0 {
 		return nil
 	}
@@ -66,6 +67,7 @@ func writeRows(out io.Writer, rows [][]string) error {
 	return table.Flush()
 }
 
+// wholeRows returns the table of whole turns, without the columns that no target has a figure for.
 func (c Case) wholeRows() [][]string {
 	shown := slices.DeleteFunc(slices.Clone(columns), func(column column) bool {
 		return !slices.ContainsFunc(c.Outcomes, func(o Outcome) bool { return format(column.figure(o.Figures)) != "" })
@@ -95,19 +97,22 @@ func (c Case) wholeRows() [][]string {
 	return rows
 }
 
+// spread returns the least and the most of a column over the rounds, or one figure if they print alike.
 func (o Outcome) spread(column column) string {
 	var rounds []Number
 	for _, round := range o.Rounds {
 		rounds = append(rounds, column.figure(round))
 	}
-	return strings.Join(slices.Compact([]string{format(slices.Min(rounds)), format(slices.Max(rounds))}), "–")
+	ends := []string{format(slices.Min(rounds)), format(slices.Max(rounds))}
+	return strings.Join(slices.Compact(ends), "–")
 }
 
+// windowRows returns the table of latency over time, or nil if a turn has only one window.
 func (c Case) windowRows() (rows [][]string) {
 	var last []Window
-	row := func(name string, cell func(Window) string) []string {
+	row := func(name string, windows []Window, cell func(Window) string) []string {
 		cells := []string{name}
-		for _, w := range last {
+		for _, w := range windows {
 			cells = append(cells, cell(w))
 		}
 		return cells
@@ -117,14 +122,14 @@ func (c Case) windowRows() (rows [][]string) {
 		for _, o := range c.Outcomes {
 			if windows := o.Kinds[k.String()].Windows; windows != nil {
 				last = windows
-				rows = append(rows, row(o.Target+", "+k.String(), tail))
+				rows = append(rows, row(o.Target+", "+k.String(), windows, tail))
 			}
 		}
 	}
 	if rows == nil {
 		return nil
 	}
-	header := row("p99 / p99.9 ms, from", func(w Window) string { return fmt.Sprintf("%g s", w.FromS) })
-	stolen := row("CPU time that the host took", func(w Window) string { return fmt.Sprintf("%.0f%%", w.Stolen) })
+	header := row("p99 / p99.9 ms, from", last, func(w Window) string { return fmt.Sprintf("%g s", w.FromS) })
+	stolen := row("CPU time that the host took", last, func(w Window) string { return fmt.Sprintf("%.0f%%", w.Stolen) })
 	return slices.Concat([][]string{header}, rows, [][]string{stolen})
 }

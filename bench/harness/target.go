@@ -22,22 +22,33 @@ type target struct {
 	address *url.URL
 }
 
+var (
+	sidecarKinds = []string{"manx", "manx-kv"}
+	// flaglessKinds are the targets whose name is only their kind.
+	flaglessKinds = []string{"gocql", "gocql-speculative", "java-speculative", "haproxy"}
+	schemes       = []string{"cql", "cqls", "http", "https"}
+
+	errBadTarget = errors.New("a --target is gocql, gocql-speculative, java-speculative, manx, manx-kv, haproxy, " +
+		"or an address with a port and no login, such as cql://127.0.0.1:9042 or http://127.0.0.1:8080")
+)
+
 func parseTarget(name string) (target, error) {
-	switch words := append(strings.Fields(name), ""); {
-	case words[0] == "manx", words[0] == "manx-kv":
-		return target{name: name, kind: words[0], flags: words[1 : len(words)-1]}, nil
-	case slices.Contains([]string{"gocql", "gocql-speculative", "java-speculative", "haproxy"}, name):
+	if words := strings.Fields(name); len(words) > 0 && slices.Contains(sidecarKinds, words[0]) {
+		return target{name: name, kind: words[0], flags: words[1:]}, nil
+	}
+	if slices.Contains(flaglessKinds, name) {
 		return target{name: name, kind: name}, nil
 	}
 	address, err := url.Parse(name)
-	if err != nil || !slices.Contains([]string{"cql", "cqls", "http", "https"}, address.Scheme) || address.Port() == "" || address.User != nil {
-		return target{}, fmt.Errorf("a --target is gocql, gocql-speculative, java-speculative, manx, manx-kv, haproxy, or an address "+
-			"with a port and no login, such as %s or %s", "cql://127.0.0.1:9042", "http://127.0.0.1:8080")
+	if err != nil || !slices.Contains(schemes, address.Scheme) || address.Port() == "" || address.User != nil {
+		return target{}, errBadTarget
 	}
 	return target{name: name, kind: address.Scheme, address: address}, nil
 }
 
 func (t target) isAddress() bool { return t.address != nil }
+
+func (t target) isSidecar() bool { return slices.Contains(sidecarKinds, t.kind) }
 
 // fleet is a target's clients for one turn, and the proxies that were started for them.
 type fleet struct {
@@ -87,7 +98,7 @@ func closeFleets(fleets []*fleet) {
 	}
 }
 
-// openFleets opens one for each of the targets with these indexes.
+// openFleets opens a fleet for each of the targets with these indexes.
 func (s *stage) openFleets(ctx context.Context, indexes []int) (fleets []*fleet, err error) {
 	for _, i := range indexes {
 		f, err := s.openFleet(ctx, s.targets[i], s.plan.Clients)

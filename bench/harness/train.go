@@ -19,6 +19,8 @@ import (
 )
 
 // Training is the workloads to measure: every combination of the three lists.
+//
+//nolint:lll // A tag cannot be wrapped, and holds the help text.
 type Training struct {
 	WriteShares []float64     `group:"Workloads" default:"0.01,0.1,0.3,0.5,0.7,0.9,0.99" help:"Shares of the requests that are writes."`
 	ValueSizes  []int         `group:"Workloads" default:"100,2000,16000" help:"Bytes in a value."`
@@ -34,12 +36,13 @@ type Training struct {
 
 // Validate reports the first setting that cannot work.
 func (t *Training) Validate() error {
+	isNoShare := func(share float64) bool { return !(0 <= share && share <= 1) } // true of NaN too
 	switch {
 	case len(t.WriteShares)*len(t.ValueSizes)*len(t.Workers) < 2:
 		return errors.New("training takes at least two workloads")
-	case slices.ContainsFunc(t.WriteShares, func(share float64) bool { return !(0 <= share && share <= 1) }):
+	case slices.ContainsFunc(t.WriteShares, isNoShare):
 		return errors.New("--write-shares must be from 0 to 1")
-	case slices.Min(t.ValueSizes) < 1 || slices.Max(t.ValueSizes) > 4<<20:
+	case slices.Min(t.ValueSizes) < 1 || slices.Max(t.ValueSizes) > maxValueSize:
 		return errors.New("--value-sizes must be from 1 byte to 4 MiB")
 	case min(slices.Min(t.Workers), t.Rounds, t.Replication) < 1 || t.Duration <= 0:
 		return errors.New("--workers, --rounds, --replication and --duration must be positive")
@@ -47,7 +50,8 @@ func (t *Training) Validate() error {
 	return t.Own.Check()
 }
 
-// command leaves out how the cluster was reached, which may hold a password.
+// command returns the command line that repeats the training. It leaves out how the cluster was reached,
+// which may hold a password.
 func (t *Training) command() string {
 	list := func(values any) string { return strings.ReplaceAll(strings.Trim(fmt.Sprint(values), "[]"), " ", ",") }
 	return fmt.Sprintf("manx-lab train --write-shares %s --value-sizes %s --workers %s --duration %v --rounds %d",
@@ -78,45 +82,57 @@ func (s *stage) train(ctx context.Context, t *Training) (*quorum.Oracle, error) 
 		return nil, err
 	}
 	defer f.close()
-	n, err := f.clients[0].(*cqlClient).replicas(ctx)
+	replicas, err := f.clients[0].(*cqlClient).replicas(ctx)
 	if err != nil {
 		return nil, err
 	}
 	var samples []quorum.Sample
-	for _, s.plan.ValueSize = range t.ValueSizes {
+	for _, size := range t.ValueSizes {
+		s.plan.ValueSize = size
 		s.rows = newDataset(s.plan)
 		if err := s.writeRows(ctx, f.clients[0]); err != nil {
 			return nil, err
 		}
 		for _, workers := range t.Workers {
 			for _, share := range t.WriteShares {
-				sample := quorum.Sample{Workload: quorum.Workload{WriteShare: share, ValueBytes: float64(s.plan.ValueSize), InFlight: float64(workers)}}
-				sample.PerSecond, err = s.measurePairs(ctx, t, f, n, sample.Workload)
+				w := quorum.Workload{WriteShare: share, ValueBytes: float64(size), InFlight: float64(workers)}
+				rates, err := s.measurePairs(ctx, t, f, replicas, w)
 				if err != nil {
 					return nil, err
 				}
-				samples = append(samples, sample)
-				fmt.Fprintf(s.progress, "%d bytes, %d in flight, %.0f%% writes: %v reach %.0f requests/s\n", s.plan.ValueSize, workers, 100*share, quorum.Pairs(n), sample.PerSecond)
+				samples = append(samples, quorum.Sample{Workload: w, PerSecond: rates})
+				fmt.Fprintf(s.progress, "%d bytes, %d in flight, %.0f%% writes: %v reach %.0f requests/s\n",
+					size, workers, 100*share, quorum.Pairs(replicas), rates)
 			}
 		}
 	}
-	oracle := quorum.Train(n, samples)
+	oracle := quorum.Train(replicas, samples)
 	oracle.Command = t.command()
 	oracle.Cluster = s.description()
 	return oracle, nil
 }
 
-// measurePairs returns the median of each pair's turns, which a stray pause does not move.
-func (s *stage) measurePairs(ctx context.Context, t *Training, f *fleet, n int, w quorum.Workload) (medians []float64, err error) {
-	pairs := quorum.Pairs(n)
+// measurePairs returns each pair's median rate over its turns, which a stray pause does not move.
+func (s *stage) measurePairs(
+	ctx context.Context, t *Training, f *fleet, replicas int, w quorum.Workload,
+) (medians []float64, err error) {
+	pairs := quorum.Pairs(replicas)
 	rates := make([][]float64, len(pairs))
-	levelOf := func(count int) gocql.Consistency { return gocql.ParseConsistency(string(quorum.LevelOf(count, n))) }
 	for turn := range t.Rounds * len(pairs) {
-		i := (turn + turn/len(pairs)) % len(pairs)
-		requests := workload{dataset: s.rows, writeShare: w.WriteShare, level: level{read: levelOf(pairs[i].R), write: levelOf(pairs[i].W)}, seed: uint64(turn)}
+		round := turn / len(pairs)
+		i := (turn + round) % len(pairs) // Each round starts with another pair.
+		requests := workload{
+			dataset:    s.rows,
+			writeShare: w.WriteShare,
+			level:      levelOfPair(pairs[i], replicas),
+			seed:       uint64(turn),
+		}
 		result := load.ClosedLoop(ctx, int(w.InFlight), t.Duration, requests.on(f.clients...))
-		if failed, err := result.Failures(); ctx.Err() != nil || 2*failed >= result.Count() {
-			return nil, errors.Join(ctx.Err(), fmt.Errorf("%d of %d requests at %v failed, and training needs every replica up", failed, result.Count(), pairs[i]), err)
+		failed, firstErr := result.Failures()
+		if ctx.Err() != nil || 2*failed >= result.Count() {
+			tooMany := fmt.Errorf("%d of %d requests at %v failed, and training needs every replica up",
+				failed, result.Count(), pairs[i])
+			return nil, errors.Join(ctx.Err(), tooMany, firstErr)
 		}
 		rates[i] = append(rates[i], result.PerSecond())
 	}
@@ -127,18 +143,28 @@ func (s *stage) measurePairs(ctx context.Context, t *Training, f *fleet, n int, 
 	return medians, nil
 }
 
-// replicas returns how many the bench's keyspace has, which may be from an earlier run.
+func levelOfPair(pair quorum.Pair, replicas int) level {
+	return level{
+		read:  gocql.ParseConsistency(string(quorum.LevelOf(pair.R, replicas))),
+		write: gocql.ParseConsistency(string(quorum.LevelOf(pair.W, replicas))),
+	}
+}
+
+// replicas returns the replication factor of the bench's keyspace, which an earlier run may have created.
 func (c *cqlClient) replicas(ctx context.Context) (n int, err error) {
 	var name string
 	var replication map[string]string
 	rows := c.Query("SELECT keyspace_name, replication FROM system_schema.keyspaces").WithContext(ctx).Iter()
-	for rows.Scan(&name, &replication) && name != keyspace {
-		continue
-	}
-	for _, value := range replication {
-		if factor, err := strconv.Atoi(value); err == nil && name == keyspace {
-			n += factor
+	for rows.Scan(&name, &replication) {
+		if name != keyspace {
+			continue
 		}
+		for _, value := range replication {
+			if factor, err := strconv.Atoi(value); err == nil {
+				n += factor
+			}
+		}
+		break
 	}
 	err = rows.Close()
 	if err == nil && n < 2 {

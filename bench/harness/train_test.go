@@ -12,10 +12,18 @@ import (
 )
 
 func TestTrainingMeasuresEveryWorkloadForTheKeyspacesReplicas(t *testing.T) {
-	s := startStage(t, cluster.Options{}, "--lab=stand-in", "--nodes=5", "--replication=5", "--keys=20", "--target=gocql")
-	oracle, err := s.train(t.Context(), &Training{WriteShares: []float64{0, 1}, ValueSizes: []int{10, 20}, Workers: []int{2}, Duration: 100 * time.Millisecond, Rounds: 1})
+	flags := []string{"--lab=stand-in", "--nodes=5", "--replication=5", "--keys=20", "--target=gocql"}
+	s := startStage(t, cluster.Options{}, flags...)
+	oracle, err := s.train(t.Context(), &Training{
+		WriteShares: []float64{0, 1},
+		ValueSizes:  []int{10, 20},
+		Workers:     []int{2},
+		Duration:    100 * time.Millisecond,
+		Rounds:      1,
+	})
 	must(t, err)
-	if oracle.Replicas != 5 || oracle.Workloads != 4 || oracle.Command != "manx-lab train --write-shares 0,1 --value-sizes 10,20 --workers 2 --duration 100ms --rounds 1" {
+	const command = "manx-lab train --write-shares 0,1 --value-sizes 10,20 --workers 2 --duration 100ms --rounds 1"
+	if oracle.Replicas != 5 || oracle.Workloads != 4 || oracle.Command != command {
 		t.Errorf("got %+v", oracle)
 	}
 }
@@ -25,11 +33,14 @@ func BenchmarkAdaptiveQuorums(b *testing.B) {
 	s := startStage(b, cluster.Options{}, "--target=manx-kv", "--consistency=strong")
 	admin, err := child.FreeAddress()
 	must(b, err)
+	optimizer := cqltest.StartOptimizer(b, "--interval=2s")
+	adaptive := "adaptive --adaptive-quorums --http-bind " + admin + " --optimizer " + optimizer
+	readHeavy := workload{dataset: s.rows, writeShare: 0.05, level: level{http: "strong"}}
 	var requests []load.Operation
-	for _, flags := range []string{"majorities", "adaptive --adaptive-quorums --http-bind " + admin + " --optimizer " + cqltest.StartOptimizer(b, "--interval=2s")} {
-		f := contender{"manx-kv --kv-create --kv-table " + keyspace + "." + flags, 1}.open(b, s)
+	for _, tableAndFlags := range []string{"majorities", adaptive} {
+		f := contender{"manx-kv --kv-create --kv-table " + keyspace + "." + tableAndFlags, 1}.open(b, s)
 		must(b, s.writeRows(b.Context(), f.clients[0]))
-		requests = append(requests, workload{dataset: s.rows, writeShare: 0.05, level: level{http: "strong"}}.on(f.clients...))
+		requests = append(requests, readHeavy.on(f.clients...))
 	}
 	load.ClosedLoop(b.Context(), 16, 10*time.Second, requests[0])
 	adapting := load.ClosedLoop(b.Context(), 16, 50*time.Second, requests[1])
@@ -45,9 +56,12 @@ func BenchmarkAdaptiveQuorums(b *testing.B) {
 		}
 		for i, name := range []string{"majorities", "adaptive"} {
 			failed, _ := totals[i].Failures()
-			b.Logf("%s, %s: %.0f requests/s; p50 %v, p99 %v; %d failed", name, s.plan.describeLoad(s.plan.Consistency), totals[i].PerSecond(), totals[i].Percentile(50), totals[i].Percentile(99), failed)
+			b.Logf("%s, %s: %.0f requests/s; p50 %v, p99 %v; %d failed",
+				name, s.plan.describeLoad(s.plan.Consistency),
+				totals[i].PerSecond(), totals[i].Percentile(50), totals[i].Percentile(99), failed)
 		}
 		metrics := cqltest.Samples(cqltest.Get(b, fmt.Sprintf("http://%s/metrics", admin)))
-		b.Logf("R is %v after %v changes", metrics[`manx_quorum_tail_replicas{kind="read"}`], metrics["manx_quorum_changes_total"])
+		readQuorum := metrics[`manx_quorum_tail_replicas{kind="read"}`]
+		b.Logf("R is %v after %v changes", readQuorum, metrics["manx_quorum_changes_total"])
 	}
 }

@@ -18,6 +18,7 @@ type kind int
 const (
 	reads kind = iota
 	writes
+	// kinds is how many kinds there are.
 	kinds
 )
 
@@ -87,6 +88,7 @@ func (t *turn) add(other turn) {
 	t.repeats += other.repeats
 }
 
+// measure gives a fleet one turn, and returns its record.
 func (s *stage) measure(ctx context.Context, f *fleet, w workload, label string) turn {
 	t := newTurn(int((s.plan.Duration-1)/s.plan.Window) + 1)
 	schedule := s.schedule(s.plan.Duration)
@@ -118,7 +120,7 @@ func (s *stage) measure(ctx context.Context, f *fleet, w workload, label string)
 	return t
 }
 
-// watchStolenTime fills in each window's as it ends.
+// watchStolenTime records the stolen time of each window as that ends.
 func (s *stage) watchStolenTime(ctx context.Context, byWindow []time.Duration) {
 	start := time.Now()
 	before := stolenTime()
@@ -130,7 +132,7 @@ func (s *stage) watchStolenTime(ctx context.Context, byWindow []time.Duration) {
 	}
 }
 
-// stolenTime is that of all the machine's CPUs, and zero where it cannot be told.
+// stolenTime returns what the host has taken from all the machine's CPUs so far, or zero where it cannot be told.
 func stolenTime() time.Duration {
 	proc, err := procfs.NewDefaultFS()
 	if err != nil {

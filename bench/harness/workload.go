@@ -41,30 +41,31 @@ func (l level) replicasRead(factor int) int {
 }
 
 func parseLevel(name string) (level, error) {
-	switch upper := strings.ToUpper(name); upper {
+	upper := strings.ToUpper(name)
+	switch upper {
 	case "WEAK":
-		return level{gocql.LocalOne, gocql.Quorum, "weak"}, nil
+		return level{read: gocql.LocalOne, write: gocql.Quorum, http: "weak"}, nil
 	case "BOUNDED", "STRONG":
-		return level{gocql.Quorum, gocql.Quorum, strings.ToLower(name)}, nil
+		return level{read: gocql.Quorum, write: gocql.Quorum, http: strings.ToLower(name)}, nil
 	case "SERIAL":
-		return level{gocql.Consistency(gocql.Serial), gocql.Quorum, "strong"}, nil
+		return level{read: gocql.Consistency(gocql.Serial), write: gocql.Quorum, http: "strong"}, nil
 	case "LOCAL_SERIAL":
-		return level{gocql.Consistency(gocql.LocalSerial), gocql.LocalQuorum, "strong"}, nil
+		return level{read: gocql.Consistency(gocql.LocalSerial), write: gocql.LocalQuorum, http: "strong"}, nil
 	case "ANY": // only writes have it
-		return level{gocql.One, gocql.Any, "weak"}, nil
-	default:
-		c, err := gocql.ParseConsistencyWrapper(upper)
-		if err != nil {
-			return level{}, fmt.Errorf("--consistency is %q; name a CQL level such as ONE or LOCAL_QUORUM, or weak, bounded or strong", name)
-		}
-		if c == gocql.One || c == gocql.LocalOne {
-			return level{c, c, "weak"}, nil
-		}
-		return level{c, c, "strong"}, nil
+		return level{read: gocql.One, write: gocql.Any, http: "weak"}, nil
 	}
+	c, err := gocql.ParseConsistencyWrapper(upper)
+	if err != nil {
+		const advice = "name a CQL level such as ONE or LOCAL_QUORUM, or weak, bounded or strong"
+		return level{}, fmt.Errorf("--consistency is %q; %s", name, advice)
+	}
+	if c == gocql.One || c == gocql.LocalOne {
+		return level{read: c, write: c, http: "weak"}, nil
+	}
+	return level{read: c, write: c, http: "strong"}, nil
 }
 
-// zipfian is the cumulative weight of each rank, with YCSB's exponent. Go's own takes only those above 1.
+// zipfian is the cumulative weight of each rank, with YCSB's exponent. rand.Zipf needs an exponent above 1.
 type zipfian []float64
 
 func newZipfian(n int) zipfian {
@@ -135,7 +136,7 @@ type workload struct {
 	seed       uint64
 }
 
-// request returns the row and the kind of the i-th.
+// request returns the row and the kind of the i-th request.
 func (w workload) request(i int) (row int, k kind) {
 	random := rand.New(rand.NewPCG(w.seed, uint64(i)))
 	row = w.draw(random)

@@ -70,11 +70,13 @@ func (s Schedule) Run(ctx context.Context, op Operation) *Result {
 	return result
 }
 
-// SleepUntil reports false if the context ends first. Go's own timers are up to a millisecond late,
-// which is more than a fast request takes.
+// SleepUntil waits until t, and reports false if the context ends first. It sleeps in the kernel, because Go's
+// own timers are up to a millisecond late, which is more than a fast request takes.
 func SleepUntil(ctx context.Context, t time.Time) bool {
+	const contextCheckInterval = 50 * time.Millisecond
 	for wait := time.Until(t); wait > 0 && ctx.Err() == nil; wait = time.Until(t) {
-		_, _ = unix.Select(0, nil, nil, nil, new(unix.NsecToTimeval(int64(min(wait, 50*time.Millisecond)))))
+		timeout := unix.NsecToTimeval(int64(min(wait, contextCheckInterval)))
+		_, _ = unix.Select(0, nil, nil, nil, &timeout)
 	}
 	return ctx.Err() == nil
 }

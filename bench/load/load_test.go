@@ -17,8 +17,10 @@ func TestStallCountsAgainstEveryRequestThatItHoldsUp(t *testing.T) {
 		started.Wait() // a generator that waited for replies would never get here again
 		return nil
 	})
-	if result.Count() != requests || result.Percentile(50) < 45*time.Millisecond || result.Percentile(100) < 98*time.Millisecond {
-		t.Errorf("got %d requests with a median of %v and a maximum of %v", result.Count(), result.Percentile(50), result.Percentile(100))
+	median := result.Percentile(50)
+	slowest := result.Percentile(100)
+	if result.Count() != requests || median < 45*time.Millisecond || slowest < 98*time.Millisecond {
+		t.Errorf("got %d requests with a median of %v and a maximum of %v", result.Count(), median, slowest)
 	}
 }
 
@@ -30,7 +32,10 @@ func TestFailureIsSlowerThanAnySuccess(t *testing.T) {
 		}
 		return nil
 	})
-	if n, first := result.Failures(); n != 10 || !errors.Is(first, cause) || result.Percentile(90) == Failed || result.Percentile(91) != Failed {
-		t.Errorf("got %d failures (%v), p90 %v and p91 %v", n, first, result.Percentile(90), result.Percentile(91))
+	failed, first := result.Failures()
+	p90 := result.Percentile(90)
+	p91 := result.Percentile(91)
+	if failed != 10 || !errors.Is(first, cause) || p90 == Failed || p91 != Failed {
+		t.Errorf("got %d failures (%v), p90 %v and p91 %v", failed, first, p90, p91)
 	}
 }

@@ -23,14 +23,17 @@ type Result struct {
 
 // NewResult returns an empty record.
 func NewResult() *Result {
-	return &Result{latencies: hdrhistogram.New(1, Failed.Microseconds(), 3), lags: hdrhistogram.New(1, Failed.Microseconds(), 2)}
+	return &Result{
+		latencies: hdrhistogram.New(1, Failed.Microseconds(), 3),
+		lags:      hdrhistogram.New(1, Failed.Microseconds(), 2),
+	}
 }
 
 func (r *Result) record(latency, lag time.Duration, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if err != nil {
-		r.failed = r.failed + 1
+		r.failed++
 		r.firstErr = cmp.Or(r.firstErr, err)
 		latency = Failed
 	}
@@ -42,9 +45,9 @@ func (r *Result) record(latency, lag time.Duration, err error) {
 func (r *Result) Merge(other *Result) {
 	r.latencies.Merge(other.latencies)
 	r.lags.Merge(other.lags)
-	r.failed = r.failed + other.failed
+	r.failed += other.failed
 	r.firstErr = cmp.Or(r.firstErr, other.firstErr)
-	r.elapsed = r.elapsed + other.elapsed
+	r.elapsed += other.elapsed
 }
 
 // Count returns the number of requests, failed ones included.

@@ -61,6 +61,8 @@ type Options struct {
 }
 
 // Flags are the options that a command line offers.
+//
+//nolint:lll // A tag cannot be wrapped, and holds the help text.
 type Flags struct {
 	CassandraVersion string `placeholder:"X.Y.Z" help:"Cassandra release to run, in place of the one that manx is tested on."`
 	NoPlugin         bool   `help:"Run stock nodes, without the feedback plugin."`
@@ -70,7 +72,12 @@ type Flags struct {
 
 // Options returns what the flags ask for.
 func (f Flags) Options(progress io.Writer) Options {
-	options := Options{Version: f.CassandraVersion, FullJIT: f.FullJIT, RankReplicas: f.RankReplicas, Progress: progress}
+	options := Options{
+		Version:      f.CassandraVersion,
+		FullJIT:      f.FullJIT,
+		RankReplicas: f.RankReplicas,
+		Progress:     progress,
+	}
 	if f.NoPlugin {
 		options.StockNodes = Size
 	}
@@ -114,19 +121,8 @@ func (c *Cluster) start(ctx context.Context) (err error) {
 	if c.options.RankReplicas && c.pluginNodes() == 0 {
 		return errors.New("it is the plugin that ranks replicas; drop --rank-replicas or --no-plugin")
 	}
-	c.java, err = findJava(ctx)
-	if err != nil {
+	if err := c.prepareSoftware(ctx); err != nil {
 		return err
-	}
-	c.lib, err = fetchCassandra(ctx, c.options.Version, c.options.Progress)
-	if err != nil {
-		return err
-	}
-	if c.pluginNodes() > 0 {
-		c.plugin, err = buildPlugin(ctx, c.options.Progress)
-		if err != nil {
-			return err
-		}
 	}
 	if err := c.claimSubnet(ctx); err != nil {
 		return err
@@ -138,6 +134,27 @@ func (c *Cluster) start(ctx context.Context) (err error) {
 	if err := c.makeAuthority(); err != nil {
 		return err
 	}
+	return c.startNodes(ctx)
+}
+
+// prepareSoftware finds Java, fetches Cassandra, and builds the plugin if a node needs it.
+func (c *Cluster) prepareSoftware(ctx context.Context) (err error) {
+	c.java, err = findJava(ctx)
+	if err != nil {
+		return err
+	}
+	c.lib, err = fetchCassandra(ctx, c.options.Version, c.options.Progress)
+	if err != nil {
+		return err
+	}
+	if c.pluginNodes() > 0 {
+		c.plugin, err = buildPlugin(ctx, c.options.Progress)
+	}
+	return err
+}
+
+// startNodes launches the first nodes all at once, and waits until each is ready.
+func (c *Cluster) startNodes(ctx context.Context) error {
 	fmt.Fprintf(c.options.Progress, "Starting Cassandra %s on %s1-%d\n", c.options.Version, c.subnet, c.options.Nodes)
 	for i := range c.options.Nodes {
 		rack := fmt.Sprint("rack", i/2+1)
@@ -165,9 +182,11 @@ func (c *Cluster) claimSubnet(ctx context.Context) (err error) {
 	}
 	switch {
 	case errors.Is(err, syscall.EADDRINUSE):
-		return fmt.Errorf("port %s is taken on every loopback address; stop the server that listens on 0.0.0.0:%[1]s", cqlPort)
+		return fmt.Errorf("port %s is taken on every loopback address; "+
+			"stop the server that listens on 0.0.0.0:%[1]s", cqlPort)
 	case err != nil:
-		return fmt.Errorf("%w; the lab needs the loopback addresses %s1-4 and %[2]s254, which Linux has by default", err, c.subnet)
+		return fmt.Errorf("%w; the lab needs the loopback addresses %s1-4 and %[2]s254, "+
+			"which Linux has by default", err, c.subnet)
 	}
 	return nil
 }
@@ -194,7 +213,8 @@ func (c *Cluster) Add(ctx context.Context, dataCenter, rack string) (*Node, erro
 func (c *Cluster) pluginNodes() int { return c.options.Nodes - c.options.StockNodes }
 
 func (c *Cluster) String() string {
-	description := fmt.Sprintf("%d Cassandra %s nodes, %d with the plugin", len(c.Nodes), c.options.Version, c.pluginNodes())
+	description := fmt.Sprintf("%d Cassandra %s nodes, %d with the plugin",
+		len(c.Nodes), c.options.Version, c.pluginNodes())
 	if c.options.RankReplicas {
 		description += ", which ranks replicas"
 	}

@@ -87,7 +87,7 @@ func (n *Node) run() error {
 	return err
 }
 
-// awaitJoined asks the others too, since gossip may reach them seconds later.
+// awaitJoined waits until the node and all its peers are ready. Gossip may reach them seconds later.
 func (n *Node) awaitJoined(ctx context.Context) error {
 	if err := n.awaitReady(ctx); err != nil {
 		return err
@@ -102,7 +102,8 @@ func (n *Node) awaitJoined(ctx context.Context) error {
 
 // peers returns the other nodes that are running.
 func (n *Node) peers() []*Node {
-	return slices.DeleteFunc(slices.Clone(n.cluster.Nodes), func(peer *Node) bool { return peer == n || peer.process == nil })
+	isSelfOrStopped := func(other *Node) bool { return other == n || other.process == nil }
+	return slices.DeleteFunc(slices.Clone(n.cluster.Nodes), isSelfOrStopped)
 }
 
 func (n *Node) awaitReady(ctx context.Context) error {

@@ -16,7 +16,7 @@ import (
 
 const probeTimeout = 15 * time.Second
 
-// checkReady goes further than the open port: a node listens before it knows its peers.
+// checkReady returns nil once the node serves and knows its peers. Its port opens before that.
 func (n *Node) checkReady(ctx context.Context) error {
 	if !n.cluster.options.Secure {
 		return n.probe(ctx, nil)
@@ -74,11 +74,14 @@ func (n *Node) checkPeers(conn *wire.Conn) error {
 		return err
 	}
 	for _, peer := range n.peers() {
-		rows, err := query(conn, frame.One, "SELECT schema_version, tokens FROM system.peers WHERE peer = '"+peer.IP+"'")
+		selectPeer := "SELECT schema_version, tokens FROM system.peers WHERE peer = '" + peer.IP + "'"
+		rows, err := query(conn, frame.One, selectPeer)
 		if err != nil {
 			return fmt.Errorf("peer %s: %w", peer.IP, err)
 		}
-		if len(own) == 0 || len(rows) == 0 || !bytes.Equal(rows[0][0], own[0][0]) || rows[0][1] == nil {
+		agreesOnSchema := len(own) > 0 && len(rows) > 0 && bytes.Equal(rows[0][0], own[0][0])
+		hasTokens := len(rows) > 0 && rows[0][1] != nil
+		if !agreesOnSchema || !hasTokens {
 			return fmt.Errorf("peer %s has not settled yet", peer.IP)
 		}
 	}

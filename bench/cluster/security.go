@@ -60,7 +60,8 @@ func (n *Node) securitySettings() (string, error) {
 	file := n.path("conf", "node.pem")
 	wasAdded := len(n.cluster.Nodes) > n.cluster.options.Nodes
 	replicas := min(Size, n.cluster.options.Nodes)
-	return fmt.Sprintf(secureYAML, replicas, wasAdded, file, n.cluster.CAFile()), n.cluster.Issue(file, n.IP)
+	settings := fmt.Sprintf(secureYAML, replicas, wasAdded, file, n.cluster.CAFile())
+	return settings, n.cluster.Issue(file, n.IP)
 }
 
 // Driver returns the settings of a gocql client that starts at this node, as the superuser.

@@ -20,8 +20,9 @@ import (
 // ErrMissingTool marks an error that installing Java or Maven would mend.
 var ErrMissingTool = errors.New("a tool is missing")
 
-func missing(what string) error {
-	return fmt.Errorf("%w: %s. On Debian or Ubuntu: apt-get install openjdk-17-jdk-headless maven", ErrMissingTool, what)
+func missingTool(what string) error {
+	const advice = "On Debian or Ubuntu: apt-get install openjdk-17-jdk-headless maven"
+	return fmt.Errorf("%w: %s. %s", ErrMissingTool, what, advice)
 }
 
 var supportedJava = regexp.MustCompile(`version "(11|17)[."]`)
@@ -34,11 +35,12 @@ func findJava(ctx context.Context) (string, error) {
 	}
 	installed, _ := filepath.Glob("/usr/lib/jvm/*/bin/java")
 	for _, java := range append(candidates, installed...) {
-		if out, err := exec.CommandContext(ctx, java, "-version").CombinedOutput(); err == nil && supportedJava.Match(out) {
+		out, err := exec.CommandContext(ctx, java, "-version").CombinedOutput()
+		if err == nil && supportedJava.Match(out) {
 			return java, nil
 		}
 	}
-	return "", missing("Cassandra needs Java 17 or 11, on PATH or in JAVA_HOME")
+	return "", missingTool("Cassandra needs Java 17 or 11, on PATH or in JAVA_HOME")
 }
 
 // cached returns a folder in the user's cache, which fill makes on first use. It appears whole or not at all.
@@ -98,7 +100,7 @@ func fetchCassandra(ctx context.Context, version string, progress io.Writer) (st
 // maven runs Maven in a folder, and reports how its downloads get on.
 func maven(ctx context.Context, dir string, progress io.Writer, args ...string) error {
 	if _, err := exec.LookPath("mvn"); err != nil {
-		return missing("Maven (mvn) is not on PATH")
+		return missingTool("Maven (mvn) is not on PATH")
 	}
 	cmd := exec.CommandContext(ctx, "mvn", append([]string{"--batch-mode"}, args...)...)
 	cmd.Dir = dir
@@ -121,7 +123,8 @@ func readMavenOutput(output io.Reader, progress io.Writer) (first error) {
 	defer func() { _, _ = io.Copy(io.Discard, output) }() // a line too long to scan must not block Maven
 	files := 0
 	reportedAt := time.Now()
-	for lines := bufio.NewScanner(output); lines.Scan(); {
+	lines := bufio.NewScanner(output)
+	for lines.Scan() {
 		if problem, found := strings.CutPrefix(lines.Text(), "[ERROR] "); found && first == nil {
 			first = errors.New("maven: " + problem)
 		}

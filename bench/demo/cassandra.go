@@ -14,8 +14,11 @@ import (
 // Cassandra sends reads directly and through a new sidecar at the same time, while one node after another
 // freezes, and prints both latency distributions. It does so at ONE and at LOCAL_QUORUM, each for the given time.
 func Cassandra(ctx context.Context, flags cluster.Flags, duration time.Duration, out, progress io.Writer) error {
-	plan, err := harness.NewPlan("-t", "gocql", "-t", "manx", "--workload=read-only", "--fault=pauses", "--rounds=1", "--warm-up=0s",
-		"--together", "--consistency=ONE,LOCAL_QUORUM", "--rate=200") // more quorum reads would saturate two cores
+	plan, err := harness.NewPlan(
+		"-t", "gocql", "-t", "manx", "--together",
+		"--workload=read-only", "--consistency=ONE,LOCAL_QUORUM", "--fault=pauses", "--rounds=1", "--warm-up=0s",
+		"--rate=200", // more quorum reads would saturate two cores
+	)
 	if err != nil {
 		return err
 	}
@@ -32,7 +35,8 @@ func Cassandra(ctx context.Context, flags cluster.Flags, duration time.Duration,
 	if err != nil {
 		return err
 	}
-	fmt.Fprintln(out, "\nEach second, the next node is frozen for 200 ms. gocql is token-aware, and goes to the nodes directly.")
+	fmt.Fprintln(out, "\nEach second, the next node is frozen for 200 ms. "+
+		"gocql is token-aware, and goes to the nodes directly.")
 	fmt.Fprintf(out, "The gain at ONE needs no set-up. At LOCAL_QUORUM it needs %s.\n", setUp)
 	if err := report.WriteTable(out); err != nil {
 		return err

@@ -36,6 +36,7 @@ func Etcd(ctx context.Context, keep bool, out io.Writer) error {
 	return nil
 }
 
+// show runs the scenes of the demo, and counts their requests.
 type show struct {
 	*regions
 	out              io.Writer
@@ -46,8 +47,8 @@ type show struct {
 func (s *show) count(results ...*load.Result) {
 	for _, result := range results {
 		failed, err := result.Failures()
-		s.requests = s.requests + result.Count()
-		s.failed = s.failed + failed
+		s.requests += result.Count()
+		s.failed += failed
 		if s.firstErr == nil {
 			s.firstErr = err
 		}
@@ -62,37 +63,46 @@ func (s *show) slowReplica(ctx context.Context) {
 	for _, phase := range []struct {
 		name     string
 		slowness time.Duration
-	}{{"all is well", 0}, {fmt.Sprint("its own member takes ", slowness), slowness}, {"that member has recovered", 0}} {
+	}{
+		{name: "all is well"},
+		{name: fmt.Sprint("its own member takes ", slowness), slowness: slowness},
+		{name: "that member has recovered"},
+	} {
 		s.cluster.Members[0].Slowness.Store(phase.slowness)
 		result, near := s.weakReads(ctx, 4*time.Second)
 		s.count(result)
-		fmt.Fprintf(s.out, "   %-28s median %5.1f ms   %3.0f%% answered by that member\n", phase.name, milliseconds(result.Percentile(50)), 100*near)
+		fmt.Fprintf(s.out, "   %-28s median %5.1f ms   %3.0f%% answered by that member\n",
+			phase.name, milliseconds(result.Percentile(50)), 100*near)
 	}
+}
+
+// measure loads the busy region and prints the mean latency, with the prediction if that region leads.
+func (s *show) measure(ctx context.Context, busy int) error {
+	leader := s.cluster.Leader()
+	result := s.strongLoad(ctx, busy, 3*time.Second)
+	predicted, err := s.predicted()
+	s.count(result)
+	if err != nil || leader == nil {
+		return err
+	}
+	mean := milliseconds(result.Mean())
+	fmt.Fprintf(s.out, "   load in %s, leader in %s   mean %5.1f ms", regionNames[busy], leader.Region, mean)
+	if leader == s.cluster.Members[busy] {
+		fmt.Fprintf(s.out, "   predicted %5.1f ms", predicted)
+	}
+	fmt.Fprintln(s.out)
+	return nil
 }
 
 func (s *show) movingLoad(ctx context.Context) error {
 	fmt.Fprintf(s.out, "\n2. Writes and strong reads, eight in ten from one region\n\n")
-	measure := func(busy int) error {
-		leader := s.cluster.Leader()
-		result := s.strongLoad(ctx, busy, 3*time.Second)
-		predicted, err := s.predicted()
-		s.count(result)
-		if err == nil && leader != nil {
-			fmt.Fprintf(s.out, "   load in %s, leader in %s   mean %5.1f ms", regionNames[busy], leader.Region, milliseconds(result.Mean()))
-			if leader == s.cluster.Members[busy] {
-				fmt.Fprintf(s.out, "   predicted %5.1f ms", predicted)
-			}
-			fmt.Fprintln(s.out)
-		}
-		return err
-	}
 	s.count(s.strongLoad(ctx, 0, 4*time.Second)) // until the optimizer has forgotten the weak reads
-	if err := measure(0); err != nil {
+	if err := s.measure(ctx, 0); err != nil {
 		return err
 	}
 	for busy := 1; busy < len(regionNames); busy++ {
 		began := time.Now()
-		if err := measure(busy); err != nil {
+		if err := s.measure(ctx, busy); err != nil {
 			return err
 		}
 		seconds, err := s.loadUntilLeaderFollows(ctx, busy)
@@ -100,8 +110,9 @@ func (s *show) movingLoad(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		fmt.Fprintf(s.out, "   ... the optimizer moves the leader, %.0f s after the load\n", time.Since(began).Seconds())
-		if err := measure(busy); err != nil {
+		delay := time.Since(began)
+		fmt.Fprintf(s.out, "   ... the optimizer moves the leader, %.0f s after the load\n", delay.Seconds())
+		if err := s.measure(ctx, busy); err != nil {
 			return err
 		}
 	}
@@ -110,8 +121,12 @@ func (s *show) movingLoad(ctx context.Context) error {
 
 func (s *show) printCurlLines() {
 	fmt.Fprintf(s.out, "\nEverything stays up until Ctrl-C. Try:\n\n")
-	fmt.Fprintf(s.out, "  curl -i -X PUT --data-binary 'world' %s/v1/kv/hello   # in %s\n", s.sidecars[0].URL, regionNames[0])
-	fmt.Fprintf(s.out, "  curl -i '%s/v1/kv/hello?consistency=weak'   # in %s\n", s.sidecars[1].URL, regionNames[1])
-	fmt.Fprintf(s.out, "  curl -i '%s/v1/kv/hello?consistency=bounded&max_stale=5s'   # in %s\n", s.sidecars[2].URL, regionNames[2])
+	for i, command := range []string{
+		"curl -i -X PUT --data-binary 'world' %s/v1/kv/hello",
+		"curl -i '%s/v1/kv/hello?consistency=weak'",
+		"curl -i '%s/v1/kv/hello?consistency=bounded&max_stale=5s'",
+	} {
+		fmt.Fprintf(s.out, "  "+command+"   # in %s\n", s.sidecars[i].URL, regionNames[i])
+	}
 	fmt.Fprintf(s.out, "  curl %s/v1/recommendations\n", s.optimizer.URL)
 }

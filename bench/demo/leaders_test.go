@@ -40,12 +40,15 @@ func planned(b *testing.B, flags ...string) float64 {
 // plannedFromFiles describes a second of strongLoad, and knows nothing of the running cluster.
 func plannedFromFiles(b *testing.B, busy int) float64 {
 	b.Helper()
-	workload, path := "location,operation,count\n", filepath.Join(b.TempDir(), "workload.csv")
+	path := filepath.Join(b.TempDir(), "workload.csv")
+	workload := "location,operation,count\n"
 	for i, tenths := range []int{8, 1, 1} {
-		workload += fmt.Sprintf("%s,write,%d\n%[1]s,strong-read,%[2]d\n", regionNames[(busy+i)%3], strongPerSecond*tenths/20)
+		region := regionNames[(busy+i)%3]
+		workload += fmt.Sprintf("%s,write,%d\n%[1]s,strong-read,%[2]d\n", region, strongPerSecond*tenths/20)
 	}
 	check(b, os.WriteFile(path, []byte(workload), 0o600))
-	return planned(b, "--rtt=../wan/aws.csv", "--workload", path, "--period=1s", "--store=etcd", "--voters", strings.Join(regionNames, ","), "--leader", regionNames[busy])
+	return planned(b, "--rtt=../wan/aws.csv", "--workload", path, "--period=1s", "--store=etcd",
+		"--voters", strings.Join(regionNames, ","), "--leader", regionNames[busy])
 }
 
 // BenchmarkFollowingLoad moves the load round the regions on real etcd, first with each fixed
@@ -59,7 +62,8 @@ func BenchmarkFollowingLoad(b *testing.B) {
 		check(b, fixed.cluster.MoveLeader(ctx, leader))
 		fixed.strongLoad(ctx, 0, time.Second)
 		for busy := range regionNames {
-			if mean := milliseconds(fixed.strongLoad(ctx, busy, 3*time.Second).Mean()); best[busy] == 0 || mean < best[busy] {
+			mean := milliseconds(fixed.strongLoad(ctx, busy, 3*time.Second).Mean())
+			if best[busy] == 0 || mean < best[busy] {
 				best[busy] = mean
 			}
 		}

@@ -7,10 +7,10 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
-	"sync"
 	"time"
 
 	"github.com/valyala/fasthttp"
+	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/bench/etcdlab"
 	"github.com/manx-proxy/manx/bench/load"
@@ -50,7 +50,8 @@ func (r *regions) start(ctx context.Context, optimizerFlags []string) error {
 		return err
 	}
 	quiet := slog.New(slog.DiscardHandler)
-	r.optimizer, err = r.cluster.StartOptimizer(quiet, append([]string{"--interval=1s", "--move-cooldown=5s"}, optimizerFlags...)...)
+	flags := append([]string{"--interval=1s", "--move-cooldown=5s"}, optimizerFlags...)
+	r.optimizer, err = r.cluster.StartOptimizer(quiet, flags...)
 	if err != nil {
 		return err
 	}
@@ -60,7 +61,7 @@ func (r *regions) start(ctx context.Context, optimizerFlags []string) error {
 			return err
 		}
 		r.sidecars = append(r.sidecars, s)
-		if _, err := succeeded(s.Do("PUT", "/v1/kv/greeting", "hello from "+region+"\n")); err != nil {
+		if _, err := checkStatus(s.Do("PUT", "/v1/kv/greeting", "hello from "+region+"\n")); err != nil {
 			return err
 		}
 	}
@@ -78,7 +79,8 @@ func (r *regions) close() {
 	}
 }
 
-func succeeded(response *fasthttp.Response, err error) (*fasthttp.Response, error) {
+// checkStatus turns a status of 400 or above into an error.
+func checkStatus(response *fasthttp.Response, err error) (*fasthttp.Response, error) {
 	if err == nil && response.StatusCode() >= fasthttp.StatusBadRequest {
 		err = fmt.Errorf("status %d: %s", response.StatusCode(), response.Body())
 	}
@@ -89,17 +91,19 @@ func succeeded(response *fasthttp.Response, err error) (*fasthttp.Response, erro
 func (r *regions) strongLoad(ctx context.Context, busy int, duration time.Duration) *load.Result {
 	return load.OpenLoop(ctx, strongPerSecond, duration, func(_ context.Context, i int) error {
 		// Arrivals on a fixed beat would fall into step with etcd's rounds.
-		turn := rand.New(rand.NewPCG(uint64(i), 0))
+		random := rand.New(rand.NewPCG(uint64(i), 0))
+		method := []string{"GET", "PUT"}[random.IntN(2)]
 		region := (busy + max(0, i%10-7)) % len(r.sidecars)
-		_, err := succeeded(r.sidecars[region].Do([]string{"GET", "PUT"}[turn.IntN(2)], "/v1/kv/greeting", "hello\n"))
+		_, err := checkStatus(r.sidecars[region].Do(method, "/v1/kv/greeting", "hello\n"))
 		return err
 	})
 }
 
 // loadUntilLeaderFollows keeps the load on until the busy region leads, and returns each second's record.
 func (r *regions) loadUntilLeaderFollows(ctx context.Context, busy int) (seconds []*load.Result, err error) {
+	const maxSeconds = 40
 	for r.cluster.Leader() != r.cluster.Members[busy] && ctx.Err() == nil {
-		if len(seconds) == 40 {
+		if len(seconds) == maxSeconds {
 			return nil, errors.New("the leader has not followed the load")
 		}
 		seconds = append(seconds, r.strongLoad(ctx, busy, time.Second))
@@ -109,7 +113,7 @@ func (r *regions) loadUntilLeaderFollows(ctx context.Context, busy int) (seconds
 
 // predicted returns the optimizer's mean latency, in milliseconds, for the member that leads.
 func (r *regions) predicted() (float64, error) {
-	response, err := succeeded(r.optimizer.Do("GET", "/v1/recommendations", ""))
+	response, err := checkStatus(r.optimizer.Do("GET", "/v1/recommendations", ""))
 	if err != nil {
 		return 0, err
 	}
@@ -132,16 +136,13 @@ func (r *regions) predicted() (float64, error) {
 
 // weakReads reads in the first region, and also returns the share that its own member answered.
 func (r *regions) weakReads(ctx context.Context, duration time.Duration) (*load.Result, float64) {
-	var mu sync.Mutex
-	near := 0
+	var near atomic.Int64
 	result := load.OpenLoop(ctx, strongPerSecond, duration, func(context.Context, int) error {
-		response, err := succeeded(r.sidecars[0].Do("GET", "/v1/kv/greeting?consistency=weak", ""))
-		mu.Lock()
-		defer mu.Unlock()
+		response, err := checkStatus(r.sidecars[0].Do("GET", "/v1/kv/greeting?consistency=weak", ""))
 		if string(response.Header.Peek("Manx-Replica")) == regionNames[0] {
-			near++
+			near.Inc()
 		}
 		return err
 	})
-	return result, float64(near) / float64(max(1, result.Count()))
+	return result, float64(near.Load()) / float64(max(1, result.Count()))
 }

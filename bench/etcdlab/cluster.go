@@ -2,6 +2,7 @@
 package etcdlab
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -19,7 +20,11 @@ import (
 )
 
 // Each member has a loopback address to itself. Its peers reach it through a link that delays them.
-const clientPort, peerPort, linkPort = ":2379", ":2380", ":2381"
+const (
+	clientPort = ":2379"
+	peerPort   = ":2380"
+	linkPort   = ":2381"
+)
 
 // Cluster is a running cluster.
 type Cluster struct {
@@ -86,12 +91,25 @@ func (c *Cluster) memberAt(ip string) *Member {
 var peerHeader = regexp.MustCompile(`(?i)X-PeerURLs: http://([\d.]+):`)
 
 func (c *Cluster) acceptPeers(to *Member) {
-	for conn, err := to.link.Accept(); err == nil; conn, err = to.link.Accept() {
+	for {
+		conn, err := to.link.Accept()
+		if err != nil {
+			return
+		}
 		go c.linkPeer(conn, to)
 	}
 }
 
-// linkPeer tells from a connection's first request who is calling, and so how far away that is.
+// callerOf returns the member that sent a request, or nil if the request names none.
+func (c *Cluster) callerOf(request []byte) *Member {
+	match := peerHeader.FindSubmatch(request)
+	if match == nil {
+		return nil
+	}
+	return c.memberAt(string(match[1]))
+}
+
+// linkPeer carries a connection to a member. Its first request tells who is calling, and so how long the delay is.
 func (c *Cluster) linkPeer(conn net.Conn, to *Member) {
 	defer conn.Close()
 	first := make([]byte, 4096)
@@ -100,16 +118,17 @@ func (c *Cluster) linkPeer(conn net.Conn, to *Member) {
 	if err != nil {
 		return
 	}
-	from := to
-	if match := peerHeader.FindSubmatch(first[:n]); match != nil && c.memberAt(string(match[1])) != nil {
-		from = c.memberAt(string(match[1]))
-	} else {
-		_ = conn.SetDeadline(time.Now().Add(time.Second)) // a probe, whose connection raft must not get to reuse
+	from := c.callerOf(first[:n])
+	if from == nil { // a probe, whose connection raft must not get to reuse
+		from = to
+		_ = conn.SetDeadline(time.Now().Add(time.Second))
 	}
-	replayed := replay{conn, io.MultiReader(strings.NewReader(string(first[:n])), conn)}
-	wan.Join(replayed, target, c.roundTrip(from.Region, to.Region), func() bool { return from.CutOff.Load() || to.CutOff.Load() })
+	replayed := replay{Conn: conn, input: io.MultiReader(bytes.NewReader(first[:n]), conn)}
+	isCut := func() bool { return from.CutOff.Load() || to.CutOff.Load() }
+	wan.Join(replayed, target, c.roundTrip(from.Region, to.Region), isCut)
 }
 
+// replay is a connection that gives its first bytes again.
 type replay struct {
 	net.Conn
 	input io.Reader
@@ -137,7 +156,9 @@ func (c *Cluster) DialFrom(region string) func(ctx context.Context, address stri
 // Leader returns the member that leads, or nil.
 func (c *Cluster) Leader() *Member {
 	for _, m := range c.Members {
-		if s := m.etcd.Server; !m.killed.Load() && !m.CutOff.Load() && s.Leader() == s.MemberID() {
+		server := m.etcd.Server
+		isReachable := !m.killed.Load() && !m.CutOff.Load()
+		if isReachable && server.Leader() == server.MemberID() {
 			return m
 		}
 	}

@@ -51,7 +51,12 @@ func startService(run func(ctx context.Context, started func(net.Addr)) error) (
 // StartSidecar starts a sidecar in a region, with further flags.
 func (c *Cluster) StartSidecar(region string, log *slog.Logger, flags ...string) (*Service, error) {
 	var commandLine struct{ config.Settings }
-	flags = append([]string{"--etcd-endpoints", c.Members[0].URL(), "--location", region, "--kv-bind=127.0.0.1:0", "--http-bind=127.0.0.1:0"}, flags...)
+	flags = append([]string{
+		"--etcd-endpoints", c.Members[0].URL(),
+		"--location", region,
+		"--kv-bind=127.0.0.1:0",
+		"--http-bind=127.0.0.1:0",
+	}, flags...)
 	if err := config.ParseFlags(&commandLine, flags); err != nil {
 		return nil, err
 	}

@@ -52,13 +52,17 @@ func (m *Member) start(dir, peers string) (err error) {
 	config.UnsafeNoFsync = true
 	config.EnableGRPCGateway = false
 	config.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.NewNop())
-	config.GRPCAdditionalServerOptions = []grpc.ServerOption{grpc.ChainUnaryInterceptor(m.withFeedback, m.whileAlive)}
+	config.GRPCAdditionalServerOptions = []grpc.ServerOption{
+		grpc.ChainUnaryInterceptor(m.withFeedback, m.whileAlive),
+	}
 	m.etcd, err = embed.StartEtcd(config)
 	return err
 }
 
 // withFeedback piggybacks the queue and the service time on each key-value reply.
-func (m *Member) withFeedback(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+func (m *Member) withFeedback(
+	ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler,
+) (any, error) {
 	if !strings.HasPrefix(info.FullMethod, "/etcdserverpb.KV/") {
 		return handle(ctx, request)
 	}
@@ -66,12 +70,17 @@ func (m *Member) withFeedback(ctx context.Context, request any, info *grpc.Unary
 	m.running.Inc()
 	time.Sleep(m.Slowness.Load())
 	reply, err := handle(ctx, request)
-	_ = grpc.SetTrailer(ctx, metadata.Pairs("manx-feedback", fmt.Sprint(m.running.Dec(), time.Since(began).Microseconds())))
+	queue := m.running.Dec()
+	feedback := fmt.Sprint(queue, time.Since(began).Microseconds())
+	_ = grpc.SetTrailer(ctx, metadata.Pairs("manx-feedback", feedback))
 	return reply, err
 }
 
-// whileAlive keeps such calls from a killed member. etcd closes its storage before its port, and would panic.
-func (m *Member) whileAlive(ctx context.Context, request any, _ *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+// whileAlive refuses status calls and serializable reads once the member is killed. They go straight to its
+// storage, which etcd closes before its port, and so would panic.
+func (m *Member) whileAlive(
+	ctx context.Context, request any, _ *grpc.UnaryServerInfo, handle grpc.UnaryHandler,
+) (any, error) {
 	_, isStatus := request.(*etcdserverpb.StatusRequest)
 	read, _ := request.(*etcdserverpb.RangeRequest)
 	if !isStatus && !read.GetSerializable() {

@@ -55,8 +55,13 @@ type Cluster struct {
 
 // Start starts a cluster.
 func Start(options Options) (*Cluster, error) {
-	c := &Cluster{options: options, subnet: fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(256)), keyspaces: map[string]map[string]string{}}
-	c.SetKeyspace(Keyspace, map[string]string{"class": "NetworkTopologyStrategy", DataCenter: fmt.Sprint(options.Factor)})
+	c := &Cluster{
+		options:   options,
+		subnet:    fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(256)),
+		keyspaces: map[string]map[string]string{},
+	}
+	replication := map[string]string{"class": "NetworkTopologyStrategy", DataCenter: fmt.Sprint(options.Factor)}
+	c.SetKeyspace(Keyspace, replication)
 	for range options.Nodes {
 		if _, err := c.Add(DataCenter); err != nil {
 			c.Close()
@@ -75,24 +80,29 @@ func (c *Cluster) Nodes() []*Node {
 
 // Add starts a node and announces it.
 func (c *Cluster) Add(dataCenter string) (*Node, error) {
+	n, err := c.startNode(dataCenter)
+	if err != nil {
+		return nil, err
+	}
+	c.announceNode("NEW_NODE", n)
+	return n, nil
+}
+
+func (c *Cluster) startNode(dataCenter string) (*Node, error) {
 	c.mu.Lock()
+	defer c.mu.Unlock()
 	number := len(c.started) + 1
 	n := newNode(c, &net.TCPAddr{IP: net.ParseIP(fmt.Sprint(c.subnet, number)).To4(), Port: c.port}, dataCenter)
 	random := rand.New(rand.NewPCG(uint64(number), 0))
 	for range cmp.Or(c.options.Tokens, 16) {
 		n.tokens = append(n.tokens, fmt.Sprint(int64(random.Uint64())))
 	}
-	err := n.Restart()
-	if err == nil {
-		c.port = n.address.Port
-		c.started = append(c.started, n)
-		c.members = append(c.members, n)
-	}
-	c.mu.Unlock()
-	if err != nil {
+	if err := n.Restart(); err != nil {
 		return nil, err
 	}
-	c.announceNode("NEW_NODE", n)
+	c.port = n.address.Port
+	c.started = append(c.started, n)
+	c.members = append(c.members, n)
 	return n, nil
 }
 
@@ -123,7 +133,7 @@ func (c *Cluster) AnnounceTableChange(table string) {
 // AnnounceDown sends the event by which a cluster says that it has lost a node.
 func (c *Cluster) AnnounceDown(n *Node) { c.announce(frame.StatusEvent, nodeEvent("DOWN", n)) }
 
-// AnnounceUp sends the one by which it says that the node is back.
+// AnnounceUp sends the event by which a cluster says that a node is back.
 func (c *Cluster) AnnounceUp(n *Node) { c.announce(frame.StatusEvent, nodeEvent("UP", n)) }
 
 func (c *Cluster) announceNode(change string, n *Node) {

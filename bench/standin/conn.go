@@ -70,9 +70,11 @@ func (c *conn) invalid(format string, args ...any) frame.Frame {
 	return frame.Errorf(frame.Invalid, format, args...).Frame(c.version)
 }
 
+// answer returns the reply to a request, or nil if there is none for the caller to send.
 func (c *conn) answer(request frame.Frame) frame.Frame {
 	if c.version < frame.V5 && c.node.RefusesOlderProtocols.Load() {
-		return frame.Errorf(frame.ProtocolError, "Rejecting Protocol Version %d/v%[1]d < 5/v5.", c.version).Frame(c.version)
+		refusal := frame.Errorf(frame.ProtocolError, "Rejecting Protocol Version %d/v%[1]d < 5/v5.", c.version)
+		return refusal.Frame(c.version)
 	}
 	switch request.Op() {
 	case frame.OpOptions:
@@ -103,7 +105,8 @@ func (c *conn) answerStatement(request frame.Frame) frame.Frame {
 		}
 		return c.run(request, &statement{Summary: cqltext.Summary{Verb: cqltext.Modify}}, parsed.Values)
 	}
-	switch s := c.resolve(parsed.Statement); {
+	s := c.resolve(parsed.Statement)
+	switch {
 	case s == nil:
 		return frame.NewUnprepared(parsed.ID).Frame(c.version)
 	case request.Op() == frame.OpPrepare:
@@ -113,9 +116,11 @@ func (c *conn) answerStatement(request frame.Frame) frame.Frame {
 	}
 }
 
+// resolve returns the statement that a text or an id stands for, or nil if the id is not prepared.
 func (c *conn) resolve(s frame.Statement) *statement {
 	if s.ID == nil {
-		return &statement{cqltext.Summarize(string(s.Text), c.keyspace), string(s.Text)}
+		text := string(s.Text)
+		return &statement{Summary: cqltext.Summarize(text, c.keyspace), text: text}
 	}
 	value, _ := c.node.prepared.Load(string(s.ID))
 	known, _ := value.(*statement)
@@ -199,22 +204,7 @@ func (c *conn) run(request frame.Frame, s *statement, values frame.Values) frame
 func (c *conn) apply(s *statement, values frame.Values) frame.Builder {
 	switch s.Verb {
 	case cqltext.Select:
-		columns := c.node.resultColumns()
-		rows := withMetadata(c.result(frame.Rows), s, columns)
-		value := values.At(0)
-		if s.isStored() {
-			value = c.node.cluster.store.read(s.Table, value)
-			if value == nil {
-				return rows.Int(0)
-			}
-		} else if value == nil {
-			value = []byte(c.role)
-		}
-		rows = rows.Int(1).Value(value)
-		for range columns[1:] {
-			rows = rows.Value(nil)
-		}
-		return rows
+		return c.selectRow(s, values.At(0))
 	case cqltext.Other:
 		c.node.SchemaVersion.Inc() // the other nodes follow only when a test says so
 		return c.result(frame.SchemaChange).Text("UPDATED").Text("KEYSPACE").Text(Keyspace)
@@ -224,6 +214,26 @@ func (c *conn) apply(s *statement, values frame.Values) frame.Builder {
 		}
 		return c.result(frame.Void)
 	}
+}
+
+// selectRow answers with the stored value. A table that stores none echoes the key, or without one the role.
+func (c *conn) selectRow(s *statement, key []byte) frame.Builder {
+	columns := c.node.resultColumns()
+	rows := withMetadata(c.result(frame.Rows), s, columns)
+	value := key
+	if s.isStored() {
+		value = c.node.cluster.store.read(s.Table, key)
+		if value == nil {
+			return rows.Int(0)
+		}
+	} else if key == nil {
+		value = []byte(c.role)
+	}
+	rows = rows.Int(1).Value(value)
+	for range columns[1:] {
+		rows = rows.Value(nil)
+	}
+	return rows
 }
 
 func (c *conn) use(keyspace string) frame.Frame {

@@ -46,7 +46,8 @@ func (c *conn) logIn(request frame.Frame) frame.Frame {
 	if granted := c.node.CertificateRole.Load(); granted != "" {
 		role = granted
 	} else if known, _ := c.node.cluster.roles.Load(role); known != password {
-		return frame.Errorf(frame.BadCredentials, "Provided username %s and/or password are incorrect", role).Frame(c.version)
+		refusal := frame.Errorf(frame.BadCredentials, "Provided username %s and/or password are incorrect", role)
+		return refusal.Frame(c.version)
 	}
 	c.role = role
 	return c.reply(frame.OpAuthSuccess).Value(nil).Frame()
@@ -55,9 +56,9 @@ func (c *conn) logIn(request frame.Frame) frame.Frame {
 // SetPassword creates or alters a role. From the first on, the nodes ask for a login.
 func (c *Cluster) SetPassword(role, password string) { c.roles.Store(role, password) }
 
-func (c *Cluster) hasRoles() (found bool) {
+func (c *Cluster) hasRoles() bool {
 	for range c.roles.Range {
-		found = true
+		return true
 	}
-	return found
+	return false
 }

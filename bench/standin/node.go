@@ -154,16 +154,23 @@ func (n *Node) Restart() error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.listener = listener
-	n.running.Go(func() {
-		for socket, err := listener.Accept(); err == nil; socket, err = listener.Accept() {
-			n.accept(socket)
-		}
-	})
+	n.running.Go(func() { n.acceptAll(listener) })
 	return nil
 }
 
+func (n *Node) acceptAll(listener net.Listener) {
+	for {
+		socket, err := listener.Accept()
+		if err != nil {
+			return
+		}
+		n.accept(socket)
+	}
+}
+
 func (n *Node) accept(socket net.Conn) {
-	c := &conn{node: n, wire: wire.NewConn(socket, wire.Limits{Body: frame.MaxBody, Backlog: frame.MaxBody, Stall: time.Minute})}
+	limits := wire.Limits{Body: frame.MaxBody, Backlog: frame.MaxBody, Stall: time.Minute}
+	c := &conn{node: n, wire: wire.NewConn(socket, limits)}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.listener == nil {
@@ -180,12 +187,14 @@ func (n *Node) accept(socket net.Conn) {
 	})
 }
 
+// push sends an event to each connection that has registered for events.
 func (n *Node) push(kind string, content []byte) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for c := range n.conns {
 		if version := frame.Version(c.registeredAs.Load()); version != 0 && !c.deaf.Load() {
-			c.wire.Send(frame.New(version|frame.Response, frame.OpEvent).Text(kind).Raw(content).Frame(), frame.EventStream, nil)
+			event := frame.New(version|frame.Response, frame.OpEvent).Text(kind).Raw(content)
+			c.wire.Send(event.Frame(), frame.EventStream, nil)
 		}
 	}
 }

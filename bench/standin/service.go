@@ -82,7 +82,8 @@ func (n *Node) work() {
 	var b proxy.Batch
 	var buf []byte
 	defer b.Flush()
-	for s, left := &n.service, 1; left > 0; {
+	s := &n.service
+	for {
 		s.mu.Lock()
 		j := s.jobs[0]
 		s.mu.Unlock()
@@ -93,9 +94,12 @@ func (n *Node) work() {
 		}
 		s.mu.Lock()
 		s.jobs = s.jobs[1:]
-		left = len(s.jobs)
+		left := len(s.jobs)
 		s.mu.Unlock()
 		buf = j.finish(left, n.cluster.options.ServiceTime, buf, &b)
+		if left == 0 {
+			return
+		}
 	}
 }
 

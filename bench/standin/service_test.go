@@ -11,7 +11,11 @@ import (
 )
 
 func TestNodeServesNoFasterThanItsCapacityAndReportsItsQueue(t *testing.T) {
-	const requests, slots, service = 20, 2, 20 * time.Millisecond
+	const (
+		requests = 20
+		slots    = 2
+		service  = 20 * time.Millisecond
+	)
 	cluster, err := standin.Start(standin.Options{Nodes: 1, Factor: 1, ServiceTime: service, Slots: slots})
 	if err != nil {
 		t.Fatal(err)

@@ -43,14 +43,22 @@ var (
 	}
 	systemColumns = map[string][]column{
 		"local": slices.Concat(nodeColumns, []column{
-			{"broadcast_address", inetType}, {"cluster_name", textType}, {"cql_version", textType}, {"partitioner", textType},
-			{"rpc_address", inetType}, {"rpc_port", intType}, {"gossip_generation", intType},
+			{"broadcast_address", inetType}, {"cluster_name", textType}, {"cql_version", textType},
+			{"partitioner", textType}, {"rpc_address", inetType}, {"rpc_port", intType}, {"gossip_generation", intType},
 		}),
-		"peers":            slices.Concat(nodeColumns, []column{{"peer", inetType}, {"rpc_address", inetType}}),
-		"peers_v2":         slices.Concat(nodeColumns, []column{{"peer", inetType}, {"native_address", inetType}, {"native_port", intType}}),
-		"keyspaces":        {{"keyspace_name", textType}, {"durable_writes", boolType}, {"replication", textMapType}},
-		"columns":          {{"keyspace_name", textType}, {"table_name", textType}, {"column_name", textType}, {"position", intType}, {"type", textType}},
-		"tables":           {{"keyspace_name", textType}, {"table_name", textType}, {"flags", textSetType}, {"gc_grace_seconds", intType}, {"cdc", boolType}},
+		"peers": slices.Concat(nodeColumns, []column{{"peer", inetType}, {"rpc_address", inetType}}),
+		"peers_v2": slices.Concat(nodeColumns, []column{
+			{"peer", inetType}, {"native_address", inetType}, {"native_port", intType},
+		}),
+		"keyspaces": {{"keyspace_name", textType}, {"durable_writes", boolType}, {"replication", textMapType}},
+		"columns": {
+			{"keyspace_name", textType}, {"table_name", textType},
+			{"column_name", textType}, {"position", intType}, {"type", textType},
+		},
+		"tables": {
+			{"keyspace_name", textType}, {"table_name", textType},
+			{"flags", textSetType}, {"gc_grace_seconds", intType}, {"cdc", boolType},
+		},
 		"triggers":         {{"keyspace_name", textType}, {"table_name", textType}},
 		"views":            {{"keyspace_name", textType}, {"base_table_name", textType}},
 		"scylla_keyspaces": {{"keyspace_name", textType}, {"initial_tablets", intType}},
@@ -65,7 +73,8 @@ func (n *Node) querySystem(s *statement, keyspace []byte) (table, error) {
 	selection, ok := cqltext.ParseSelect(s.text)
 	all := systemColumns[s.Table]
 	isSchema := s.Keyspace == "system_schema"
-	if !ok || all == nil && !isSchema {
+	exists := all != nil || isSchema
+	if !ok || !exists {
 		return table{}, fmt.Errorf("table %s does not exist", s.Table)
 	}
 	if s.Table == "local" && strings.HasPrefix(n.Release.Load(), "5.1") {
@@ -73,7 +82,8 @@ func (n *Node) querySystem(s *statement, keyspace []byte) (table, error) {
 	}
 	t := table{rows: n.systemRows(s.Table)}
 	t.rows = slices.DeleteFunc(t.rows, func(r row) bool {
-		return selection.Restricts("token") || isSchema && keyspace != nil && !bytes.Equal(r["keyspace_name"], keyspace)
+		isOtherKeyspace := isSchema && keyspace != nil && !bytes.Equal(r["keyspace_name"], keyspace)
+		return selection.Restricts("token") || isOtherKeyspace
 	})
 	for _, selector := range selection.Selectors() {
 		if selector[0].Is("*") {
@@ -85,17 +95,20 @@ func (n *Node) querySystem(s *statement, keyspace []byte) (table, error) {
 		if i < 0 && isSchema {
 			t.columns = append(t.columns, column{name, textType})
 			continue
-		} else if i < 0 {
+		}
+		if i < 0 {
 			return table{}, fmt.Errorf("column %s does not exist", name)
 		}
 		t.columns = append(t.columns, all[i])
-		if literal := slices.IndexFunc(selector, isLiteral); literal >= 0 {
-			if n.IsScylla.Load() {
-				return table{}, errors.New("no viable alternative at input '('")
-			}
-			for _, r := range t.rows {
-				r[name] = encodeLiteral(selector[literal], all[i].kind)
-			}
+		literal := slices.IndexFunc(selector, isLiteral)
+		if literal < 0 {
+			continue
+		}
+		if n.IsScylla.Load() {
+			return table{}, errors.New("no viable alternative at input '('")
+		}
+		for _, r := range t.rows {
+			r[name] = encodeLiteral(selector[literal], all[i].kind)
 		}
 	}
 	return t, nil
@@ -136,7 +149,12 @@ func (n *Node) systemRows(table string) (rows []row) {
 	case "local":
 		return []row{n.describe()}
 	case "columns":
-		return []row{{"keyspace_name": []byte(Keyspace), "table_name": []byte("t"), "column_name": []byte("k"), "type": []byte("text")}}
+		return []row{{
+			"keyspace_name": []byte(Keyspace),
+			"table_name":    []byte("t"),
+			"column_name":   []byte("k"),
+			"type":          []byte("text"),
+		}}
 	case "tables":
 		for _, name := range []string{"t", "triggered", "viewed", "captured", "counters"} {
 			rows = append(rows, describeTable(name))
@@ -154,11 +172,7 @@ func (n *Node) systemRows(table string) (rows []row) {
 		}
 	case "keyspaces":
 		for name, replication := range c.keyspaces {
-			var items []string
-			for key, value := range replication {
-				items = append(items, key, value)
-			}
-			rows = append(rows, row{"keyspace_name": []byte(name), "durable_writes": {1}, "replication": collection(len(replication), items...)})
+			rows = append(rows, describeKeyspace(name, replication))
 		}
 	case "peers", "peers_v2":
 		for _, peer := range c.members {
@@ -170,8 +184,24 @@ func (n *Node) systemRows(table string) (rows []row) {
 	return rows
 }
 
+func describeKeyspace(name string, replication map[string]string) row {
+	var items []string
+	for key, value := range replication {
+		items = append(items, key, value)
+	}
+	return row{
+		"keyspace_name":  []byte(name),
+		"durable_writes": {1},
+		"replication":    collection(len(replication), items...),
+	}
+}
+
 func describeTable(name string) row {
-	r := row{"keyspace_name": []byte(Keyspace), "table_name": []byte(name), "gc_grace_seconds": frame.Builder(nil).Int(864000)}
+	r := row{
+		"keyspace_name":    []byte(Keyspace),
+		"table_name":       []byte(name),
+		"gc_grace_seconds": frame.Builder(nil).Int(864000),
+	}
 	switch name {
 	case "counters":
 		r["flags"] = collection(1, "counter")
@@ -186,8 +216,12 @@ func (n *Node) describe() row {
 	announced := cmp.Or(n.Announced.Load(), n.address)
 	port := frame.Builder(nil).Int(announced.Port)
 	return row{
-		"peer": ip, "broadcast_address": ip, "rpc_address": announced.IP, "native_address": announced.IP,
-		"rpc_port": port, "native_port": port,
+		"peer":              ip,
+		"broadcast_address": ip,
+		"rpc_address":       announced.IP,
+		"native_address":    announced.IP,
+		"rpc_port":          port,
+		"native_port":       port,
 		"gossip_generation": frame.Builder(nil).Int(int(n.Generation.Load())),
 		"cluster_name":      []byte(n.ClusterName.Load()),
 		"data_center":       []byte(n.dataCenter),

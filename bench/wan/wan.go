@@ -2,6 +2,7 @@
 package wan
 
 import (
+	"bytes"
 	_ "embed"
 	"net"
 	"sync"
@@ -35,22 +36,28 @@ func Join(a, b net.Conn, roundTrip time.Duration, isCut func() bool) {
 	ways.Wait()
 }
 
-func carry(from, to net.Conn, delay time.Duration, isCut func() bool) {
-	type packet struct {
-		data []byte
-		due  time.Time
-	}
-	packets := make(chan packet, 1024)
-	go func() {
-		defer close(packets)
-		for buf := make([]byte, 32<<10); ; {
-			n, err := from.Read(buf)
-			if err != nil {
-				return
-			}
-			packets <- packet{append([]byte(nil), buf[:n]...), time.Now().Add(delay)}
+// packet is the bytes of one read, and when they reach the other end.
+type packet struct {
+	data []byte
+	due  time.Time
+}
+
+// receive queues what a connection sends, until it ends.
+func receive(from net.Conn, delay time.Duration, packets chan<- packet) {
+	defer close(packets)
+	buf := make([]byte, 32<<10)
+	for {
+		n, err := from.Read(buf)
+		if err != nil {
+			return
 		}
-	}()
+		packets <- packet{data: bytes.Clone(buf[:n]), due: time.Now().Add(delay)}
+	}
+}
+
+func carry(from, to net.Conn, delay time.Duration, isCut func() bool) {
+	packets := make(chan packet, 1024)
+	go receive(from, delay, packets)
 	for p := range packets {
 		time.Sleep(time.Until(p.due))
 		if isCut() {
@@ -60,7 +67,8 @@ func carry(from, to net.Conn, delay time.Duration, isCut func() bool) {
 			break
 		}
 	}
-	_, _ = from.Close(), to.Close()
+	_ = from.Close()
+	_ = to.Close()
 	for range packets {
 		continue // so that the reader can end
 	}

@@ -1,4 +1,6 @@
 // Manx-lab runs local clusters, and shows and measures what manx does on them.
+//
+//nolint:lll // A tag cannot be wrapped, and holds the help text.
 package main
 
 import (
@@ -51,7 +53,8 @@ func (cmd *clusterCommand) Run(ctx context.Context) error {
 		return err
 	}
 	defer c.Close()
-	fmt.Printf("The cluster is ready. Put a sidecar in front of it:\n\n  go run ./cmd/manx -c %s\n\n", c.Nodes[0].IP)
+	fmt.Print("The cluster is ready. Put a sidecar in front of it:\n\n")
+	fmt.Printf("  go run ./cmd/manx -c %s\n\n", c.Nodes[0].IP)
 	fmt.Println("Ctrl-C stops the nodes and deletes their data.")
 	<-ctx.Done()
 	return nil

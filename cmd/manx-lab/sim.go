@@ -10,6 +10,7 @@ import (
 	"github.com/manx-proxy/manx/bench/sim"
 )
 
+//nolint:lll // A tag cannot be wrapped, and holds the help text.
 type simCommand struct {
 	Scenario string   `default:"paper70" enum:"${scenarios}" help:"One of ${enum}. The last has its own policies, and a fixed length."`
 	Policy   []string `default:"${policies}" placeholder:"NAME" help:"Policies to run: ${policies}. These are manx with one part off: ${ablations}."`
@@ -40,7 +41,8 @@ func (cmd *simCommand) Run(ctx context.Context) error {
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 3, ' ', tabwriter.AlignRight)
 	fmt.Fprintln(table, "policy\tp50 ms\tp99 ms\tp99.9 ms\textra load\trefused\t")
 	for _, r := range results {
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%.2f%%\t%d\t\n", r.Policy, latency(r.P50), latency(r.P99), latency(r.P999), 100*r.ExtraLoad, r.Refused)
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%.2f%%\t%d\t\n",
+			r.Policy, latency(r.P50), latency(r.P99), latency(r.P999), 100*r.ExtraLoad, r.Refused)
 	}
 	return table.Flush()
 }

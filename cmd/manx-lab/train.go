@@ -16,7 +16,8 @@ type trainCommand struct {
 }
 
 func (cmd *trainCommand) Run(ctx context.Context) error {
-	out, err := os.OpenFile(cmd.Out, os.O_WRONLY|os.O_CREATE, 0o666) // first, so that a bad path does not cost a whole run
+	// The file is opened first, so that a bad path does not cost a whole run.
+	out, err := os.OpenFile(cmd.Out, os.O_WRONLY|os.O_CREATE, 0o666)
 	if err != nil {
 		return fmt.Errorf("--out: %w", err)
 	}
@@ -29,7 +30,11 @@ func (cmd *trainCommand) Run(ctx context.Context) error {
 	fmt.Printf("On %d workloads, each held out in turn:\n", oracle.Workloads)
 	fmt.Printf(line, "The decision tree", oracle.TreeError.LossPercent, oracle.TreeError.WrongPercent)
 	fmt.Printf(line, "The latency model", oracle.ModelError.LossPercent, oracle.ModelError.WrongPercent)
-	fmt.Printf("With this file, the optimizer uses the %s.\n", map[bool]string{true: "tree", false: "model"}[oracle.UsesTree()])
+	predictor := "model"
+	if oracle.UsesTree() {
+		predictor = "tree"
+	}
+	fmt.Printf("With this file, the optimizer uses the %s.\n", predictor)
 	encoder := json.NewEncoder(out)
 	encoder.SetIndent("", "  ")
 	return errors.Join(out.Truncate(0), encoder.Encode(oracle))

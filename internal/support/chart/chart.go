@@ -38,9 +38,15 @@ type Point struct{ X, Y float64 }
 
 // The size of one chart, and the edges of its plotting area.
 const (
-	width, height            = 640, 400
-	left, right, top, bottom = 60, 620, 56, 352
-	maxColumns               = 3
+	width  = 640
+	height = 400
+
+	left   = 60
+	right  = 620
+	top    = 56
+	bottom = 352
+
+	maxColumns = 3
 )
 
 // colours are Okabe and Ito's, which stay apart for colour-blind readers.
@@ -51,8 +57,9 @@ func WriteSVG(out io.Writer, charts ...Chart) error {
 	var svg bytes.Buffer
 	columns := max(1, min(len(charts), maxColumns))
 	rows := (len(charts) + columns - 1) / columns
-	fmt.Fprintf(&svg, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" font-family="sans-serif" font-size="12">`+"\n",
-		columns*width, rows*height)
+	const opening = `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" ` +
+		`font-family="sans-serif" font-size="12">` + "\n"
+	fmt.Fprintf(&svg, opening, columns*width, rows*height)
 	svg.WriteString(`<rect width="100%" height="100%" fill="white"/>` + "\n")
 	for i, c := range charts {
 		fmt.Fprintf(&svg, `<g transform="translate(%d %d)">`+"\n", i%columns*width, i/columns*height)
@@ -117,8 +124,8 @@ func (a *axis) place(v float64) float64 {
 }
 
 func (c Chart) axes() (x, y axis, yTicks []float64) {
-	x = axis{math.Inf(1), math.Inf(-1), left, right, false}
-	y = axis{1, 1, bottom, top, c.LogY}
+	x = axis{least: math.Inf(1), most: math.Inf(-1), start: left, end: right}
+	y = axis{least: 1, most: 1, start: bottom, end: top, isLog: c.LogY}
 	for _, tick := range c.XTicks {
 		x.include(tick.At)
 	}
@@ -128,27 +135,34 @@ func (c Chart) axes() (x, y axis, yTicks []float64) {
 			y.include(p.Y)
 		}
 	}
-	if c.LogY {
-		for power := math.Floor(math.Log10(y.least)); power < math.Log10(y.most)+1; power++ {
-			yTicks = append(yTicks, math.Pow(10, power))
-		}
-	} else {
-		step := math.Pow(10, math.Floor(math.Log10(y.most/4)))
-		if y.most/step > 12 {
-			step *= 5
-		}
-		for i := 0.0; i < y.most/step+1; i++ {
-			yTicks = append(yTicks, i*step)
-		}
-	}
+	yTicks = y.ticks()
 	y.least = yTicks[0]
 	y.most = yTicks[len(yTicks)-1]
 	return x, y, yTicks
 }
 
+// ticks returns round values that span the axis: powers of ten, or even steps from zero.
+func (a *axis) ticks() (ticks []float64) {
+	if a.isLog {
+		for power := math.Floor(math.Log10(a.least)); power < math.Log10(a.most)+1; power++ {
+			ticks = append(ticks, math.Pow(10, power))
+		}
+		return ticks
+	}
+	step := math.Pow(10, math.Floor(math.Log10(a.most/4)))
+	if a.most/step > 12 {
+		step *= 5
+	}
+	for i := 0.0; i < a.most/step+1; i++ {
+		ticks = append(ticks, i*step)
+	}
+	return ticks
+}
+
 // Figure writes a number with about three digits.
 func Figure(n float64) string {
-	switch size := math.Abs(n); {
+	size := math.Abs(n)
+	switch {
 	case size >= 100 || size == 0:
 		return fmt.Sprintf("%.0f", n)
 	case size >= 10:

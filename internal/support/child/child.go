@@ -53,7 +53,7 @@ func (p *Process) PID() int { return p.cmd.Process.Pid }
 // Exited is closed once the process has ended.
 func (p *Process) Exited() <-chan struct{} { return p.exited }
 
-// HasExited reports whether it has.
+// HasExited reports whether the process has ended.
 func (p *Process) HasExited() bool {
 	select {
 	case <-p.exited:

@@ -38,15 +38,7 @@ func Serve(listener net.Listener, limits Limits, log *slog.Logger, handler fasth
 		MaxRequestBodySize:           limits.Body,
 		Concurrency:                  limits.Conns,
 		Logger:                       slog.NewLogLogger(log.Handler(), slog.LevelDebug),
-		ErrorHandler: func(ctx *fasthttp.RequestCtx, err error) {
-			if _, tooLong := errors.AsType[*fasthttp.ErrSmallBuffer](err); tooLong {
-				Fail(ctx, fasthttp.StatusRequestHeaderFieldsTooLarge, "the address and headers have more than 16 KiB")
-			} else if errors.Is(err, fasthttp.ErrBodyTooLarge) {
-				Fail(ctx, fasthttp.StatusRequestEntityTooLarge, "the body has more than %d bytes", limits.Body)
-			} else {
-				Fail(ctx, fasthttp.StatusBadRequest, "the request is no valid HTTP")
-			}
-		},
+		ErrorHandler:                 limits.refuseUnreadable,
 	}
 	stopped := make(chan struct{})
 	go func() {
@@ -61,6 +53,19 @@ func Serve(listener net.Listener, limits Limits, log *slog.Logger, handler fasth
 		_ = server.ShutdownWithContext(ctx)
 		_ = listener.Close() // in case Serve had not begun
 		<-stopped
+	}
+}
+
+// refuseUnreadable answers a request that the server could not read.
+func (l Limits) refuseUnreadable(ctx *fasthttp.RequestCtx, err error) {
+	_, headersTooLong := errors.AsType[*fasthttp.ErrSmallBuffer](err)
+	switch {
+	case headersTooLong:
+		Fail(ctx, fasthttp.StatusRequestHeaderFieldsTooLarge, "the address and headers have more than 16 KiB")
+	case errors.Is(err, fasthttp.ErrBodyTooLarge):
+		Fail(ctx, fasthttp.StatusRequestEntityTooLarge, "the body has more than %d bytes", l.Body)
+	default:
+		Fail(ctx, fasthttp.StatusBadRequest, "the request is no valid HTTP")
 	}
 }
 
@@ -90,17 +95,22 @@ func Guard(listener net.Listener, token func() string, next fasthttp.RequestHand
 	onLoopback := IsLoopback(listener.Addr().String())
 	return func(ctx *fasthttp.RequestCtx) {
 		want := token()
-		scheme, got, _ := strings.Cut(string(ctx.Request.Header.Peek("Authorization")), " ")
 		switch {
 		case onLoopback && !IsLoopback(string(ctx.Request.Header.Host())):
 			Fail(ctx, fasthttp.StatusForbidden, "the Host header must be localhost or a loopback address")
 		case want == "" && onLoopback:
 			next(ctx)
-		case want == "" || !strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare([]byte(got), []byte(want)) != 1:
+		case want == "" || !hasBearerToken(ctx, want):
 			ctx.Response.Header.Set("WWW-Authenticate", "Bearer")
 			Fail(ctx, fasthttp.StatusUnauthorized, `the token is missing or wrong; send "Authorization: Bearer TOKEN"`)
 		default:
 			next(ctx)
 		}
 	}
+}
+
+// hasBearerToken reports whether the request carries the token. It compares in constant time.
+func hasBearerToken(ctx *fasthttp.RequestCtx, want string) bool {
+	scheme, got, _ := strings.Cut(string(ctx.Request.Header.Peek("Authorization")), " ")
+	return strings.EqualFold(scheme, "Bearer") && subtle.ConstantTimeCompare([]byte(got), []byte(want)) == 1
 }

@@ -20,7 +20,11 @@ type Sink chan<- prometheus.Metric
 // Handler serves what collect gives, the version, and the usual metrics of a Go process.
 func Handler(collect func(Sink)) fasthttp.RequestHandler {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector(collect), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(
+		collector(collect),
+		collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+	)
 	return fasthttpadaptor.NewFastHTTPHandler(promhttp.HandlerFor(registry, promhttp.HandlerOpts{
 		ErrorHandling:      promhttp.ContinueOnError,
 		DisableCompression: true, // whose tables would add more to the memory than all the metrics
@@ -60,7 +64,7 @@ func (s Sink) Histogram(name, help string, count uint64, sum float64, buckets ma
 	s <- prometheus.MustNewConstHistogram(describe(name, help, labels), count, sum, buckets)
 }
 
-// Truth is 1 or 0.
+// Truth returns 1 for true and 0 for false.
 func Truth(b bool) float64 {
 	if b {
 		return 1

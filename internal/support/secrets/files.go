@@ -38,7 +38,7 @@ func watch[T any](log *slog.Logger, parse func(contents ...[]byte) (T, error), p
 		value = next
 		return nil
 	}
-	return func() T {
+	current := func() T {
 		mu.Lock()
 		defer mu.Unlock()
 		err := reload()
@@ -47,7 +47,8 @@ func watch[T any](log *slog.Logger, parse func(contents ...[]byte) (T, error), p
 		}
 		failing = err != nil
 		return value
-	}, reload()
+	}
+	return current, reload()
 }
 
 // readAll reads files as text, whichever byte-order mark an editor has given them.

@@ -21,23 +21,31 @@ type identity struct {
 }
 
 func (f TLSFiles) load(log *slog.Logger) (id identity, err error) {
-	id = identity{func() []tls.Certificate { return nil }, func() *x509.CertPool { return nil }}
+	id = identity{
+		certificates: func() []tls.Certificate { return nil },
+		authorities:  func() *x509.CertPool { return nil },
+	}
 	if f.Cert != "" {
-		id.certificates, err = watch(log, func(pem ...[]byte) ([]tls.Certificate, error) {
-			certificate, err := tls.X509KeyPair(pem[0], pem[1])
-			return []tls.Certificate{certificate}, err
-		}, f.Cert, f.Key)
+		id.certificates, err = watch(log, parseKeyPair, f.Cert, f.Key)
 	}
 	if f.CA != "" && err == nil {
-		id.authorities, err = watch(log, func(pem ...[]byte) (*x509.CertPool, error) {
-			pool := x509.NewCertPool()
-			if !pool.AppendCertsFromPEM(pem[0]) {
-				return nil, errors.New("the file holds no PEM certificate")
-			}
-			return pool, nil
-		}, f.CA)
+		id.authorities, err = watch(log, parseAuthorities, f.CA)
 	}
 	return id, err
+}
+
+// parseKeyPair takes the contents of a certificate's file and of its key's.
+func parseKeyPair(pem ...[]byte) ([]tls.Certificate, error) {
+	certificate, err := tls.X509KeyPair(pem[0], pem[1])
+	return []tls.Certificate{certificate}, err
+}
+
+func parseAuthorities(pem ...[]byte) (*x509.CertPool, error) {
+	pool := x509.NewCertPool()
+	if !pool.AppendCertsFromPEM(pem[0]) {
+		return nil, errors.New("the file holds no PEM certificate")
+	}
+	return pool, nil
 }
 
 // ServerTLS returns the settings of a listener. With a CA, it requires client certificates.

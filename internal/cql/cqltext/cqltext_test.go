@@ -15,19 +15,22 @@ func TestSummarize(t *testing.T) {
 		"SELECT (int)1FROM system.peers":                                     peers,
 		"SELECT (duration)1h30mFROM system.peers":                            peers,
 		"SELECT (uuid)00000000-0000-0000-0000-abcdefabcdefFROM system.peers": peers,
-		`SELECT * FROM "System"."a""B"`:                                      {Verb: Select, Keyspace: "System", Table: `a"B`},
-		"SELECT * FROM t WHERE k IN (1, 2)":                                  {Verb: Select, Keyspace: "app", Table: "t", Spread: true},
-		"INSERT INTO t (k) VALUES ('if in ''if')":                            write,
-		"DELETE v FROM t WHERE k = 1":                                        write,
-		"UPDATE t SET v = 1 WHERE k = 1 IF v = 0":                            {Verb: Modify, Keyspace: "app", Table: "t", Conditional: true},
-		"BEGIN BATCH DELETE FROM t APPLY BATCH":                              {Verb: Modify, Keyspace: "app", Table: "t", Spread: true},
-		`use "Mixed";`:                                                       {Verb: Use, Keyspace: "Mixed"},
-		"USE Mixed":                                                          {Verb: Use, Keyspace: "mixed"},
-		"DESCRIBE TABLES":                                                    {Verb: Select},
-		"CREATE VIEW v AS SELECT * FROM t":                                   {},
-		"USE":                                                                {},
-		"/* SELECT":                                                          {},
-		"":                                                                   {},
+
+		`SELECT * FROM "System"."a""B"`:     {Verb: Select, Keyspace: "System", Table: `a"B`},
+		"SELECT * FROM t WHERE k IN (1, 2)": {Verb: Select, Keyspace: "app", Table: "t", Spread: true},
+
+		"INSERT INTO t (k) VALUES ('if in ''if')": write,
+		"DELETE v FROM t WHERE k = 1":             write,
+		"UPDATE t SET v = 1 WHERE k = 1 IF v = 0": {Verb: Modify, Keyspace: "app", Table: "t", Conditional: true},
+		"BEGIN BATCH DELETE FROM t APPLY BATCH":   {Verb: Modify, Keyspace: "app", Table: "t", Spread: true},
+
+		`use "Mixed";`:                     {Verb: Use, Keyspace: "Mixed"},
+		"USE Mixed":                        {Verb: Use, Keyspace: "mixed"},
+		"DESCRIBE TABLES":                  {Verb: Select},
+		"CREATE VIEW v AS SELECT * FROM t": {},
+		"USE":                              {},
+		"/* SELECT":                        {},
+		"":                                 {},
 	} {
 		if got := Summarize(text, "app"); got != want {
 			t.Errorf("%q: got %+v, want %+v", text, got, want)
@@ -57,7 +60,8 @@ func TestSubstitute(t *testing.T) {
 	} {
 		const tail = " FROM t WHERE ip = ?"
 		s, _ := ParseSelect("SELECT " + list + tail)
-		if got := s.Substitute(map[string]string{"ip": "X"}, []string{"a", "ip"}); !sameTokens(got, "SELECT "+want+tail) {
+		got := s.Substitute(map[string]string{"ip": "X"}, []string{"a", "ip"})
+		if !sameTokens(got, "SELECT "+want+tail) {
 			t.Errorf("%q became %q, want %q", list, got, want)
 		}
 	}
@@ -112,8 +116,13 @@ func TestTerms(t *testing.T) {
 func FuzzStatement(f *testing.F) {
 	for _, seed := range []string{
 		"SELECT JSON a, toJson(ip) AS b FROM system . \"local\" WHERE k = 'a' AND (c, d) > (?, :e) LIMIT 1;",
-		"BEGIN BATCH INSERT INTO t (k, m) VALUES (-1, {1: 0xff}) APPLY BATCH", "SELECT * FROM peers WHERE",
-		"SELECT , FROM t", "SELECT (duration)1h2mFROM a.", "INSERT () ()", "UPDATE WHERE = AND", "USE \"", "$$", "/*/", ":", "}:", "{:",
+		"BEGIN BATCH INSERT INTO t (k, m) VALUES (-1, {1: 0xff}) APPLY BATCH",
+		"SELECT * FROM peers WHERE",
+		"SELECT , FROM t",
+		"SELECT (duration)1h2mFROM a.",
+		"INSERT () ()",
+		"UPDATE WHERE = AND",
+		"USE \"", "$$", "/*/", ":", "}:", "{:",
 	} {
 		f.Add(seed)
 	}

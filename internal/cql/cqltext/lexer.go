@@ -83,13 +83,21 @@ type lexer struct {
 }
 
 func (l *lexer) next() Token {
-	for n := blankLength(l.source[l.pos:]); n > 0; n = blankLength(l.source[l.pos:]) {
-		l.pos += n
-	}
+	l.skipBlanks()
 	kind, n := scan(l.source[l.pos:])
-	t := Token{kind, l.source[l.pos : l.pos+n], l.pos}
+	t := Token{Kind: kind, Source: l.source[l.pos : l.pos+n], Start: l.pos}
 	l.pos += n
 	return t
+}
+
+func (l *lexer) skipBlanks() {
+	for {
+		n := blankLength(l.source[l.pos:])
+		if n == 0 {
+			return
+		}
+		l.pos += n
+	}
 }
 
 // blankLength measures the white space or comment at the start of s.
@@ -111,6 +119,7 @@ func blankLength(s string) int {
 	}
 }
 
+// scan returns the kind and the length of the token at the start of s.
 func scan(s string) (TokenKind, int) {
 	switch {
 	case s == "":
@@ -140,13 +149,15 @@ func lengthThrough(s, closer string) int {
 	return len(s)
 }
 
+// quotedLength measures from the quote at the start of s through its closer. A doubled quote does not close.
 func quotedLength(s string) int {
+	quote := s[0]
 	for i := 1; i < len(s); i++ {
-		if s[i] != s[0] {
+		if s[i] != quote {
 			continue
 		}
 		i++
-		if i == len(s) || s[i] != s[0] {
+		if i == len(s) || s[i] != quote {
 			return i
 		}
 	}
@@ -187,13 +198,18 @@ func startsWithUUID(s string) bool {
 		return false
 	}
 	for i := range len(uuidShape) {
-		if dash := uuidShape[i] == '-'; dash && s[i] != '-' || !dash && !isHex(s[i]) {
+		fits := isHex(s[i])
+		if uuidShape[i] == '-' {
+			fits = s[i] == '-'
+		}
+		if !fits {
 			return false
 		}
 	}
 	return true
 }
 
+// span counts the bytes at the start of s that are in a class.
 func span(s string, in func(byte) bool) int {
 	n := 0
 	for n < len(s) && in(s[n]) {
@@ -205,5 +221,5 @@ func span(s string, in func(byte) bool) int {
 func lower(c byte) byte      { return c | 0x20 }
 func isDigit(c byte) bool    { return '0' <= c && c <= '9' }
 func isLetter(c byte) bool   { return 'a' <= lower(c) && lower(c) <= 'z' }
-func isHex(c byte) bool      { return isDigit(c) || 'a' <= lower(c) && lower(c) <= 'f' }
+func isHex(c byte) bool      { return isDigit(c) || ('a' <= lower(c) && lower(c) <= 'f') }
 func isWordByte(c byte) bool { return isLetter(c) || isDigit(c) || c == '_' }

@@ -10,8 +10,9 @@ type Selection struct {
 	source    string
 	tokens    []Token
 	selectors [][]Token
-	// where holds the tokens after WHERE. The filter ends at offset whereEnd, or would.
-	where    []Token
+	// where holds the tokens of the WHERE clause, without the keyword. It is nil without a clause.
+	where []Token
+	// whereEnd is the offset at which that clause ends, or at which one would go.
 	whereEnd int
 }
 
@@ -24,16 +25,16 @@ func ParseSelect(statement string) (Selection, bool) {
 	}
 	s.selectors = splitList(skipModifiers(s.tokens[1:from]))
 
-	after := from + 2
-	if after+1 < len(s.tokens) && s.tokens[after].Is(".") {
-		after += 2
+	afterTable := from + 2
+	if afterTable+1 < len(s.tokens) && s.tokens[afterTable].Is(".") {
+		afterTable += 2 // the first name was the keyspace's
 	}
-	end := after
-	if after < len(s.tokens) && s.tokens[after].Is("where") {
-		for end < len(s.tokens) && !endsFilter(s.tokens[end:]) {
+	end := afterTable
+	if afterTable < len(s.tokens) && s.tokens[afterTable].Is("where") {
+		for end < len(s.tokens) && !endsWhere(s.tokens[end:]) {
 			end++
 		}
-		s.where = s.tokens[after+1 : end]
+		s.where = s.tokens[afterTable+1 : end]
 	}
 	s.whereEnd = s.tokens[end-1].end()
 	return s, true
@@ -47,8 +48,10 @@ func skipModifiers(tokens []Token) []Token {
 	return tokens
 }
 
-func endsFilter(rest []Token) bool {
-	switch t := rest[0]; {
+// endsWhere reports whether rest starts with something that follows a WHERE clause.
+func endsWhere(rest []Token) bool {
+	t := rest[0]
+	switch {
 	case t.Is("group"):
 		return len(rest) > 1 && rest[1].Is("by")
 	case t.Is("per"):
@@ -56,26 +59,6 @@ func endsFilter(rest []Token) bool {
 	default:
 		return t.isAny("order", "limit", "allow", ";")
 	}
-}
-
-// splitList cuts at the commas that are outside all brackets.
-func splitList(tokens []Token) [][]Token {
-	var items [][]Token
-	depth := 0
-	start := 0
-	for i, t := range tokens {
-		switch {
-		case t.Kind != Symbol:
-		case strings.ContainsAny(t.Source, "([{<"):
-			depth++
-		case strings.ContainsAny(t.Source, ")]}>"):
-			depth--
-		case t.Is(",") && depth == 0:
-			items = append(items, tokens[start:i])
-			start = i + 1
-		}
-	}
-	return append(items, tokens[start:])
 }
 
 // Selectors returns the tokens of each item of the select list.
@@ -117,7 +100,7 @@ func (s Selection) Restricts(name string) bool {
 		if atStart && t.Name() == name {
 			return true
 		}
-		atStart = t.Is("and") || atStart && t.Is("(")
+		atStart = t.Is("and") || (atStart && t.Is("("))
 	}
 	return false
 }
@@ -131,30 +114,40 @@ func (s Selection) Substitute(terms map[string]string, columns []string) string 
 			substituteInside(&e, selector, terms)
 			continue
 		}
-		names := []string{selector[0].Name()}
-		if selector[0].Is("*") && len(s.selectors) == 1 {
-			names = slices.Clone(columns)
-		} else if terms[names[0]] == "" {
-			continue
+		t := selector[0]
+		switch {
+		case s.SelectsAll():
+			e.replace(t.Start, t.end(), selectList(terms, columns...))
+		case terms[t.Name()] != "":
+			e.replace(t.Start, t.end(), selectList(terms, t.Name()))
 		}
-		for i, name := range names {
-			names[i] = QuoteName(name)
-			if terms[name] != "" {
-				names[i] = terms[name] + " AS " + names[i]
-			}
-		}
-		e.replace(selector[0].Start, selector[0].end(), strings.Join(names, ", "))
 	}
 	return e.result()
 }
 
+// selectList spells a list that selects the columns. A column that has a term gets it, under its own name.
+func selectList(terms map[string]string, columns ...string) string {
+	items := make([]string, len(columns))
+	for i, column := range columns {
+		items[i] = QuoteName(column)
+		if term := terms[column]; term != "" {
+			items[i] = term + " AS " + items[i]
+		}
+	}
+	return strings.Join(items, ", ")
+}
+
+// cellFunctions take a column and nothing else, and reveal nothing of its value.
+var cellFunctions = []string{"writetime", "maxwritetime", "ttl"}
+
+// substituteInside replaces the columns within a selector of several tokens, such as a call.
 func substituteInside(e *editor, selector []Token, terms map[string]string) {
 	for i, t := range selector {
 		term := terms[t.Name()]
-		isLabel := i > 0 && (selector[i-1].Is("as") || selector[i-1].Is(":") && i > 1 && selector[i-2].Is(")"))
-		// These take a column and nothing else, and reveal nothing of its value.
-		isCellProperty := i > 1 && slices.Contains([]string{"writetime", "maxwritetime", "ttl"}, selector[i-2].Name())
-		if term != "" && !isLabel && !isCellProperty {
+		isAlias := i > 0 && selector[i-1].Is("as")
+		isMarkerName := i > 1 && selector[i-1].Is(":") && selector[i-2].Is(")") // as in (inet):name
+		isCellArgument := i > 1 && slices.Contains(cellFunctions, selector[i-2].Name())
+		if term != "" && !isAlias && !isMarkerName && !isCellArgument {
 			e.replace(t.Start, t.end(), term)
 		}
 	}

@@ -18,7 +18,7 @@ const (
 // Summary is what routing needs to know of a statement.
 type Summary struct {
 	Verb Verb
-	// Keyspace is the one that a USE names, or else the table's. A batch counts by its first statement.
+	// Keyspace is the one that a USE names, or else the table's. For a batch, the table is its first statement's.
 	Keyspace string
 	Table    string
 	// Conditional is set for a write with an IF clause.
@@ -32,8 +32,9 @@ func Summarize(statement, keyspace string) Summary {
 	s := Summary{Verb: Modify, Keyspace: keyspace}
 	l := lexer{source: statement}
 	first := l.next()
-	s.Spread = first.Is("begin")
-	if s.Spread {
+	isBatch := first.Is("begin")
+	if isBatch {
+		s.Spread = true
 		for first.Kind != End && !isModifyVerb(first) {
 			first = l.next()
 		}
@@ -46,7 +47,8 @@ func Summarize(statement, keyspace string) Summary {
 		l.skipThrough("into")
 	case first.Is("delete"):
 		l.skipThrough("from")
-	case first.Is("update"), s.Spread:
+	case first.Is("update"), isBatch:
+		// The table comes next.
 	case first.isAny("describe", "desc", "list"):
 		return Summary{Verb: Select}
 	case first.Is("use"):
@@ -68,7 +70,8 @@ func Summarize(statement, keyspace string) Summary {
 
 func (s *Summary) readTable(l *lexer) {
 	s.Table = l.next().Name()
-	if ahead := *l; ahead.next().Is(".") {
+	ahead := *l
+	if ahead.next().Is(".") {
 		s.Keyspace = s.Table
 		s.Table = ahead.next().Name()
 		*l = ahead

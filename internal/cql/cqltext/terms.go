@@ -9,6 +9,8 @@ import (
 	"strings"
 )
 
+const noMarker = -1
+
 // Term is the one value that a statement gives a column: a marker, or else a constant.
 type Term struct {
 	// Marker is the marker's position among all of the statement's, or -1.
@@ -21,6 +23,33 @@ type Term struct {
 func Terms(statement string) map[string]Term {
 	tokens := Tokens(statement)
 	markers := markerOffsets(tokens)
+	tokens = firstStatement(tokens)
+	if len(tokens) == 0 {
+		return nil
+	}
+	var equalities []equality
+	if tokens[0].Is("insert") {
+		equalities = insertedValues(tokens)
+	} else {
+		equalities = whereEqualities(tokens)
+	}
+	terms := map[string]Term{}
+	for _, e := range equalities {
+		if term, ok := readTerm(e.value, markers); ok {
+			terms[e.column.Name()] = term
+		}
+	}
+	return terms
+}
+
+// equality is a column, and the tokens of the value that a statement gives it or looks for in it.
+type equality struct {
+	column Token
+	value  []Token
+}
+
+// firstStatement returns a statement, or the first of a batch, up to where it can no longer fix a column.
+func firstStatement(tokens []Token) []Token {
 	if len(tokens) > 0 && tokens[0].Is("begin") {
 		tokens = tokens[indexOrEnd(tokens, isModifyVerb):]
 	}
@@ -28,61 +57,43 @@ func Terms(statement string) map[string]Term {
 		return nil
 	}
 	// All of these words are reserved, so none can be a name.
-	tokens = tokens[:1+indexOrEnd(tokens[1:], func(t Token) bool {
+	length := 1 + indexOrEnd(tokens[1:], func(t Token) bool {
 		return isModifyVerb(t) || t.isAny("apply", "if", "order", "limit", "allow", ";")
-	})]
-
-	terms := map[string]Term{}
-	note := func(name Token, value []Token) {
-		if term, ok := readTerm(value, markers); ok {
-			terms[name.Name()] = term
-		}
-	}
-	if tokens[0].Is("insert") {
-		names, rest := bracketed(tokens)
-		values, _ := bracketed(rest)
-		for i, name := range names {
-			if len(name) == 1 && len(names) == len(values) {
-				note(name[0], values[i])
-			}
-		}
-		return terms
-	}
-	for tokens = tokens[indexOrEnd(tokens, func(t Token) bool { return t.Is("where") }):]; len(tokens) > 0; {
-		relation := tokens[1 : 1+indexOrEnd(tokens[1:], func(t Token) bool { return t.Is("and") })]
-		tokens = tokens[1+len(relation):]
-		if len(relation) > 2 && relation[1].Is("=") {
-			value := relation[2:]
-			note(relation[0], value[:1+indexOrEnd(value[1:], func(t Token) bool { return t.isAny("group", "per") })])
-		}
-	}
-	return terms
+	})
+	return tokens[:length]
 }
 
-func isModifyVerb(t Token) bool { return t.isAny("insert", "update", "delete") }
-
-func indexOrEnd(tokens []Token, matches func(Token) bool) int {
-	if i := slices.IndexFunc(tokens, matches); i >= 0 {
-		return i
+// insertedValues pairs the columns of an INSERT with its values.
+func insertedValues(tokens []Token) []equality {
+	columns, rest := bracketed(tokens)
+	values, _ := bracketed(rest)
+	if len(columns) != len(values) {
+		return nil
 	}
-	return len(tokens)
-}
-
-// bracketed returns the items of the first list in round brackets, and the tokens after it.
-func bracketed(tokens []Token) (items [][]Token, rest []Token) {
-	start := indexOrEnd(tokens, func(t Token) bool { return t.Is("(") })
-	depth := 0
-	for i := start; i < len(tokens); i++ {
-		if tokens[i].Is("(") {
-			depth++
-		} else if tokens[i].Is(")") {
-			depth--
-			if depth == 0 {
-				return splitList(tokens[start+1 : i]), tokens[i+1:]
-			}
+	equalities := make([]equality, 0, len(columns))
+	for i, column := range columns {
+		if len(column) == 1 {
+			equalities = append(equalities, equality{column: column[0], value: values[i]})
 		}
 	}
-	return nil, nil
+	return equalities
+}
+
+// whereEqualities returns the relations of a WHERE clause that have the form "column = value".
+func whereEqualities(tokens []Token) (equalities []equality) {
+	rest := tokens[indexOfAny(tokens, "where"):]
+	for len(rest) > 0 {
+		rest = rest[1:] // past WHERE or AND
+		relation := rest[:indexOfAny(rest, "and")]
+		rest = rest[len(relation):]
+		if len(relation) <= 2 || !relation[1].Is("=") {
+			continue
+		}
+		value := relation[2:]
+		length := 1 + indexOfAny(value[1:], "group", "per")
+		equalities = append(equalities, equality{column: relation[0], value: value[:length]})
+	}
+	return equalities
 }
 
 // markerOffsets finds each "?" and ":name". Within braces, a colon after a key is no marker.
@@ -94,22 +105,31 @@ func markerOffsets(tokens []Token) (offsets []int) {
 			braces++
 		case t.Is("}"):
 			braces--
-		case t.Is("?"), t.Is(":") && (braces <= 0 || tokens[i-1].isAny("{", "(", "[", ",", ":")):
+		case t.Is("?"):
 			offsets = append(offsets, t.Start)
+		case t.Is(":"):
+			followsKey := braces > 0 && !tokens[i-1].isAny("{", "(", "[", ",", ":")
+			if !followsKey {
+				offsets = append(offsets, t.Start)
+			}
 		}
 	}
 	return offsets
 }
 
+// readTerm reads a value, and reports false if it is more than a marker or a constant.
 func readTerm(value []Token, markers []int) (Term, bool) {
+	isMarker := len(value) == 1 && value[0].Is("?")
+	isNamedMarker := len(value) == 2 && value[0].Is(":")
 	switch {
-	case len(value) == 1 && value[0].Is("?"), len(value) == 2 && value[0].Is(":"):
+	case isMarker || isNamedMarker:
 		i, found := slices.BinarySearch(markers, value[0].Start)
 		return Term{Marker: i}, found
 	case len(value) == 1:
-		return Term{-1, value[0]}, true
+		return Term{Marker: noMarker, constant: value[0]}, true
 	case len(value) == 2 && value[0].Is("-") && value[1].Kind == Constant:
-		return Term{-1, Token{Kind: Constant, Source: "-" + value[1].Source}}, true
+		negative := Token{Kind: Constant, Source: "-" + value[1].Source}
+		return Term{Marker: noMarker, constant: negative}, true
 	default:
 		return Term{}, false
 	}
@@ -120,7 +140,8 @@ var integerSizes = map[string]int{"tinyint": 1, "smallint": 2, "int": 4, "bigint
 // Encode returns a constant as Cassandra stores it in a column of the given type.
 // It returns nil for the types and spellings that it does not know.
 func (t Term) Encode(columnType string) []byte {
-	switch c := t.constant; {
+	c := t.constant
+	switch {
 	case c.Kind == Text && (columnType == "text" || columnType == "ascii"):
 		return []byte(c.Text())
 	case c.Kind == Text && columnType == "inet":
@@ -143,11 +164,15 @@ func encodeConstant(source, columnType string) []byte {
 			return binary.BigEndian.AppendUint64(nil, uint64(n))[8-size:]
 		}
 	}
-	digits, isBlob := strings.CutPrefix(source, "0x")
-	if isBlob && columnType == "blob" || startsWithUUID(source) && strings.HasSuffix(columnType, "uuid") {
-		if value, err := hex.DecodeString(strings.ReplaceAll(digits, "-", "")); err == nil {
-			return value
-		}
+	digits, hasHexPrefix := strings.CutPrefix(source, "0x")
+	isBlob := hasHexPrefix && columnType == "blob"
+	isUUID := startsWithUUID(source) && strings.HasSuffix(columnType, "uuid")
+	if !isBlob && !isUUID {
+		return nil
 	}
-	return nil
+	value, err := hex.DecodeString(strings.ReplaceAll(digits, "-", ""))
+	if err != nil {
+		return nil
+	}
+	return value
 }

@@ -3,10 +3,8 @@
 package discovery
 
 import (
-	"crypto/sha256"
 	"fmt"
 	"net/netip"
-	"strings"
 
 	"github.com/manx-proxy/manx/internal/cql/cqltext"
 	"github.com/manx-proxy/manx/internal/cql/frame"
@@ -18,7 +16,7 @@ func AsksAboutNodes(s cqltext.Summary) bool {
 	return s.Verb == cqltext.Select && s.Keyspace == "system" && isNodeTable
 }
 
-// Cluster is what the disguise needs to know of the real one.
+// Cluster is what [Disguise] needs to know of the real cluster.
 type Cluster interface {
 	ClusterName() string
 	DataCenter() string
@@ -26,7 +24,7 @@ type Cluster interface {
 	LocalColumns() []string
 }
 
-// Query is how a question about the nodes is put to a real one.
+// Query is what a real node is asked in place of a client's question about the nodes.
 type Query struct {
 	// Text takes the place of the client's.
 	Text string
@@ -34,10 +32,12 @@ type Query struct {
 	NeedsMask bool
 	// SelectsAll is set if the answer's columns depend on the node's release.
 	SelectsAll bool
-	// ShowsVersion is set if the answer has the schema's version, and ChecksAgreement if that seems to be its purpose.
-	ShowsVersion, ChecksAgreement bool
+	// ShowsVersion is set if the answer has the schema's version.
+	ShowsVersion bool
+	// ChecksAgreement is set if the client seems to ask only in order to see whether the nodes agree on the schema.
+	ChecksAgreement bool
 
-	// columns are those behind the cells of a row, or nil if the answer names them.
+	// columns names the table's column for each cell of a row. It is nil for "*", where the answer names them.
 	columns []string
 }
 
@@ -68,8 +68,8 @@ func Disguise(text, table string, cluster Cluster, self netip.AddrPort) Query {
 	return q
 }
 
-// withoutPeers adds a condition that no peer meets. Cassandra takes one on each column,
-// so it goes on the first that the query leaves free.
+// withoutPeers adds a condition that no peer meets. Cassandra allows one condition on each column,
+// so it goes on the first column that the query leaves free.
 func withoutPeers(selection cqltext.Selection) string {
 	switch {
 	case !selection.Restricts("token"):
@@ -105,43 +105,4 @@ func (q *Query) Mask(reply frame.Frame, cluster Cluster, self netip.AddrPort) (f
 		}
 	}
 	return table.Frame(), nil
-}
-
-// value is a column's, as a term of a query and as a cell of a row.
-type value struct {
-	term string
-	cell []byte
-}
-
-// identity returns the sidecar's values for the columns of system.local that differ between nodes.
-func identity(cluster Cluster, self netip.AddrPort) map[string]value {
-	text := func(s string) value { return value{"(text)" + cqltext.QuoteText(s), []byte(s)} }
-	address := value{"(inet)" + cqltext.QuoteText(self.Addr().String()), self.Addr().AsSlice()}
-	token := leastToken(cluster.Partitioner())
-	id := sha256.Sum256([]byte(cluster.ClusterName() + "\x00" + self.String()))
-	id[6] = id[6]&0x0f | 0x40 // the version of a random UUID
-	id[8] = id[8]&0x3f | 0x80 // and its variant
-	return map[string]value{
-		"broadcast_address": address,
-		"listen_address":    address,
-		"rpc_address":       address,
-		"rpc_port":          {fmt.Sprintf("(int)%d", self.Port()), frame.Builder(nil).Int(int(self.Port()))},
-		"host_id":           {fmt.Sprintf("(uuid)%x-%x-%x-%x-%x", id[:4], id[4:6], id[6:8], id[8:10], id[10:16]), id[:16]},
-		"data_center":       text(cluster.DataCenter()),
-		"rack":              text("manx"),
-		"tokens":            {"(set<text>){'" + token + "'}", frame.Builder(nil).Int(1).LongText(token)},
-	}
-}
-
-// leastToken is the ring's only one. A scanner reads the range from it to itself, which is the
-// whole ring for the least token and empty for any other.
-func leastToken(partitioner string) string {
-	switch {
-	case strings.HasSuffix(partitioner, "Murmur3Partitioner"):
-		return "-9223372036854775808"
-	case strings.HasSuffix(partitioner, "RandomPartitioner"):
-		return "-1"
-	default:
-		return "00" // which every driver can read; the least token of an ordered partitioner is empty
-	}
 }

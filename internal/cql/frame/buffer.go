@@ -28,7 +28,7 @@ func (b *buffer) peek(n int) ([]byte, error) {
 	return b.buf[b.start : b.start+n : b.start+n], nil
 }
 
-// take is peek that also moves on.
+// take returns the next n bytes, as peek does, and consumes them.
 func (b *buffer) take(n int) ([]byte, error) {
 	p, err := b.peek(n)
 	b.start += len(p)
@@ -41,9 +41,10 @@ func (b *buffer) makeRoom(need int) {
 	size := len(b.buf)
 	switch {
 	case size > keptBuffer && need <= keptBuffer:
-		size = keptBuffer
+		size = keptBuffer // the huge frame that it grew for is gone
 	case len(unread) == size:
-		size = max(minBuffer, min(2*size, max(need, keptBuffer)))
+		largestUseful := max(need, keptBuffer)
+		size = max(minBuffer, min(2*size, largestUseful))
 	case b.end == size && size < keptBuffer:
 		size = min(2*size, keptBuffer) // the last read filled the buffer, so a larger one saves system calls
 	case b.start == 0:

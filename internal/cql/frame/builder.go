@@ -93,7 +93,8 @@ func (b Builder) Params(level Consistency, values ...[]byte) Builder {
 
 // ParamsAt is Params for a write with a timestamp, in microseconds.
 func (b Builder) ParamsAt(timestamp int64, level Consistency, values ...[]byte) Builder {
-	return binary.BigEndian.AppendUint64(b.params(level, withValues|withTimestamp, values), uint64(timestamp))
+	b = b.params(level, withValues|withTimestamp, values)
+	return binary.BigEndian.AppendUint64(b, uint64(timestamp))
 }
 
 func (b Builder) params(level Consistency, flags int, values [][]byte) Builder {
@@ -120,8 +121,7 @@ func Prepare(v Version, text string) Frame {
 
 // PrepareIn returns a PREPARE that names its keyspace, as only version 5 can.
 func PrepareIn(keyspace, text string) Frame {
-	const namesKeyspace = 1
-	return New(V5, OpPrepare).LongText(text).Int(namesKeyspace).Text(keyspace).Frame()
+	return New(V5, OpPrepare).LongText(text).Int(prepareWithKeyspace).Text(keyspace).Frame()
 }
 
 // Execute starts an EXECUTE. Its parameters must follow.

@@ -1,6 +1,9 @@
 package frame
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"unicode/utf8"
+)
 
 // Decoder reads the protocol's notations from a body. Once it runs out of bytes it stays failed
 // and returns zeros, so a caller reads all it wants and asks OK once.
@@ -32,6 +35,14 @@ func (d *Decoder) take(n int) []byte {
 
 // since returns what was read after the decoder stood at mark.
 func (d *Decoder) since(mark []byte) []byte { return mark[:len(mark)-len(d.rest)] }
+
+// requireUTF8 returns p, which has just been read, and fails the decoder unless p is UTF-8.
+func (d *Decoder) requireUTF8(p []byte) []byte {
+	if !utf8.Valid(p) {
+		d.fail()
+	}
+	return p
+}
 
 // Byte reads a [byte].
 func (d *Decoder) Byte() byte {

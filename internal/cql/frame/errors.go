@@ -42,12 +42,16 @@ func Errorf(code Code, format string, args ...any) *Error {
 
 // NewUnavailable says that no replica was alive, so nothing was applied.
 func NewUnavailable(message string, level Consistency) *Error {
-	return &Error{Unavailable, message, Builder(nil).Short(int(level)).Int(1).Int(0)}
+	const required, alive = 1, 0
+	detail := Builder(nil).Short(int(level)).Int(required).Int(alive)
+	return &Error{Code: Unavailable, Message: message, Detail: detail}
 }
 
 // NewReadTimeout says that no replica answered a read.
 func NewReadTimeout(message string, level Consistency) *Error {
-	return &Error{ReadTimeout, message, Builder(nil).Short(int(level)).Int(0).Int(1).Byte(0)}
+	const received, required, dataPresent = 0, 1, 0
+	detail := Builder(nil).Short(int(level)).Int(received).Int(required).Byte(dataPresent)
+	return &Error{Code: ReadTimeout, Message: message, Detail: detail}
 }
 
 // WriteType says what kind of write timed out. Callers and retry policies draw conclusions from it.
@@ -64,16 +68,18 @@ const (
 
 // NewWriteTimeout says that a write may or may not have been applied.
 func NewWriteTimeout(message string, level Consistency, kind WriteType, v Version) *Error {
-	detail := Builder(nil).Short(int(level)).Int(0).Int(1).Text(string(kind))
+	const received, required = 0, 1
+	detail := Builder(nil).Short(int(level)).Int(received).Int(required).Text(string(kind))
 	if kind == ConditionalWrite && v >= V5 {
 		detail = detail.Short(0) // how often it met contention
 	}
-	return &Error{WriteTimeout, message, detail}
+	return &Error{Code: WriteTimeout, Message: message, Detail: detail}
 }
 
 // NewUnprepared asks the driver to prepare a statement again.
 func NewUnprepared(id []byte) *Error {
-	return &Error{Unprepared, fmt.Sprintf("Prepared query with ID %x not found", id), Builder(nil).ShortBytes(id)}
+	message := fmt.Sprintf("Prepared query with ID %x not found", id)
+	return &Error{Code: Unprepared, Message: message, Detail: Builder(nil).ShortBytes(id)}
 }
 
 // Err returns the error that the frame carries, or nil if it is no ERROR. It borrows nothing.
@@ -82,7 +88,9 @@ func (f Frame) Err() *Error {
 		return nil
 	}
 	d := f.Message()
-	return &Error{Code(d.Int()), string(d.ShortBytes()), append([]byte(nil), d.rest...)}
+	code := Code(d.Int())
+	message := string(d.ShortBytes())
+	return &Error{Code: code, Message: message, Detail: append([]byte(nil), d.rest...)}
 }
 
 func (e *Error) Error() string { return e.Message }

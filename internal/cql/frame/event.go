@@ -9,8 +9,9 @@ type SchemaChanged struct {
 	// Target is KEYSPACE, TABLE, TYPE, FUNCTION or AGGREGATE.
 	Target   string
 	Keyspace string
-	// Name is empty for a keyspace. Arguments are the types of a function's or aggregate's.
-	Name      string
+	// Name is empty for a keyspace.
+	Name string
+	// Arguments are the argument types of a function or an aggregate.
 	Arguments []string
 }
 
@@ -77,7 +78,8 @@ func ParseStatusEvent(f Frame) (e StatusChanged, ok bool) {
 		return e, false
 	}
 	e.IsUp = string(d.ShortBytes()) == "UP"
-	e.Node.IP = append(e.Node.IP, d.take(int(d.Byte()))...)
+	ipSize := int(d.Byte())
+	e.Node.IP = append(e.Node.IP, d.take(ipSize)...)
 	e.Node.Port = d.Int()
 	return e, d.OK()
 }

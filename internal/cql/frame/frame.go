@@ -7,6 +7,9 @@ import "encoding/binary"
 // HeaderSize is the length of a frame's header.
 const HeaderSize = 9
 
+// tracingIDSize is the length of the UUID that leads a traced response.
+const tracingIDSize = 16
+
 // MaxBody is the protocol's own limit on the body of a frame.
 const MaxBody = 256 << 20
 
@@ -87,8 +90,13 @@ func (f Frame) SetStream(id int16) { binary.BigEndian.PutUint16(f[2:], uint16(id
 // Op returns the opcode.
 func (f Frame) Op() Op { return Op(f[4]) }
 
+// clearFlag removes a flag from the header, in place.
+func (f Frame) clearFlag(flag Flags) { f[1] &^= byte(flag) }
+
+// declaredSize returns the length of the body according to the header. It may be negative.
 func (f Frame) declaredSize() int { return int(int32(binary.BigEndian.Uint32(f[5:]))) }
 
+// sealed writes the body's length into the header, and returns the frame.
 func (f Frame) sealed() Frame {
 	binary.BigEndian.PutUint32(f[5:], uint32(len(f)-HeaderSize))
 	return f
@@ -99,20 +107,21 @@ func (f Frame) Message() Decoder {
 	d := f.atPayload()
 	if f.Has(HasPayload) {
 		for n := d.Short(); n > 0 && d.OK(); n-- {
-			d.text(d.ShortBytes())
+			d.requireUTF8(d.ShortBytes())
 			d.Value()
 		}
 	}
 	return d
 }
 
+// atPayload returns a decoder at the custom payload, or where that would be.
 func (f Frame) atPayload() Decoder {
 	d := Decoder{rest: f[HeaderSize:]}
 	if !f.IsResponse() {
 		return d
 	}
 	if f.Has(Tracing) {
-		d.take(16)
+		d.take(tracingIDSize)
 	}
 	if f.Has(HasWarnings) {
 		for n := d.Short(); n > 0 && d.OK(); n-- {

@@ -21,7 +21,8 @@ func (d *dribble) Read(p []byte) (int, error) {
 	if len(d.data) == 0 {
 		return 0, io.EOF
 	}
-	n := copy(p, d.data[:min(len(d.data), 1+d.random.IntN(1<<d.random.IntN(20)))])
+	size := 1 + d.random.IntN(1<<d.random.IntN(20))
+	n := copy(p, d.data[:min(len(d.data), size)])
 	d.data = d.data[n:]
 	return n, nil
 }
@@ -32,15 +33,17 @@ func TestReaderFindsEveryFrameHoweverTheBytesArrive(t *testing.T) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		var frames []Frame
 		for i := range 40 {
-			f := New(V4, OpQuery).Raw(bytes.Repeat([]byte{byte(i)}, random.IntN(1<<random.IntN(21)))).Frame()
+			size := random.IntN(1 << random.IntN(21))
+			f := New(V4, OpQuery).Raw(bytes.Repeat([]byte{byte(i)}, size)).Frame()
 			f.SetStream(int16(i))
 			frames = append(frames, f)
 		}
 		r := NewReader(&dribble{slices.Concat(frames...), random}, limit)
 		for i, want := range frames {
 			got, err := r.Next()
-			if tooBig, ok := errors.AsType[*BadFrameError](err); len(want)-HeaderSize > limit {
-				if !ok || !tooBig.TooBig || tooBig.Stream != int16(i) {
+			if len(want)-HeaderSize > limit {
+				bad, ok := errors.AsType[*BadFrameError](err)
+				if !ok || !bad.TooBig || bad.Stream != int16(i) {
 					t.Fatalf("seed %d: oversized frame %d gave %v", seed, i, err)
 				}
 			} else if !bytes.Equal(got, want) {
@@ -53,13 +56,19 @@ func TestReaderFindsEveryFrameHoweverTheBytesArrive(t *testing.T) {
 	}
 }
 
-func TestDeclaredSizeAllocatesNothing(t *testing.T) {
-	header := Builder{4, 0, 0, 0, byte(OpQuery)}.Int(MaxBody)
+func bytesAllocatedBy(do func()) uint64 {
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
-	_, err := NewReader(bytes.NewReader(header), MaxBody).Next()
+	do()
 	runtime.ReadMemStats(&after)
-	if grew := after.TotalAlloc - before.TotalAlloc; err == nil || grew > 1<<20 {
+	return after.TotalAlloc - before.TotalAlloc
+}
+
+func TestDeclaredSizeAllocatesNothing(t *testing.T) {
+	header := Builder{4, 0, 0, 0, byte(OpQuery)}.Int(MaxBody)
+	var err error
+	grew := bytesAllocatedBy(func() { _, err = NewReader(bytes.NewReader(header), MaxBody).Next() })
+	if err == nil || grew > 1<<20 {
 		t.Errorf("a bare header cost %d bytes and gave %v", grew, err)
 	}
 }
@@ -86,7 +95,9 @@ func TestParseRequestWalksEveryField(t *testing.T) {
 
 func TestAskForColumnsClearsOnlyThatFlag(t *testing.T) {
 	for _, v := range []Version{V4, V5} {
-		query := func(flags int) Frame { return New(v, OpQuery).LongText("q").Short(1).ParamFlags(flags).Int(7).Frame() }
+		query := func(flags int) Frame {
+			return New(v, OpQuery).LongText("q").Short(1).ParamFlags(flags).Int(7).Frame()
+		}
 		f := query(skipMetadata | withPageSize)
 		r, err := ParseRequest(f)
 		r.AskForColumns()
@@ -98,9 +109,11 @@ func TestAskForColumnsClearsOnlyThatFlag(t *testing.T) {
 
 func TestWithTextKeepsAllElse(t *testing.T) {
 	query := func(text string) Frame {
-		return New(V4, OpQuery).Flag(HasPayload).Short(1).Text("k").Value(nil).LongText(text).Params(All, []byte("v")).Frame()
+		withPayload := New(V4, OpQuery).Flag(HasPayload).Short(1).Text("k").Value(nil)
+		return withPayload.LongText(text).Params(All, []byte("v")).Frame()
 	}
-	if got, want := query("old").WithText("much newer"), query("much newer"); !bytes.Equal(got, want) {
+	got := query("old").WithText("much newer")
+	if want := query("much newer"); !bytes.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }
@@ -116,11 +129,14 @@ func TestPayloadEntryComesAndGoesWithoutATrace(t *testing.T) {
 		if again, added := asked.WithPayload(nil, "key", nil); added || !bytes.Equal(again, asked) {
 			t.Errorf("a key that was taken has been overwritten: %q", again)
 		}
-		if rest, value := asked.TakePayload("key", make([]byte, 9)); !bytes.Equal(rest, original) || string(value) != "value" {
+		rest, value := asked.TakePayload("key", make([]byte, 9))
+		if !bytes.Equal(rest, original) || string(value) != "value" {
 			t.Errorf("got %q and %q, want %q", rest, value, original)
 		}
 	}
+}
 
+func TestTakePayloadKeepsTheRestOfAReply(t *testing.T) {
 	reply := func(keys ...string) Frame {
 		b := New(V4|Response, OpResult).Flag(Tracing | HasWarnings).Raw(bytes.Repeat([]byte{7}, 16)).Strings("careful")
 		if len(keys) > 0 {
@@ -131,9 +147,14 @@ func TestPayloadEntryComesAndGoesWithoutATrace(t *testing.T) {
 		}
 		return b.Int(int(Void)).Frame()
 	}
-	for _, c := range [][2]Frame{{reply("key"), reply()}, {reply("a", "key", "z"), reply("a", "z")}, {reply("a"), reply("a")}, {reply(), reply()}} {
-		if rest, _ := c[0].TakePayload("key", nil); !bytes.Equal(rest, c[1]) {
-			t.Errorf("got %q, want %q", rest, c[1])
+	for _, c := range []struct{ before, after Frame }{
+		{reply("key"), reply()},
+		{reply("a", "key", "z"), reply("a", "z")},
+		{reply("a"), reply("a")},
+		{reply(), reply()},
+	} {
+		if rest, _ := c.before.TakePayload("key", nil); !bytes.Equal(rest, c.after) {
+			t.Errorf("got %q, want %q", rest, c.after)
 		}
 	}
 }

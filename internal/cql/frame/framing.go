@@ -27,7 +27,7 @@ const (
 )
 
 // Framing is how frames travel once STARTUP is answered. Before version 5 each body may be compressed.
-// From then on frames are packed into checksummed segments, and those may be.
+// From version 5 frames are packed into checksummed segments, and each segment may be compressed.
 // The zero value leaves frames as they are.
 type Framing struct {
 	Version     Version
@@ -54,25 +54,34 @@ func (f Framing) Append(dst, frames []byte) []byte {
 
 func firstFrame(frames []byte) Frame { return frames[:HeaderSize+Frame(frames).declaredSize()] }
 
+// appendFrame appends f, compressed if that makes it shorter.
 func (c Compression) appendFrame(dst []byte, f Frame) []byte {
-	start := len(dst)
 	body := f[HeaderSize:]
-	if len(body) >= worthCompressing {
-		dst = append(dst, f[:HeaderSize]...)
-		if c == LZ4 {
-			dst = appendLZ4(binary.BigEndian.AppendUint32(dst, uint32(len(body))), body)
-		} else {
-			dst = slices.Grow(dst, s2.MaxEncodedLen(len(body)))
-			dst = dst[:len(dst)+len(s2.EncodeSnappy(dst[len(dst):cap(dst)], body))]
-		}
-		if len(dst)-start < len(f) {
-			Builder(dst[start:]).Flag(Compressed).Frame()
-			return dst
-		}
+	if len(body) < worthCompressing {
+		return append(dst, f...)
 	}
-	return append(dst[:start], f...)
+	start := len(dst)
+	dst = append(dst, f[:HeaderSize]...)
+	dst = c.appendBody(dst, body)
+	if len(dst)-start >= len(f) {
+		return append(dst[:start], f...)
+	}
+	Builder(dst[start:]).Flag(Compressed).Frame() // corrects the header in place
+	return dst
 }
 
+// appendBody appends a compressed body, which starts with its inflated size.
+func (c Compression) appendBody(dst, body []byte) []byte {
+	if c == LZ4 {
+		dst = binary.BigEndian.AppendUint32(dst, uint32(len(body)))
+		return appendLZ4(dst, body)
+	}
+	dst = slices.Grow(dst, s2.MaxEncodedLen(len(body)))
+	encoded := s2.EncodeSnappy(dst[len(dst):cap(dst)], body)
+	return dst[:len(dst)+len(encoded)]
+}
+
+// declaredSize returns the size that a compressed body claims to inflate to, and reports whether that is valid.
 func (c Compression) declaredSize(body []byte) (int, bool) {
 	if c == LZ4 {
 		d := Decoder{rest: body}
@@ -103,8 +112,11 @@ func appendLZ4(dst, data []byte) []byte {
 }
 
 func inflateLZ4(dst, block []byte, size int) ([]byte, bool) {
-	if size == 0 || size > maxExpansion*len(block) {
-		return dst, size == 0
+	if size == 0 {
+		return dst, true
+	}
+	if size > maxExpansion*len(block) {
+		return dst, false
 	}
 	dst = slices.Grow(dst, size)
 	n, err := lz4.UncompressBlock(block, dst[len(dst):len(dst)+size])

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"math/rand/v2"
-	"runtime"
 	"slices"
 	"testing"
 )
@@ -28,13 +27,18 @@ func (f Framing) encode(frames ...Frame) []byte {
 func TestFramesOfEverySizeSurviveEveryFraming(t *testing.T) {
 	noise := make([]byte, 3*maxPayload)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+	const fillsSegment = maxPayload - HeaderSize
+	sizes := []int{0, 1, 300, 70_000, 70_000, fillsSegment, fillsSegment + 1, fillsSegment + maxPayload, len(noise), 5}
 	for _, framing := range framings {
 		var frames []Frame
-		for _, size := range []int{0, 1, 300, 70_000, 70_000, maxPayload - HeaderSize, maxPayload - HeaderSize + 1, 2*maxPayload - HeaderSize, len(noise), 5} {
-			frames = append(frames, New(framing.Version, OpQuery).Raw(noise[:size]).Frame(), New(framing.Version, OpQuery).Raw(make([]byte, size)).Frame())
+		for _, size := range sizes {
+			noisy := New(framing.Version, OpQuery).Raw(noise[:size]).Frame()
+			zeros := New(framing.Version, OpQuery).Raw(make([]byte, size)).Frame()
+			frames = append(frames, noisy, zeros)
 		}
 		encoded := framing.encode(frames...)
-		if plain := len(slices.Concat(frames...)); framing.Compression != Uncompressed && len(encoded) > plain*6/10 {
+		plain := len(slices.Concat(frames...))
+		if framing.Compression != Uncompressed && len(encoded) > plain*6/10 {
 			t.Errorf("%v: %d bytes, half of them zeros, became %d", framing, plain, len(encoded))
 		}
 		r := NewReader(&dribble{encoded, rand.New(rand.NewPCG(1, 0))}, MaxBody)
@@ -77,13 +81,13 @@ func TestInflatedSizeIsCheckedBeforeAllocating(t *testing.T) {
 		{Snappy, Builder{}, false},
 	} {
 		next := Query(V4, "next")
-		r := Framing{V4, c.compression}.reader(slices.Concat(New(V4, OpQuery).Flag(Compressed).Raw(c.body).Frame(), next), limit)
-		var before, after runtime.MemStats
-		runtime.ReadMemStats(&before)
-		_, err := r.Next()
-		runtime.ReadMemStats(&after)
-		if bad, ok := errors.AsType[*BadFrameError](err); !ok || bad.Fatal || bad.TooBig != c.tooBig || after.TotalAlloc-before.TotalAlloc > 1<<20 {
-			t.Errorf("%s %x: got %v after allocating %d bytes", c.compression, c.body, err, after.TotalAlloc-before.TotalAlloc)
+		compressed := New(V4, OpQuery).Flag(Compressed).Raw(c.body).Frame()
+		r := Framing{V4, c.compression}.reader(slices.Concat(compressed, next), limit)
+		var err error
+		grew := bytesAllocatedBy(func() { _, err = r.Next() })
+		bad, ok := errors.AsType[*BadFrameError](err)
+		if !ok || bad.Fatal || bad.TooBig != c.tooBig || grew > 1<<20 {
+			t.Errorf("%s %x: got %v after allocating %d bytes", c.compression, c.body, err, grew)
 		}
 		if got, _ := r.Next(); !bytes.Equal(got, next) {
 			t.Errorf("%s %x: the next frame is lost", c.compression, c.body)
@@ -104,20 +108,25 @@ func TestSchemaEventForEachVersion(t *testing.T) {
 func FuzzFrames(f *testing.F) {
 	for i, framing := range framings {
 		v := framing.Version
-		f.Add(byte(i), framing.encode(
-			Query(v, string(make([]byte, 300))), Prepare(v, "q"),
-			New(v, OpBatch).Flag(HasPayload).Short(1).Text("k").Value(nil).Byte(0).Short(1).Byte(1).Text("id").Short(0).Params(One).Frame(),
-			New(v|Response, OpResult).Int(int(Rows)).Int(0).Int(1).Text("k").Text("t").Text("c").Short(0x21).Short(9).Short(9).Int(1).Int(-1).Frame(),
-			New(v|Response, OpResult).Int(int(Prepared)).Text("id").Int(0).Int(0).Int(1).Short(0).Int(4).Int(0).Frame(),
-			NewUnprepared([]byte("id")).Frame(v)))
+		batch := New(v, OpBatch).Flag(HasPayload).Short(1).Text("k").Value(nil).
+			Byte(0).Short(1).Byte(batchedID).Text("id").Short(0).Params(One).Frame()
+		rows := New(v|Response, OpResult).Int(int(Rows)).Int(0).Int(1).
+			Text("k").Text("t").Text("c").Short(mapType).Short(9).Short(9).Int(1).Int(-1).Frame()
+		prepared := New(v|Response, OpResult).Int(int(Prepared)).Text("id").
+			Int(0).Int(0).Int(1).Short(0).Int(4).Int(0).Frame()
+		query := Query(v, string(make([]byte, 300)))
+		unprepared := NewUnprepared([]byte("id")).Frame(v)
+		f.Add(byte(i), framing.encode(query, Prepare(v, "q"), batch, rows, prepared, unprepared))
 	}
 	f.Fuzz(func(t *testing.T, framing byte, input []byte) {
 		const limit = 1 << 16
-		for r := framings[int(framing)%len(framings)].reader(input, limit); ; {
+		r := framings[int(framing)%len(framings)].reader(input, limit)
+		for {
 			frame, err := r.Next()
 			if bad, ok := errors.AsType[*BadFrameError](err); ok && !bad.Fatal {
 				continue
-			} else if err != nil {
+			}
+			if err != nil {
 				return
 			}
 			if len(frame) != HeaderSize+frame.declaredSize() || frame.declaredSize() > limit {

@@ -7,21 +7,21 @@ import (
 
 // findPayload returns the offset of the payload's count, and where the entry with a key starts and
 // ends. Without such an entry, start is zero.
-func (f Frame) findPayload(key string) (count, start, end int) {
+func (f Frame) findPayload(key string) (countAt, start, end int) {
 	d := f.atPayload()
-	count = len(f) - len(d.rest)
+	countAt = len(f) - len(d.rest)
 	if !f.Has(HasPayload) {
-		return count, 0, 0
+		return countAt, 0, 0
 	}
 	for n := d.Short(); n > 0 && d.OK(); n-- {
 		start = len(f) - len(d.rest)
 		name := d.ShortBytes()
 		d.Value()
 		if d.OK() && string(name) == key {
-			return count, start, len(f) - len(d.rest)
+			return countAt, start, len(f) - len(d.rest)
 		}
 	}
-	return count, 0, 0
+	return countAt, 0, 0
 }
 
 // WithPayload copies a well-formed request, or a plain result, into buf, with one more entry in its custom payload.
@@ -32,7 +32,9 @@ func (f Frame) WithPayload(buf []byte, key string, value []byte) (Frame, bool) {
 	if f.Has(HasPayload) {
 		entries = d.Short()
 	}
-	if _, taken, _ := f.findPayload(key); taken != 0 || entries == math.MaxUint16 {
+	_, start, _ := f.findPayload(key)
+	isTaken := start != 0
+	if isTaken || entries == math.MaxUint16 {
 		return append(buf[:0], f...), false
 	}
 	b := Builder(buf[:0]).Raw(f[:HeaderSize]).Flag(HasPayload)
@@ -42,16 +44,18 @@ func (f Frame) WithPayload(buf []byte, key string, value []byte) (Frame, bool) {
 // TakePayload removes an entry from the custom payload, in place, and copies its value into buf.
 // It returns what is left of the frame, as if the entry had never been there, and the bytes copied.
 func (f Frame) TakePayload(key string, buf []byte) (rest Frame, value []byte) {
-	count, start, end := f.findPayload(key)
+	countAt, start, end := f.findPayload(key)
 	if start == 0 {
 		return f, nil
 	}
-	value = buf[:copy(buf, f[start+2+len(key)+4:end])]
-	if left := binary.BigEndian.Uint16(f[count:]) - 1; left > 0 {
-		binary.BigEndian.PutUint16(f[count:], left)
+	valueStart := start + 2 + len(key) + 4 // past the key and both lengths
+	copied := copy(buf, f[valueStart:end])
+	value = buf[:copied]
+	if left := binary.BigEndian.Uint16(f[countAt:]) - 1; left > 0 {
+		binary.BigEndian.PutUint16(f[countAt:], left)
 	} else {
-		f[1] &^= byte(HasPayload)
-		start = count
+		f.clearFlag(HasPayload)
+		start = countAt // the count goes with the last entry
 	}
 	// What comes before the entry moves, since the rows after it may be many.
 	rest = f[end-start:]

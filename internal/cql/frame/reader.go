@@ -22,7 +22,10 @@ func (e *VersionError) Error() string {
 }
 
 // IsTLS reports whether the bytes are a TLS alert or handshake.
-func (e *VersionError) IsTLS() bool { return e.First == 0x15 || e.First == 0x16 }
+func (e *VersionError) IsTLS() bool {
+	const alert, handshake = 0x15, 0x16
+	return e.First == alert || e.First == handshake
+}
 
 // BadFrameError means that a frame cannot be read.
 type BadFrameError struct {
@@ -40,10 +43,12 @@ func (e *BadFrameError) Error() string { return e.Problem }
 type Reader struct {
 	input buffer
 	limit int
-	skip  int
-	// compression is that of single frames, and inflated the last such frame.
+	// skip counts the bytes of a refused frame that have yet to be discarded.
+	skip int
+	// compression applies to single frames, as it does before version 5.
 	compression Compression
-	inflated    []byte
+	// inflated holds the last frame that came compressed.
+	inflated []byte
 }
 
 // NewReader returns a reader of frames whose bodies have at most limit bytes.
@@ -71,7 +76,7 @@ func (r *Reader) Next() (Frame, error) {
 	if err := r.discard(); err != nil {
 		return nil, err
 	}
-	header, err := r.header()
+	header, err := r.peekHeader()
 	if err != nil {
 		return nil, err
 	}
@@ -85,24 +90,25 @@ func (r *Reader) Next() (Frame, error) {
 	if err != nil || !f.Has(Compressed) {
 		return f, err
 	}
-	if f.Version() >= V5 { // where only segments are compressed, but the Java driver still sets the flag
-		f[1] &^= byte(Compressed)
+	if f.Version() >= V5 {
+		// Version 5 compresses only segments, but the Java driver still sets the flag.
+		f.clearFlag(Compressed)
 		return f, nil
 	}
 	return r.inflate(f)
 }
 
-func (r *Reader) header() (f Frame, err error) {
+func (r *Reader) peekHeader() (f Frame, err error) {
 	// Versions 1 and 2 have a shorter header, so the version is checked before waiting for all of it.
 	f, err = r.input.peek(4)
 	if err != nil {
 		return nil, err
 	}
-	switch v := f.Version(); {
-	case v < V3:
-		return nil, &VersionError{f[0], int16(int8(f[2]))}
-	case v > V5:
-		return nil, &VersionError{f[0], f.Stream()}
+	switch {
+	case f.Version() < V3:
+		return nil, &VersionError{First: f[0], Stream: int16(int8(f[2]))} // their stream id is one byte
+	case f.Version() > V5:
+		return nil, &VersionError{First: f[0], Stream: f.Stream()}
 	}
 	return r.input.peek(HeaderSize)
 }
@@ -115,24 +121,35 @@ func (r *Reader) checkSize(header Frame, size int) error {
 	return &BadFrameError{Stream: header.Stream(), Problem: problem, TooBig: size > 0, Fatal: size < 0}
 }
 
+// inflate returns an uncompressed copy of a compressed frame.
 func (r *Reader) inflate(f Frame) (Frame, error) {
 	if r.compression == Uncompressed {
-		return nil, &BadFrameError{Stream: f.Stream(), Problem: "a frame is compressed, but STARTUP chose no compression", Fatal: true}
+		const problem = "a frame is compressed, but STARTUP chose no compression"
+		return nil, &BadFrameError{Stream: f.Stream(), Problem: problem, Fatal: true}
 	}
-	size, ok := r.compression.declaredSize(f[HeaderSize:])
-	if ok {
-		if err := r.checkSize(f, size); err != nil {
-			return nil, err
-		}
-		r.inflated, ok = r.compression.inflate(append(r.inflated[:0], f[:HeaderSize]...), f[HeaderSize:], size)
-	}
+	body := f[HeaderSize:]
+	size, ok := r.compression.declaredSize(body)
 	if !ok {
-		return nil, &BadFrameError{Stream: f.Stream(), Problem: fmt.Sprintf("a frame's body is not valid %s", r.compression)}
+		return nil, r.corruptBodyError(f)
 	}
-	r.inflated[1] &^= byte(Compressed)
-	return Frame(r.inflated).sealed(), nil
+	if err := r.checkSize(f, size); err != nil {
+		return nil, err
+	}
+	r.inflated = append(r.inflated[:0], f[:HeaderSize]...)
+	r.inflated, ok = r.compression.inflate(r.inflated, body, size)
+	if !ok {
+		return nil, r.corruptBodyError(f)
+	}
+	inflated := Frame(r.inflated)
+	inflated.clearFlag(Compressed)
+	return inflated.sealed(), nil
 }
 
+func (r *Reader) corruptBodyError(f Frame) error {
+	return &BadFrameError{Stream: f.Stream(), Problem: fmt.Sprintf("a frame's body is not valid %s", r.compression)}
+}
+
+// discard reads past what is left of a refused frame.
 func (r *Reader) discard() error {
 	for r.skip > 0 {
 		p, err := r.input.take(min(r.skip, minBuffer))

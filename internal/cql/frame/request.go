@@ -3,35 +3,7 @@ package frame
 import (
 	"errors"
 	"iter"
-	"unicode/utf8"
 )
-
-// Consistency is a consistency level.
-type Consistency uint16
-
-// The consistency levels.
-const (
-	Any Consistency = iota
-	One
-	Two
-	Three
-	Quorum
-	All
-	LocalQuorum
-	EachQuorum
-	Serial
-	LocalSerial
-	LocalOne
-)
-
-// IsWeak reports whether one replica's answer is enough.
-func (c Consistency) IsWeak() bool { return c == One || c == LocalOne }
-
-// IsLocal reports whether the level is about one data center, which the request must then stay in.
-func (c Consistency) IsLocal() bool { return c == LocalOne || c == LocalQuorum || c == LocalSerial }
-
-// IsSerial reports whether a read at this level runs Paxos.
-func (c Consistency) IsSerial() bool { return c == Serial || c == LocalSerial }
 
 // The flags of query parameters.
 const (
@@ -45,6 +17,21 @@ const (
 	withKeyspace // from version 5, like the next
 	withNow
 )
+
+// prepareWithKeyspace is the one flag of a PREPARE, from version 5.
+const prepareWithKeyspace = 1
+
+// lastBatchKind is the highest of the kinds of batch: logged, unlogged and counter.
+const lastBatchKind = 2
+
+// The kinds of statement in a batch.
+const (
+	batchedText = 0
+	batchedID   = 1
+)
+
+// minTimestamp is the least 64-bit integer, encoded. Cassandra refuses it as a timestamp.
+const minTimestamp = "\x80\x00\x00\x00\x00\x00\x00\x00"
 
 var (
 	errTruncated   = errors.New("its body ends before its fields do, or holds text that is not UTF-8")
@@ -84,26 +71,9 @@ type Request struct {
 // it accepts cannot upset a node's connection that other clients share.
 func ParseRequest(f Frame) (r Request, err error) {
 	d := f.Message()
-	v := f.Version()
-	switch f.Op() {
-	case OpExecute:
-		r.ID = d.ShortBytes()
-		if v >= V5 {
-			d.ShortBytes() // the id of the result metadata
-		}
-	case OpBatch:
-		err = r.readBatch(&d)
-	default:
-		r.Text = d.text(d.LongBytes())
-	}
-	switch {
-	case err != nil:
-	case v < V4 && f.Has(HasPayload):
-		err = errPayload
-	case f.Op() != OpPrepare:
-		err = r.readParams(&d, v)
-	case v >= V5 && d.Int()&1 != 0:
-		r.Keyspace = d.text(d.ShortBytes())
+	err = r.readStatement(&d, f)
+	if err == nil {
+		err = r.readOptions(&d, f)
 	}
 	if !d.OK() {
 		err = errTruncated
@@ -111,14 +81,38 @@ func ParseRequest(f Frame) (r Request, err error) {
 	return r, err
 }
 
-// text fails the decoder unless what it has just read is UTF-8.
-func (d *Decoder) text(p []byte) []byte {
-	if !utf8.Valid(p) {
-		d.fail()
+// readStatement reads what a request runs: a text, a prepared id or a batch.
+func (r *Request) readStatement(d *Decoder, f Frame) error {
+	switch f.Op() {
+	case OpBatch:
+		return r.readBatch(d)
+	case OpExecute:
+		r.ID = d.ShortBytes()
+		if f.Version() >= V5 {
+			d.ShortBytes() // the id of the result metadata
+		}
+	default:
+		r.Text = d.requireUTF8(d.LongBytes())
 	}
-	return p
+	return nil
 }
 
+// readOptions reads all that follows the statement.
+func (r *Request) readOptions(d *Decoder, f Frame) error {
+	v := f.Version()
+	if v < V4 && f.Has(HasPayload) {
+		return errPayload
+	}
+	if f.Op() != OpPrepare {
+		return r.readParams(d, v)
+	}
+	if v >= V5 && d.Int()&prepareWithKeyspace != 0 {
+		r.Keyspace = d.requireUTF8(d.ShortBytes())
+	}
+	return nil
+}
+
+// readParams reads the query parameters of a QUERY, EXECUTE or BATCH.
 func (r *Request) readParams(d *Decoder, v Version) (err error) {
 	r.Consistency = Consistency(d.Short())
 	var flags int
@@ -128,8 +122,9 @@ func (r *Request) readParams(d *Decoder, v Version) (err error) {
 	} else {
 		flags = int(d.Byte())
 	}
-	if read := d.since(mark); d.OK() {
-		r.lowFlags = read[len(read)-1:]
+	if d.OK() {
+		encodedFlags := d.since(mark)
+		r.lowFlags = encodedFlags[len(encodedFlags)-1:]
 	}
 	if flags&withValues != 0 {
 		r.Values = readValues(d, flags&withNames != 0)
@@ -148,11 +143,11 @@ func (r *Request) readParams(d *Decoder, v Version) (err error) {
 		err = errConsistency
 	}
 	r.HasTimestamp = flags&withTimestamp != 0
-	if r.HasTimestamp && string(d.take(8)) == "\x80\x00\x00\x00\x00\x00\x00\x00" {
+	if r.HasTimestamp && string(d.take(8)) == minTimestamp {
 		err = errTimestamp
 	}
 	if flags&withKeyspace != 0 {
-		r.Keyspace = d.text(d.ShortBytes())
+		r.Keyspace = d.requireUTF8(d.ShortBytes())
 	}
 	if flags&withNow != 0 {
 		d.Int()
@@ -161,7 +156,7 @@ func (r *Request) readParams(d *Decoder, v Version) (err error) {
 }
 
 func (r *Request) readBatch(d *Decoder) error {
-	if kind := d.Byte(); kind > 2 { // logged, unlogged or counter
+	if kind := d.Byte(); kind > lastBatchKind {
 		return errBatchKind
 	}
 	r.batchSize = d.Short()
@@ -175,11 +170,12 @@ func (r *Request) readBatch(d *Decoder) error {
 	return nil
 }
 
+// readBatched reads one statement of a batch, and reports whether its kind is known.
 func readBatched(d *Decoder) (s Statement, known bool) {
 	switch d.Byte() {
-	case 0:
-		s.Text = d.text(d.LongBytes())
-	case 1:
+	case batchedText:
+		s.Text = d.requireUTF8(d.LongBytes())
+	case batchedID:
 		s.ID = d.ShortBytes()
 	default:
 		return s, false
@@ -199,48 +195,12 @@ func (r *Request) Batch() iter.Seq[Statement] {
 	return func(yield func(Statement) bool) {
 		d := Decoder{rest: r.batch}
 		for range r.batchSize {
-			if s, _ := readBatched(&d); !yield(s) {
+			s, _ := readBatched(&d)
+			if !yield(s) {
 				return
 			}
 		}
 	}
-}
-
-// Values are the values bound to a statement, still encoded.
-type Values struct {
-	count int
-	named bool
-	raw   []byte
-}
-
-func readValues(d *Decoder, named bool) Values {
-	v := Values{count: d.Short(), named: named}
-	mark := d.rest
-	for n := v.count; n > 0 && d.OK(); n-- {
-		if named {
-			d.text(d.ShortBytes())
-		}
-		if size := d.Int(); size < -2 { // null and unset are -1 and -2
-			d.fail()
-		} else {
-			d.take(max(size, 0))
-		}
-	}
-	v.raw = d.since(mark)
-	return v
-}
-
-// At returns the value of the i-th marker. It is nil if that is null, unset or missing, and for
-// named values, whose order says nothing.
-func (v Values) At(i int) []byte {
-	if v.named || i >= v.count {
-		return nil
-	}
-	d := Decoder{rest: v.raw}
-	for range i {
-		d.Value()
-	}
-	return d.Value()
 }
 
 // WithText returns a copy of a well-formed QUERY or PREPARE that carries another statement.

@@ -23,7 +23,7 @@ const (
 	metadataChanged
 )
 
-var errResult = errors.New("the node's result is malformed")
+var errMalformedResult = errors.New("the node's result is malformed")
 
 // Result returns the kind of a RESULT and a decoder at its content. Any other frame is NoResult.
 func (f Frame) Result() (Kind, Decoder) {
@@ -39,10 +39,10 @@ type PreparedResult struct {
 	ID []byte
 	// ResultID names the result columns, from version 5.
 	ResultID []byte
-	// Keyspace holds the table that the markers refer to. It is empty without markers.
+	// Keyspace is that of the table that the markers refer to. It is empty without markers.
 	Keyspace []byte
-	// KeyMarkers are the markers that make up the partition key, in its order, if markers do.
-	// Version 3 does not tell.
+	// KeyMarkers are the positions of the markers that make up the partition key, in the key's order.
+	// It is empty if markers do not give the whole key, and in version 3.
 	KeyMarkers []int
 	// MarkerSpecs describes the markers and ColumnSpecs the result columns, still encoded.
 	MarkerSpecs, ColumnSpecs []byte
@@ -74,57 +74,75 @@ func ParsePrepared(f Frame) (PreparedResult, error) {
 	d.Int() // the flags of the result columns
 	p.Columns = d.Int()
 	if kind != Prepared || !d.OK() {
-		return PreparedResult{}, errResult
+		return PreparedResult{}, errMalformedResult
 	}
 	return p, nil
 }
 
 // columnSpecs reads the descriptions of columns, and returns the keyspace of the first and the names of all.
 func (d *Decoder) columnSpecs(flags, columns int) (keyspace []byte, names []string) {
-	table := func() {
-		if name := d.ShortBytes(); keyspace == nil {
-			keyspace = name
-		}
-		d.ShortBytes()
-	}
-	if flags&GlobalTableSpec != 0 {
-		table()
+	sharesTable := flags&GlobalTableSpec != 0
+	if sharesTable {
+		keyspace = d.tableSpec()
 	}
 	for ; columns > 0 && d.OK(); columns-- {
-		if flags&GlobalTableSpec == 0 {
-			table()
+		if !sharesTable {
+			own := d.tableSpec()
+			if keyspace == nil {
+				keyspace = own
+			}
 		}
 		names = append(names, string(d.ShortBytes()))
-		d.columnType(0)
+		d.skipType(0)
 	}
 	return keyspace, names
 }
 
-func (d *Decoder) columnType(depth int) {
-	const custom, list, dictionary, set, userType, tuple = 0x00, 0x20, 0x21, 0x22, 0x30, 0x31
-	if depth > 100 {
+// tableSpec reads the names of a keyspace and a table, and returns the first.
+func (d *Decoder) tableSpec() (keyspace []byte) {
+	keyspace = d.ShortBytes()
+	d.ShortBytes()
+	return keyspace
+}
+
+// The ids of the column types whose description goes on after the id.
+const (
+	customType = 0x00
+	listType   = 0x20
+	mapType    = 0x21
+	setType    = 0x22
+	userType   = 0x30
+	tupleType  = 0x31
+)
+
+// maxTypeDepth keeps a malformed type from exhausting the stack.
+const maxTypeDepth = 100
+
+// skipType reads past the description of a type that is nested in depth others.
+func (d *Decoder) skipType(depth int) {
+	if depth > maxTypeDepth {
 		d.fail()
 	}
 	id := d.Short()
 	parts := 0
 	switch id {
-	case custom:
-		d.ShortBytes()
-	case list, set:
+	case customType:
+		d.ShortBytes() // class
+	case listType, setType:
 		parts = 1
-	case dictionary:
+	case mapType:
 		parts = 2
 	case userType:
 		d.ShortBytes() // keyspace
 		d.ShortBytes() // name
 		parts = d.Short()
-	case tuple:
+	case tupleType:
 		parts = d.Short()
 	}
 	for ; parts > 0 && d.OK(); parts-- {
 		if id == userType {
-			d.ShortBytes()
+			d.ShortBytes() // the field's name
 		}
-		d.columnType(depth + 1)
+		d.skipType(depth + 1)
 	}
 }

@@ -27,7 +27,7 @@ func ParseTable(f Frame) (Table, error) {
 	flags := d.Int()
 	width := d.Int()
 	if kind != Rows || width <= 0 || flags&noMetadata != 0 {
-		return Table{}, errResult
+		return Table{}, errMalformedResult
 	}
 	t := Table{isLastPage: flags&hasMorePages == 0}
 	if !t.isLastPage {
@@ -38,24 +38,30 @@ func ParseTable(f Frame) (Table, error) {
 	}
 	_, t.Columns = d.columnSpecs(flags, width)
 	t.head = d.since(f)
+	t.Rows = d.rows(width)
+	if !d.OK() {
+		return Table{}, errMalformedResult
+	}
+	return t, nil
+}
+
+// rows reads a count, and that many rows of width cells.
+func (d *Decoder) rows(width int) (rows [][][]byte) {
 	for n := d.Int(); n > 0 && d.OK(); n-- {
 		var row [][]byte
 		for i := 0; i < width && d.OK(); i++ {
 			row = append(row, d.Value())
 		}
-		t.Rows = append(t.Rows, row)
+		rows = append(rows, row)
 	}
-	if !d.OK() {
-		return Table{}, errResult
-	}
-	return t, nil
+	return rows
 }
 
 // ParseRows reads the cells of a result that has only one page.
 func ParseRows(f Frame) ([][][]byte, error) {
 	t, err := ParseTable(f)
 	if err == nil && !t.isLastPage {
-		return nil, errResult
+		return nil, errMalformedResult
 	}
 	return t.Rows, err
 }

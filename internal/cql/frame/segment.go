@@ -6,15 +6,25 @@ import (
 	"slices"
 )
 
-// A segment of protocol v5 is a little-endian header, its CRC-24, a payload, and that's CRC-32.
-// The header has the payload's length, with LZ4 also its inflated length (zero if it is not
-// compressed), and a bit that is set if the payload is whole frames and not a part of one.
+// A segment of protocol v5 has four parts: a little-endian header, the header's CRC-24, a payload,
+// and the payload's CRC-32. From its lowest bit up, the header holds:
+//   - the payload's length
+//   - with LZ4 only, its inflated length, or zero if this payload is not compressed
+//   - a bit that is set if the payload is whole frames, and not a part of one
 const (
-	lengthBits = 17
-	maxPayload = 1<<lengthBits - 1
+	lengthBits     = 17
+	maxPayload     = 1<<lengthBits - 1
+	headerCRCSize  = 3
+	payloadCRCSize = 4
 )
 
-func headerSize(compressed bool) int {
+// The values of the header's last bit.
+const (
+	partOfFrame = 0
+	wholeFrames = 1
+)
+
+func segmentHeaderSize(compressed bool) int {
 	if compressed {
 		return 5
 	}
@@ -22,11 +32,16 @@ func headerSize(compressed bool) int {
 }
 
 func crc24(header []byte) uint32 {
-	crc := uint32(0x875060)
+	const (
+		seed       = 0x875060
+		polynomial = 0x1974f0b
+	)
+	crc := uint32(seed)
 	for _, b := range header {
 		crc ^= uint32(b) << 16
 		for range 8 {
-			crc = crc<<1 ^ 0x1974f0b*(crc>>23&1)
+			topBit := (crc >> 23) & 1
+			crc = (crc << 1) ^ (polynomial * topBit)
 		}
 	}
 	return crc
@@ -49,47 +64,62 @@ func littleEndian(p []byte) (n uint64) {
 	return n
 }
 
+// appendSegments packs frames into as few segments as hold them, and splits a frame that is larger than one.
 func appendSegments(dst, frames []byte, compressed bool) []byte {
 	for len(frames) > 0 {
 		size := len(firstFrame(frames))
 		if size > maxPayload {
 			for part := range slices.Chunk(frames[:size], maxPayload) {
-				dst = appendSegment(dst, part, 0, compressed)
+				dst = appendSegment(dst, part, partOfFrame, compressed)
 			}
 		} else {
-			for size < len(frames) && size+len(firstFrame(frames[size:])) <= maxPayload {
-				size += len(firstFrame(frames[size:]))
-			}
-			dst = appendSegment(dst, frames[:size], 1, compressed)
+			size = fittingLength(frames)
+			dst = appendSegment(dst, frames[:size], wholeFrames, compressed)
 		}
 		frames = frames[size:]
 	}
 	return dst
 }
 
-func appendSegment(dst, payload []byte, wholeFrames uint64, compressed bool) []byte {
-	start := len(dst)
-	size := headerSize(compressed)
-	dst = append(dst, make([]byte, size+3)...)
-	body := len(dst)
-	inflated := 0
+// fittingLength returns the length of the leading frames that fit into one segment together.
+func fittingLength(frames []byte) int {
+	length := 0
+	for length < len(frames) {
+		next := len(firstFrame(frames[length:]))
+		if length+next > maxPayload {
+			break
+		}
+		length += next
+	}
+	return length
+}
+
+// appendSegment appends one segment. Its content is partOfFrame or wholeFrames.
+func appendSegment(dst, payload []byte, content uint64, compressed bool) []byte {
+	headerStart := len(dst)
+	headerSize := segmentHeaderSize(compressed)
+	dst = append(dst, make([]byte, headerSize+headerCRCSize)...)
+	payloadStart := len(dst)
+	inflatedLength := 0
 	if compressed && len(payload) >= worthCompressing {
 		dst = appendLZ4(dst, payload)
-		if len(dst)-body < len(payload) {
-			inflated = len(payload)
+		if len(dst)-payloadStart < len(payload) {
+			inflatedLength = len(payload)
 		}
 	}
-	if inflated == 0 {
-		dst = append(dst[:body], payload...)
+	if inflatedLength == 0 {
+		dst = append(dst[:payloadStart], payload...)
 	}
-	above := wholeFrames
+
+	fields := content
 	if compressed {
-		above = wholeFrames<<lengthBits | uint64(inflated)
+		fields = fields<<lengthBits | uint64(inflatedLength)
 	}
-	header := dst[start : start+size]
-	putLittleEndian(header, above<<lengthBits|uint64(len(dst)-body))
-	putLittleEndian(dst[start+size:body], uint64(crc24(header)))
-	return binary.LittleEndian.AppendUint32(dst, payloadCRC(dst[body:]))
+	fields = fields<<lengthBits | uint64(len(dst)-payloadStart)
+	header := dst[headerStart : headerStart+headerSize]
+	putLittleEndian(header, fields)
+	putLittleEndian(dst[headerStart+headerSize:payloadStart], uint64(crc24(header)))
+	return binary.LittleEndian.AppendUint32(dst, payloadCRC(dst[payloadStart:]))
 }
 
 // segmentReader yields the payloads of segments as one stream, in which frames of any size follow
@@ -113,9 +143,10 @@ func (s *segmentReader) Read(p []byte) (n int, err error) {
 	return n, nil
 }
 
+// next returns the payload of the next segment, checked and inflated.
 func (s *segmentReader) next() ([]byte, error) {
-	size := headerSize(s.compressed)
-	header, err := s.input.take(size + 3)
+	size := segmentHeaderSize(s.compressed)
+	header, err := s.input.take(size + headerCRCSize)
 	if err != nil {
 		return nil, err
 	}
@@ -124,8 +155,8 @@ func (s *segmentReader) next() ([]byte, error) {
 	}
 	lengths := littleEndian(header[:size])
 	length := int(lengths & maxPayload)
-	inflated := int(lengths >> lengthBits & maxPayload)
-	body, err := s.input.take(length + 4)
+	inflatedLength := int((lengths >> lengthBits) & maxPayload)
+	body, err := s.input.take(length + payloadCRCSize)
 	if err != nil {
 		return nil, err
 	}
@@ -133,11 +164,11 @@ func (s *segmentReader) next() ([]byte, error) {
 	if payloadCRC(payload) != binary.LittleEndian.Uint32(body[length:]) {
 		return nil, &BadFrameError{Problem: "a segment's payload fails its checksum", Fatal: true}
 	}
-	if !s.compressed || inflated == 0 {
+	if !s.compressed || inflatedLength == 0 {
 		return payload, nil
 	}
 	var ok bool
-	s.inflated, ok = inflateLZ4(s.inflated[:0], payload, inflated)
+	s.inflated, ok = inflateLZ4(s.inflated[:0], payload, inflatedLength)
 	if !ok {
 		return nil, &BadFrameError{Problem: "a segment's payload is not valid lz4", Fatal: true}
 	}

@@ -33,7 +33,7 @@ func New(nodes []Node) *Ring {
 	var claims []claim
 	for i, node := range nodes {
 		for _, token := range node.Tokens {
-			claims = append(claims, claim{token, &nodes[i]})
+			claims = append(claims, claim{token: token, owner: &nodes[i]})
 		}
 	}
 	slices.SortFunc(claims, func(a, b claim) int { return cmp.Compare(a.token, b.token) })
@@ -65,11 +65,15 @@ type Placement struct {
 // Factor returns the number of replicas that the strategy counts.
 func (p Placement) Factor() int { return p.factor }
 
+// canUse reports whether the strategy may put a replica on the node.
+func (p Placement) canUse(n *Node) bool { return !p.byRack || n.DataCenter == p.dataCenter }
+
 // ParsePlacement reads a keyspace's replication options. It fails for an unknown strategy.
 func ParsePlacement(replication map[string]string, dataCenter string) (Placement, error) {
 	p := Placement{dataCenter: dataCenter}
 	var factor string
-	switch class := replication["class"]; strings.TrimPrefix(class, "org.apache.cassandra.locator.") {
+	class := replication["class"]
+	switch strings.TrimPrefix(class, "org.apache.cassandra.locator.") {
 	case "SimpleStrategy":
 		factor = replication["replication_factor"]
 	case "NetworkTopologyStrategy":
@@ -97,15 +101,17 @@ func (r *Ring) Replicas(p Placement) iter.Seq2[int, []*Node] {
 	eligible := 0
 	racks := map[string]bool{}
 	for _, n := range r.nodes {
-		if len(n.Tokens) > 0 && (!p.byRack || n.DataCenter == p.dataCenter) {
+		if len(n.Tokens) > 0 && p.canUse(&n) {
 			eligible++
 			racks[n.Rack] = true
 		}
 	}
+	want := min(p.factor, eligible)
+	spareRepeats := p.factor - len(racks)
 	return func(yield func(int, []*Node) bool) {
 		var replicas []*Node
 		for i := range r.owners {
-			replicas = r.walk(replicas[:0], i, p, min(p.factor, eligible), p.factor-len(racks))
+			replicas = r.walk(replicas[:0], i, p, want, spareRepeats)
 			replicas = slices.DeleteFunc(replicas, func(n *Node) bool { return n.DataCenter != p.dataCenter })
 			if !yield(i, replicas) {
 				return
@@ -119,7 +125,7 @@ func (r *Ring) Replicas(p Placement) iter.Seq2[int, []*Node] {
 func (r *Ring) walk(found []*Node, from int, p Placement, want, spareRepeats int) []*Node {
 	for step := 0; step < len(r.owners) && len(found) < want; step++ {
 		node := r.owners[(from+step)%len(r.owners)]
-		if slices.Contains(found, node) || p.byRack && node.DataCenter != p.dataCenter {
+		if slices.Contains(found, node) || !p.canUse(node) {
 			continue
 		}
 		if p.byRack && slices.ContainsFunc(found, func(n *Node) bool { return n.Rack == node.Rack }) {

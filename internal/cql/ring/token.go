@@ -13,7 +13,8 @@ type Token int64
 // AppendComponent appends one column of a composite partition key, as Cassandra hashes it.
 func AppendComponent(key, value []byte) []byte {
 	key = binary.BigEndian.AppendUint16(key, uint16(len(value)))
-	return append(append(key, value...), 0)
+	key = append(key, value...)
+	return append(key, 0)
 }
 
 // TokenOf returns the token of a partition key: the first half of its 128-bit MurmurHash3.
@@ -25,8 +26,10 @@ func TokenOf(key []byte) Token {
 	var h1, h2 uint64
 	rest := key
 	for ; len(rest) >= 16; rest = rest[16:] {
-		h1 = (bits.RotateLeft64(h1^scrambleLow(binary.LittleEndian.Uint64(rest)), 27)+h2)*5 + 0x52dce729
-		h2 = (bits.RotateLeft64(h2^scrambleHigh(binary.LittleEndian.Uint64(rest[8:])), 31)+h1)*5 + 0x38495ab5
+		h1 ^= scrambleLow(binary.LittleEndian.Uint64(rest))
+		h1 = (bits.RotateLeft64(h1, 27)+h2)*5 + 0x52dce729
+		h2 ^= scrambleHigh(binary.LittleEndian.Uint64(rest[8:]))
+		h2 = (bits.RotateLeft64(h2, 31)+h1)*5 + 0x38495ab5
 	}
 	var tail [2]uint64
 	for i, b := range rest {

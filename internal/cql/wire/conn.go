@@ -25,7 +25,7 @@ var buffers = sync.Pool{New: func() any { return new([]byte) }}
 // the other methods are safe for concurrent use.
 type Conn struct {
 	socket *socket
-	// stream is the socket, or TLS on top of it. It and framing change only during the handshake.
+	// stream is the socket, or TLS on top of it. Only the handshake changes stream and framing.
 	stream  io.ReadWriter
 	framing frame.Framing
 	reader  *frame.Reader
@@ -61,10 +61,11 @@ func NewConn(conn net.Conn, limits Limits) *Conn {
 func (c *Conn) StartTLS(side func(net.Conn, *tls.Config) *tls.Conn, config *tls.Config) error {
 	secured := side(c.socket, config)
 	err := secured.Handshake() //nolint:noctx // The read deadline or Close ends it, as they do Next.
-	if err == nil {
-		c.stream = secured
+	if err != nil {
+		return err
 	}
-	return err
+	c.stream = secured
+	return nil
 }
 
 // SetFraming applies to all frames from now on. Nobody but the caller may be using the connection.
@@ -84,12 +85,12 @@ func (c *Conn) Next() (frame.Frame, error) { return c.reader.Next() }
 // Batch returns the batch for what the reading goroutine sends.
 func (c *Conn) Batch() *proxy.Batch { return &c.batch }
 
-// Send copies a frame to the given stream and leaves with the batch; with a nil batch, at once.
-// It never blocks. A broken connection shows as an error from Next.
+// Send queues a copy of a frame on the given stream. The frame leaves when the batch is flushed, or at once
+// if the batch is nil. Send never blocks. A broken connection shows as an error from Next.
 func (c *Conn) Send(f frame.Frame, stream int16, b *proxy.Batch) {
 	c.mu.Lock()
-	first := c.queued == nil
-	if first {
+	isFirst := c.queued == nil
+	if isFirst {
 		c.queued = buffers.Get().(*[]byte)
 	}
 	start := len(*c.queued)
@@ -100,7 +101,7 @@ func (c *Conn) Send(f frame.Frame, stream int16, b *proxy.Batch) {
 	switch {
 	case b == nil:
 		c.flush()
-	case first: // otherwise whoever queued the first frame flushes this one too
+	case isFirst: // otherwise whoever queued the first frame flushes this one too
 		b.Add(c)
 	}
 }
@@ -128,6 +129,7 @@ func (c *Conn) flush() bool {
 	return true
 }
 
+// write encodes and writes frames, and gives their buffer back to the pool.
 func (c *Conn) write(frames *[]byte) {
 	defer recycle(frames)
 	encoded := frames
@@ -171,6 +173,7 @@ func (c *Conn) Hangup() {
 	c.Close()
 }
 
+// flushFirst reads a connection's stream, and flushes its batch before each read, since a read may wait.
 type flushFirst struct{ conn *Conn }
 
 func (r flushFirst) Read(p []byte) (int, error) {

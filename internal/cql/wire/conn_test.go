@@ -109,7 +109,13 @@ func TestSlowReadersShareOneLimit(t *testing.T) {
 		to        *socket
 		size      int
 		isDropped bool
-	}{{hog, 2000, false}, {other, 2000, false}, {modest, 100, false}, {modest, 100, false}, {hog, 1, true}} {
+	}{
+		{to: hog, size: 2000},
+		{to: other, size: 2000},
+		{to: modest, size: 100},
+		{to: modest, size: 100},
+		{to: hog, size: 1, isDropped: true},
+	} {
 		if _, err := step.to.Write(make([]byte, step.size)); (err != nil) != step.isDropped {
 			t.Errorf("step %d: got %v", i, err)
 		}

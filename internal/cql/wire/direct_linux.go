@@ -9,28 +9,36 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// ordinaryReadEvery is how often a reader that never finds its socket empty makes an ordinary read.
+// That wakes the scheduler's monitor, without which nothing would make the reader share its core.
+const ordinaryReadEvery = 8
+
 // direct makes one kind of system call on a socket, for one caller at a time.
 //
 // The calls cannot block, so the scheduler is not told of them. Telling it wakes its monitor thread,
-// which on a quiet sidecar costs more than all the work of a request.
+// which is much of the cost of a request on a quiet sidecar. BenchmarkRawCalls measures the difference.
 type direct struct {
 	conn    net.Conn
-	raw     syscall.RawConn
-	attempt func(fd uintptr) bool // made once, since a closure for each call would allocate
-	data    []byte
-	moved   int
-	errno   syscall.Errno
+	raw     syscall.RawConn                // nil if conn is no socket
+	attempt func(fd uintptr) (isDone bool) // made once, since a closure for each call would allocate
+
+	// data is the argument of an attempt, and moved and errno are its results.
+	data  []byte
+	moved int
+	errno syscall.Errno
 	// streak counts the calls since the socket was last found empty.
 	streak int
 }
 
+// newDirect prepares a system call. If waits is set, an attempt that would block is repeated once the socket is ready.
 func newDirect(conn net.Conn, call, flags uintptr, waits bool) *direct {
 	d := &direct{conn: conn}
 	if sc, ok := conn.(syscall.Conn); ok {
 		d.raw, _ = sc.SyscallConn()
 	}
 	d.attempt = func(fd uintptr) bool {
-		n, _, errno := syscall.RawSyscall6(call, fd, uintptr(unsafe.Pointer(unsafe.SliceData(d.data))), uintptr(len(d.data)), flags, 0, 0)
+		data := unsafe.Pointer(unsafe.SliceData(d.data))
+		n, _, errno := syscall.RawSyscall6(call, fd, uintptr(data), uintptr(len(d.data)), flags, 0, 0)
 		d.moved = max(int(n), 0)
 		d.errno = errno
 		if errno == syscall.EAGAIN {
@@ -49,9 +57,8 @@ func newDirectWriter(conn net.Conn) *direct {
 
 // read waits for input, like a connection's own Read.
 func (d *direct) read(p []byte) (int, error) {
-	// A reader that never waits must wake the monitor after all, or nothing would make it share its core.
 	d.streak++
-	if d.raw == nil || len(p) == 0 || d.streak%8 == 0 {
+	if d.raw == nil || len(p) == 0 || d.streak%ordinaryReadEvery == 0 {
 		return d.conn.Read(p)
 	}
 	d.data = p

@@ -13,11 +13,12 @@ import (
 const (
 	// drainChunk is how much a slow peer must read within the stall limit.
 	drainChunk = 64 << 10
+	// lingerTime is how long a peer has to close its side after a hangup.
 	lingerTime = time.Second
 )
 
-// Total is the sum of several backlogs. Beyond the limit, a connection that adds to it is dropped,
-// unless its own backlog is so small as to be spared.
+// Total is the sum of several backlogs. While the sum is above Limit, a connection that adds to it
+// is dropped, unless its own backlog is at most Spared.
 type Total struct {
 	Limit, Spared int
 	bytes         atomic.Int64
@@ -51,31 +52,43 @@ func (s *socket) Write(p []byte) (int, error) {
 	defer s.mu.Unlock()
 	rest := p
 	if s.drained == nil {
-		rest = p[s.writer.write(p):]
+		written := s.writer.write(p)
+		rest = p[written:]
 		if len(rest) == 0 {
 			return len(p), nil
 		}
 		s.drained = make(chan struct{})
 		go s.drain()
 	}
-	if own, t := int(s.backlog.Load()), s.limits.Total; own > s.limits.Backlog || t != nil && t.Bytes() > t.Limit && own > t.Spared {
+	if s.isOverLimit() {
 		_ = s.Close()
 		return 0, net.ErrClosed
 	}
 	for chunk := range slices.Chunk(rest, drainChunk) {
 		s.waiting = append(s.waiting, slices.Clone(chunk))
 	}
-	s.account(len(rest))
+	s.addToBacklog(len(rest))
 	return len(p), nil
 }
 
-func (s *socket) account(bytes int) {
+// isOverLimit reports whether the peer must be dropped, for its own backlog or for its part in the total.
+func (s *socket) isOverLimit() bool {
+	own := int(s.backlog.Load())
+	if own > s.limits.Backlog {
+		return true
+	}
+	total := s.limits.Total
+	return total != nil && total.Bytes() > total.Limit && own > total.Spared
+}
+
+func (s *socket) addToBacklog(bytes int) {
 	s.backlog.Add(int64(bytes))
 	if s.limits.Total != nil {
 		s.limits.Total.bytes.Add(int64(bytes))
 	}
 }
 
+// drain writes the backlog, waiting for the peer, until none is left.
 func (s *socket) drain() {
 	for chunks := s.takeWaiting(); chunks != nil; chunks = s.takeWaiting() {
 		for i, chunk := range chunks {
@@ -83,7 +96,7 @@ func (s *socket) drain() {
 			if _, err := s.Conn.Write(chunk); err != nil {
 				_ = s.Close() // the remaining chunks then fail at once
 			}
-			s.account(-len(chunk))
+			s.addToBacklog(-len(chunk))
 			chunks[i] = nil
 		}
 	}

@@ -14,12 +14,15 @@ import (
 func TestDoctor(t *testing.T) {
 	identity := filepath.Join(t.TempDir(), "node.pem")
 	authority, err := testca.New(filepath.Join(t.TempDir(), "ca.pem"))
-	if err == nil {
-		err = authority.Issue(identity, "db.example")
+	if err != nil {
+		t.Fatal(err)
 	}
-	certificate, loadErr := tls.LoadX509KeyPair(identity, identity)
-	if err != nil || loadErr != nil {
-		t.Fatal(err, loadErr)
+	if err := authority.Issue(identity, "db.example"); err != nil {
+		t.Fatal(err)
+	}
+	certificate, err := tls.LoadX509KeyPair(identity, identity)
+	if err != nil {
+		t.Fatal(err)
 	}
 	type setUp = func(*standin.Cluster, *standin.Node)
 	healthy := func(*standin.Cluster, *standin.Node) {}
@@ -37,6 +40,8 @@ func TestDoctor(t *testing.T) {
 			n.Settings.Store("dynamic_snitch", dynamic)
 		}
 	}
+	dead := func(_ *standin.Cluster, n *standin.Node) { n.Kill() }
+	oldWithEscape := func(_ *standin.Cluster, n *standin.Node) { n.Release.Store("3.11.4\x1b[2J") }
 	scylla := func(_ *standin.Cluster, n *standin.Node) { n.IsScylla.Store(true) }
 	certificateLogin := func(c *standin.Cluster, n *standin.Node) {
 		login(c, n)
@@ -44,7 +49,8 @@ func TestDoctor(t *testing.T) {
 		n.CertificateRole.Store("manx")
 	}
 	trust := "--tls-ca-file=" + authority.File
-	shows := " --tls-cert-file=" + identity + " --tls-key-file=" + identity
+	clientCertificate := " --tls-cert-file=" + identity + " --tls-key-file=" + identity
+	bothLogins := trust + " --tls-server-name=db.example -u manx -p secret" + clientCertificate
 
 	for _, c := range []struct {
 		setUp  setUp
@@ -56,13 +62,13 @@ func TestDoctor(t *testing.T) {
 		{healthy, "--data-center=mars", 1, `set --data-center to one of ["dc1"]`},
 		{healthy, "--password-file=absent -u manx", 1, "check --password-file"},
 		{healthy, "--tls", 1, "does not seem to speak TLS"},
-		{func(_ *standin.Cluster, n *standin.Node) { n.Kill() }, "", 1, "connection refused; check that Cassandra is up"},
-		{func(_ *standin.Cluster, n *standin.Node) { n.Release.Store("3.11.4\x1b[2J") }, "", 0, "3.11.4 [2J has no protocol v5"},
+		{dead, "", 1, "connection refused; check that Cassandra is up"},
+		{oldWithEscape, "", 0, "3.11.4 [2J has no protocol v5"},
 		{healthy, "", 0, "drivers see the sidecar as the only node"},
 		{scylla, "", 1, "ScyllaDB is not supported"},
 		{scylla, "", 1, `the keyspaces ["standin"] use tablets`},
-		{certificateLogin, trust + " --tls-server-name=db.example -u manx -p secret" + shows, 1, "FAIL  login     the node takes the role"},
-		{certificateLogin, trust + " --tls-server-name=db.example -u manx -p secret --client-auth=none" + shows, 0, "lent to every client"},
+		{certificateLogin, bothLogins, 1, "FAIL  login     the node takes the role"},
+		{certificateLogin, bothLogins + " --client-auth=none", 0, "lent to every client"},
 		{snitch(true), "", 0, "often reads from another"},
 		{snitch(false), "", 1, "choosing a replica changes nothing; change endpoint_snitch"},
 		{login, "", 1, "set --username and --password"},
@@ -82,7 +88,8 @@ func TestDoctor(t *testing.T) {
 		}
 		c.setUp(cluster, cluster.Nodes()[1])
 		var out cqltest.Log
-		status := run(t.Context(), append([]string{"doctor", "-c", cluster.Nodes()[0].Address()}, strings.Fields(c.flags)...), &out, &out)
+		args := append([]string{"doctor", "-c", cluster.Nodes()[0].Address()}, strings.Fields(c.flags)...)
+		status := run(t.Context(), args, &out, &out)
 		if status != c.status || !strings.Contains(out.String(), c.want) || strings.Contains(out.String(), "secret") {
 			t.Errorf("with %q: got status %d, want %d and %q in:\n%s", c.flags, status, c.status, c.want, &out)
 		}

@@ -25,6 +25,7 @@ import (
 	"github.com/manx-proxy/manx/internal/support/version"
 )
 
+//nolint:lll // A struct tag cannot be wrapped, and these hold the help text.
 type commandLine struct {
 	config.Sources
 	Debug     bool             `help:"Log in detail."`
@@ -51,9 +52,17 @@ func main() {
 	os.Exit(status)
 }
 
+// The exit statuses.
+const (
+	exitOK          = 0
+	exitFault       = 1
+	exitBadSettings = 2
+)
+
+// commandPrefix matches the name of the command, which kong puts before an error in its settings.
 var commandPrefix = regexp.MustCompile(`^(serve|doctor|optimizer|plan( \w+)?): `)
 
-// run returns the exit status: 2 for bad settings, 1 for any other fault.
+// run does what the arguments ask for, and returns the exit status.
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	var cl commandLine
 	command, err := config.Parse(&cl, args,
@@ -64,42 +73,52 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		kong.Help(helpWithDefaultCommand))
 	if err != nil {
 		fmt.Fprintln(stderr, "manx:", commandPrefix.ReplaceAllString(err.Error(), ""))
-		return 2
+		return exitBadSettings
 	}
 	log := logs.New(stderr, cl.LogFormat == "json", cl.Debug)
 	for _, warning := range cl.Warnings {
 		log.Warn(warning)
 	}
-	switch name, subcommand, _ := strings.Cut(command.Command(), " "); name {
-	case "plan":
-		err = cl.Plan.Run(ctx, subcommand, stdout, stderr)
-	case "probe":
-		err = admin.Probe(ctx, cl.Probe.HTTPBind, cl.Probe.Check)
-	case "doctor":
-		err = doctor.Run(ctx, &cl.Doctor.Settings, stdout)
-	case "optimizer":
-		err = sidecar.RunOptimizer(ctx, &cl.Optimizer.Optimizer, log, func(address net.Addr) {
-			log.Info("serving", port("optimizer", address), "version", version.String())
-		})
-	default:
-		err = sidecar.Run(ctx, &cl.Serve.Settings, log, func(r sidecar.Running) {
-			go cores.Govern(ctx)
-			log.Info("serving", port("cql", r.CQL), port("kv", r.KeyValue), port("admin", r.Admin), "version", version.String())
-		})
+	err = cl.runCommand(ctx, command.Command(), log, stdout, stderr)
+	if err == nil {
+		return exitOK
 	}
-	switch {
-	case err == nil:
-		return 0
-	case cl.LogFormat == "json":
+	if cl.LogFormat == "json" {
 		log.Error(err.Error())
-	default:
+	} else {
 		fmt.Fprintln(stderr, "manx:", err)
 	}
-	return 1
+	return exitFault
 }
 
-// port is left out of the log if it is not open.
-func port(name string, address net.Addr) slog.Attr {
+// runCommand runs the command that kong has selected, whose path may go on with a subcommand.
+func (cl *commandLine) runCommand(ctx context.Context, path string, log *slog.Logger, stdout, stderr io.Writer) error {
+	name, subcommand, _ := strings.Cut(path, " ")
+	switch name {
+	case "plan":
+		return cl.Plan.Run(ctx, subcommand, stdout, stderr)
+	case "probe":
+		return admin.Probe(ctx, cl.Probe.HTTPBind, cl.Probe.Check)
+	case "doctor":
+		return doctor.Run(ctx, &cl.Doctor.Settings, stdout)
+	case "optimizer":
+		return sidecar.RunOptimizer(ctx, &cl.Optimizer.Optimizer, log, func(address net.Addr) {
+			log.Info("serving", portAttr("optimizer", address), "version", version.String())
+		})
+	default:
+		return sidecar.Run(ctx, &cl.Serve.Settings, log, func(r sidecar.Running) {
+			go cores.Govern(ctx)
+			log.Info("serving",
+				portAttr("cql", r.CQL),
+				portAttr("kv", r.KeyValue),
+				portAttr("admin", r.Admin),
+				"version", version.String())
+		})
+	}
+}
+
+// portAttr returns a port's address for the log. For a port that is not open it is empty, and the log leaves it out.
+func portAttr(name string, address net.Addr) slog.Attr {
 	if address == nil {
 		return slog.Attr{}
 	}
@@ -108,7 +127,8 @@ func port(name string, address net.Addr) slog.Attr {
 
 // helpWithDefaultCommand makes "manx --help" list the flags of serve, which "manx" alone takes.
 func helpWithDefaultCommand(options kong.HelpOptions, ctx *kong.Context) error {
-	if root := ctx.Model.Node; ctx.Selected() == nil {
+	if ctx.Selected() == nil {
+		root := ctx.Model.Node
 		root.Flags = append(root.Flags, root.DefaultCmd.Flags...)
 	}
 	return kong.DefaultHelpPrinter(options, ctx)

@@ -38,7 +38,10 @@ func TestFaultAtStartIsOneLine(t *testing.T) {
 	}{
 		{nil, 2, "--contact-points"},
 		{[]string{"-f", "absent.yaml"}, 2, "--config"},
-		{[]string{"-c", busy, "--http-bind", busy}, 1, "already in use; stop what listens there, or choose another address with --http-bind"},
+		{
+			[]string{"-c", busy, "--http-bind", busy}, 1,
+			"already in use; stop what listens there, or choose another address with --http-bind",
+		},
 		{[]string{"-c", busy, "--http-bind=127.0.0.1:0", "--bind", busy}, 1, "choose another address with --bind"},
 	} {
 		var stderr cqltest.Log
@@ -70,12 +73,17 @@ func TestSidecarWaitsForItsClusterAndSaysWhy(t *testing.T) {
 	}
 
 	cqltest.Eventually(t, "it is alive", answers("/liveness", 200, "ok"))
-	cqltest.Eventually(t, "it says why it is unready", answers("/readiness", 503, "connection refused; check that Cassandra is up"))
+	const cause = "connection refused; check that Cassandra is up"
+	cqltest.Eventually(t, "it says why it is unready", answers("/readiness", 503, cause))
 	probe := func(check ...string) string {
 		var said strings.Builder
-		return fmt.Sprint(run(ctx, append([]string{"probe", "--http-bind", admin}, check...), io.Discard, &said), " ", &said)
+		args := append([]string{"probe", "--http-bind", admin}, check...)
+		status := run(ctx, args, io.Discard, &said)
+		return fmt.Sprint(status, " ", &said)
 	}
-	if ready, alive := probe(), probe("liveness"); !strings.HasPrefix(ready, "1 ") || !strings.Contains(ready, "connection refused") || alive != "0 " {
+	ready := probe()
+	alive := probe("liveness")
+	if !strings.HasPrefix(ready, "1 ") || !strings.Contains(ready, "connection refused") || alive != "0 " {
 		t.Errorf("the probes gave %q and %q", ready, alive)
 	}
 	if conn, err := new(net.Dialer).DialContext(ctx, "tcp", cql); err == nil {
@@ -99,7 +107,8 @@ func TestSidecarWaitsForItsClusterAndSaysWhy(t *testing.T) {
 func TestEveryLineOfAJSONLogIsJSON(t *testing.T) {
 	busy := startNode(t).Address()
 	var stderr cqltest.Log
-	status := run(t.Context(), []string{"-c", busy, "--http-bind=127.0.0.1:0", "--bind", busy, "--log-format=json"}, io.Discard, &stderr)
+	args := []string{"-c", busy, "--http-bind=127.0.0.1:0", "--bind", busy, "--log-format=json"}
+	status := run(t.Context(), args, io.Discard, &stderr)
 	var last struct{ Level, Msg string }
 	for line := range strings.Lines(stderr.String()) {
 		if err := json.Unmarshal([]byte(line), &last); err != nil {
@@ -111,7 +120,8 @@ func TestEveryLineOfAJSONLogIsJSON(t *testing.T) {
 	}
 }
 
-func TestManualListsEveryFlag(t *testing.T) {
+// flagsByPage returns the names of all flags, by the page of the manual that must list them.
+func flagsByPage() map[string][]string {
 	model := kong.Must(&commandLine{}, kong.Vars{"version": ""}).Model
 	flagsOf := map[string][]string{}
 	for _, node := range append([]*kong.Node{model.Node}, model.Children...) {
@@ -129,7 +139,11 @@ func TestManualListsEveryFlag(t *testing.T) {
 			flagsOf[page] = append(flagsOf[page], flag.Name)
 		}
 	}
-	for page, flags := range flagsOf {
+	return flagsOf
+}
+
+func TestManualListsEveryFlag(t *testing.T) {
+	for page, flags := range flagsByPage() {
 		manual, err := os.ReadFile("../../docs/" + page + ".md")
 		if err != nil {
 			t.Fatal(err)

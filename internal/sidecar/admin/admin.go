@@ -16,7 +16,7 @@ import (
 	"github.com/manx-proxy/manx/internal/support/metrics"
 )
 
-const profiles = "/debug/pprof/"
+const profilesPath = "/debug/pprof/"
 
 type port struct {
 	monitor    *status.Monitor
@@ -27,23 +27,26 @@ type port struct {
 
 // Serve answers on the listener until stop is called.
 func Serve(listener net.Listener, monitor *status.Monitor, withPprof bool, log *slog.Logger) (stop func()) {
-	p := &port{monitor, metrics.Handler(monitor.Collect), withPprof, httpapi.IsLoopback(listener.Addr().String())}
-	return httpapi.Serve(listener, httpapi.Limits{Body: 4 << 10, Conns: 1000, Shutdown: time.Second}, log, p.handle)
+	p := &port{
+		monitor:    monitor,
+		metrics:    metrics.Handler(monitor.Collect),
+		withPprof:  withPprof,
+		onLoopback: httpapi.IsLoopback(listener.Addr().String()),
+	}
+	limits := httpapi.Limits{Body: 4 << 10, Conns: 1000, Shutdown: time.Second}
+	return httpapi.Serve(listener, limits, log, p.handle)
 }
 
 func (p *port) handle(ctx *fasthttp.RequestCtx) {
-	switch path := string(ctx.Path()); {
+	path := string(ctx.Path())
+	switch {
 	case !ctx.IsGet() && !ctx.IsHead():
 		ctx.Error("the admin port is read-only\n", fasthttp.StatusMethodNotAllowed)
 		ctx.Response.Header.Set("Allow", "GET, HEAD")
 	case path == "/liveness":
 		ctx.SetBodyString("ok\n")
 	case path == "/readiness":
-		if err := p.monitor.Ready(); err != nil {
-			ctx.Error(err.Error()+"\n", fasthttp.StatusServiceUnavailable)
-		} else {
-			ctx.SetBodyString("ok\n")
-		}
+		p.readiness(ctx)
 	case p.onLoopback && isForeignName(string(ctx.Host())):
 		ctx.Error("the Host header must be localhost or an IP address\n", fasthttp.StatusForbidden)
 	case path == "/metrics":
@@ -52,15 +55,25 @@ func (p *port) handle(ctx *fasthttp.RequestCtx) {
 		p.page(ctx)
 	case path == "/status.json":
 		httpapi.Reply(ctx, fasthttp.StatusOK, p.monitor.Status())
-	case strings.HasPrefix(path, profiles):
-		p.profile(ctx, strings.TrimPrefix(path, profiles))
+	case strings.HasPrefix(path, profilesPath):
+		p.profile(ctx, strings.TrimPrefix(path, profilesPath))
 	default:
-		ctx.Error("no such page; there are /, /status.json, /metrics, /liveness and /readiness\n", fasthttp.StatusNotFound)
+		const message = "no such page; there are /, /status.json, /metrics, /liveness and /readiness\n"
+		ctx.Error(message, fasthttp.StatusNotFound)
 	}
 	ctx.Response.Header.Set("X-Content-Type-Options", "nosniff")
 }
 
-// isForeignName recognises a web page that has pointed its own name at 127.0.0.1.
+func (p *port) readiness(ctx *fasthttp.RequestCtx) {
+	if err := p.monitor.Ready(); err != nil {
+		ctx.Error(err.Error()+"\n", fasthttp.StatusServiceUnavailable)
+		return
+	}
+	ctx.SetBodyString("ok\n")
+}
+
+// isForeignName reports whether a Host header is neither localhost nor an IP address. On loopback, such a
+// request may come from a web page that has pointed its own name at 127.0.0.1.
 func isForeignName(host string) bool {
 	if name, _, err := net.SplitHostPort(host); err == nil {
 		host = name
@@ -71,12 +84,13 @@ func isForeignName(host string) bool {
 func (p *port) page(ctx *fasthttp.RequestCtx) {
 	ctx.SetContentType("text/html; charset=utf-8")
 	ctx.Response.Header.Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:")
-	if err := p.monitor.Status().WritePage(ctx, !ctx.QueryArgs().Has("paused")); err != nil {
+	isLive := !ctx.QueryArgs().Has("paused")
+	if err := p.monitor.Status().WritePage(ctx, isLive); err != nil {
 		ctx.Error(err.Error(), fasthttp.StatusInternalServerError)
 	}
 }
 
-// profile leaves out pprof's page of the command line, which may hold a password.
+// profile serves pprof's pages, apart from the command line, which may hold a password.
 func (p *port) profile(ctx *fasthttp.RequestCtx, name string) {
 	switch {
 	case !p.withPprof:

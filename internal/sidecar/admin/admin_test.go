@@ -42,22 +42,33 @@ func start(t *testing.T, flags ...string) (*cqltest.Sidecar, []*standin.Node) {
 		if err := json.Unmarshal([]byte(sidecar.Get(t, "/status.json")), &s); err != nil {
 			t.Fatal(err)
 		}
-		return s.Cluster == markup+" / dc1" && len(s.History) > 1 && len(s.Replicas) == 3 && s.Replicas[2].Avoided != "" && s.Requests > 0
+		showsReads := len(s.History) > 1 && s.Requests > 0
+		showsDeadNode := len(s.Replicas) == 3 && s.Replicas[2].Avoided != ""
+		return s.Cluster == markup+" / dc1" && showsReads && showsDeadNode
 	})
 	return sidecar, nodes
 }
 
 func TestPageInABrowser(t *testing.T) {
 	args := []string{
-		"--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update",
-		"--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--user-data-dir=" + t.TempDir(), "--dump-dom",
+		"--headless",
+		"--disable-gpu",
+		"--disable-quic",
+		"--no-first-run",
+		"--disable-background-networking",
+		"--disable-component-update",
+		"--disable-sync",
+		"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+		"--user-data-dir=" + t.TempDir(),
+		"--dump-dom",
 	}
 	if os.Geteuid() == 0 {
 		args = append(args, "--no-sandbox")
 	}
 	chromium := cqltest.Tool(t, "chromium", "chromium")
 	sidecar, nodes := start(t)
-	dom, err := exec.CommandContext(t.Context(), chromium, append(args, fmt.Sprintf("http://%s/?paused", sidecar.Admin))...).Output()
+	args = append(args, fmt.Sprintf("http://%s/?paused", sidecar.Admin))
+	dom, err := exec.CommandContext(t.Context(), chromium, args...).Output()
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -108,7 +119,8 @@ func TestPortShowsNothingOfTheUsers(t *testing.T) {
 
 func TestProfilesAreOffByDefault(t *testing.T) {
 	sidecar, _ := start(t)
-	if _, err := cqltest.Fetch(t, fmt.Sprintf("http://%s/debug/pprof/heap", sidecar.Admin)); err == nil || !strings.Contains(err.Error(), "--pprof") {
+	_, err := cqltest.Fetch(t, fmt.Sprintf("http://%s/debug/pprof/heap", sidecar.Admin))
+	if err == nil || !strings.Contains(err.Error(), "--pprof") {
 		t.Errorf("got %v", err)
 	}
 }

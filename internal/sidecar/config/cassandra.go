@@ -2,11 +2,14 @@ package config
 
 import (
 	"fmt"
+	"math"
 	"net/netip"
 	"strings"
 )
 
 // Cassandra says how to reach a Cassandra cluster.
+//
+//nolint:lll // A struct tag cannot be wrapped, and these hold the help text.
 type Cassandra struct {
 	ContactPoints []string `short:"c" group:"Cluster" placeholder:"HOST[:PORT]" help:"Cassandra nodes to discover the cluster from."`
 	Port          int      `short:"r" group:"Cluster" default:"9042" help:"CQL port of contact points that name none."`
@@ -37,13 +40,19 @@ func (c *Cassandra) Check() error {
 	if _, err := c.MappedAddresses(); err != nil {
 		return err
 	}
-	return firstBroken([]rule{
-		{0 < c.Port && c.Port < 1<<16, "--port must be from 1 to 65535"},
-		{c.Username == "" || c.UsernameFile == "", "give --username or --username-file, not both"},
-		{c.Password == "" || c.PasswordFile == "", "give --password or --password-file, not both"},
-		{c.Password+c.PasswordFile == "" || c.Username+c.UsernameFile != "", "a password needs --username"},
-		{(c.TLSCertFile == "") == (c.TLSKeyFile == ""), "--tls-cert-file and --tls-key-file go together; they may name the same file"},
-	})
+	return firstBroken(c.rules())
+}
+
+func (c *Cassandra) rules() []rule {
+	hasUsername := c.Username != "" || c.UsernameFile != ""
+	hasPassword := c.Password != "" || c.PasswordFile != ""
+	return []rule{
+		{0 < c.Port && c.Port <= math.MaxUint16, "--port must be from 1 to 65535"},
+		valueOrFile("--username", c.Username, c.UsernameFile),
+		valueOrFile("--password", c.Password, c.PasswordFile),
+		{!hasPassword || hasUsername, "a password needs --username"},
+		certificateWithKey("--tls", c.TLSCertFile, c.TLSKeyFile),
+	}
 }
 
 // MappedAddresses returns the address map, with each announced address in its usual spelling.
@@ -65,6 +74,7 @@ func (c *Cassandra) MappedAddresses() (map[string]string, error) {
 	return mapped, nil
 }
 
+// usualSpelling returns an IP address, with or without a port, as netip prints it, and reports whether it is one.
 func usualSpelling(address string) (string, bool) {
 	if withPort, err := netip.ParseAddrPort(address); err == nil {
 		return netip.AddrPortFrom(withPort.Addr().Unmap(), withPort.Port()).String(), true
@@ -75,26 +85,43 @@ func usualSpelling(address string) (string, bool) {
 
 // UsesTLS reports whether connections to the nodes use TLS.
 func (c *Cassandra) UsesTLS() bool {
-	return c.TLS || !c.TLSHostCheck || c.TLSCAFile+c.TLSCertFile+c.TLSServerName != ""
+	isImplied := !c.TLSHostCheck || c.TLSCAFile != "" || c.TLSCertFile != "" || c.TLSServerName != ""
+	return c.TLS || isImplied
 }
 
 // Environ returns the variables that give a sidecar these settings. Unlike flags, other users cannot see them.
 func (c *Cassandra) Environ() (variables []string) {
 	for name, value := range map[string]any{
-		"CONTACT_POINTS": strings.Join(c.ContactPoints, ","), "PORT": c.Port, "DATA_CENTER": c.DataCenter,
-		"USERNAME": c.Username, "USERNAME_FILE": c.UsernameFile, "PASSWORD": c.Password, "PASSWORD_FILE": c.PasswordFile,
-		"TLS": c.TLS, "TLS_CA_FILE": c.TLSCAFile, "TLS_CERT_FILE": c.TLSCertFile, "TLS_KEY_FILE": c.TLSKeyFile,
-		"TLS_SERVER_NAME": c.TLSServerName, "TLS_HOST_CHECK": c.TLSHostCheck,
-		"ADDRESS_MAP": strings.Join(c.AddressMap, ","),
+		"CONTACT_POINTS":  strings.Join(c.ContactPoints, ","),
+		"PORT":            c.Port,
+		"DATA_CENTER":     c.DataCenter,
+		"USERNAME":        c.Username,
+		"USERNAME_FILE":   c.UsernameFile,
+		"PASSWORD":        c.Password,
+		"PASSWORD_FILE":   c.PasswordFile,
+		"TLS":             c.TLS,
+		"TLS_CA_FILE":     c.TLSCAFile,
+		"TLS_CERT_FILE":   c.TLSCertFile,
+		"TLS_KEY_FILE":    c.TLSKeyFile,
+		"TLS_SERVER_NAME": c.TLSServerName,
+		"TLS_HOST_CHECK":  c.TLSHostCheck,
+		"ADDRESS_MAP":     strings.Join(c.AddressMap, ","),
 	} {
 		variables = append(variables, fmt.Sprintf("%s_%s=%v", envPrefix, name, value))
 	}
 	return variables
 }
 
+// isHost reports whether s is HOST or HOST:PORT.
 func isHost(s string) bool {
 	if _, err := netip.ParseAddr(strings.Trim(s, "[]")); err == nil {
 		return true
 	}
-	return s != "" && !strings.ContainsAny(s, " \t/;") && (!strings.Contains(s, ":") || s[0] != ':' && isListenAddress(s))
+	if s == "" || strings.ContainsAny(s, " \t/;") {
+		return false
+	}
+	if !strings.Contains(s, ":") {
+		return true
+	}
+	return s[0] != ':' && isListenAddress(s)
 }

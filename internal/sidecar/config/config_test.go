@@ -30,19 +30,28 @@ func parse(t *testing.T, yaml string, args ...string) (*commandLine, error) {
 func TestFlagsBeatVariablesBeatTheFile(t *testing.T) {
 	t.Setenv("MANX_PORT", "2")
 	t.Setenv("MANX_NUM_CONNS", "2")
-	cl, err := parse(t, "contact-points: [a, 'b:1', '::1']\nport: 3\nnum-conns: 3\nconnect-timeout: 3s\npprof: true\ndata-center:\n", "-r", "1")
+	const file = `contact-points: [a, 'b:1', '::1']
+port: 3
+num-conns: 3
+connect-timeout: 3s
+pprof: true
+data-center:
+`
+	cl, err := parse(t, file, "-r", "1")
 	if err != nil {
 		t.Fatal(err)
 	}
 	got := []any{cl.Port, cl.NumConns, cl.ConnectTimeout, cl.Pprof, cl.ContactPoints, cl.MaxFrameSize}
-	if want := []any{1, 2, 3 * time.Second, true, []string{"a", "b:1", "::1"}, Size(16 << 20)}; !reflect.DeepEqual(got, want) {
+	want := []any{1, 2, 3 * time.Second, true, []string{"a", "b:1", "::1"}, Size(16 << 20)}
+	if !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}
 }
 
 func TestFileKeepsTextAsTyped(t *testing.T) {
 	for _, password := range []string{"007", "1e3", "no", "null", "0x1F", "-x", "a,b", "pässword"} {
-		if cl, err := parse(t, "contact-points: a\nusername: u\npassword: "+password); err != nil || cl.Password != password {
+		cl, err := parse(t, "contact-points: a\nusername: u\npassword: "+password)
+		if err != nil || cl.Password != password {
 			t.Errorf("%q became %q (%v)", password, cl.Password, err)
 		}
 	}
@@ -76,7 +85,10 @@ func TestBadSettingIsNamedInOneLine(t *testing.T) {
 		{"address-map: [10.0.0.1=a, '::ffff:10.0.0.1=b']", "-ca", "10.0.0.1 twice"},
 		{"hedge-writes: true\nhedging: false", "-ca", "--hedge-writes needs hedging"},
 		{"rpc-address: 0.0.0.0", "-ca", "--rpc-address"},
-		{"\ncontact_points: a", "-ca", `manx.yaml:2: unknown setting "contact_points"; the nearest is "contact-points"`},
+		{
+			"\ncontact_points: a", "-ca",
+			`manx.yaml:2: unknown setting "contact_points"; the nearest is "contact-points"`,
+		},
 		{"port: many", "-ca", "manx.yaml:1: port"},
 		{"connect-timeout: 5", "-ca", "manx.yaml:1: connect-timeout"},
 		{"max-frame-size: 1 ton", "-ca", "KiB, MiB or GiB"},
@@ -86,7 +98,8 @@ func TestBadSettingIsNamedInOneLine(t *testing.T) {
 		{"- a", "-ca", `write "name: value"`},
 		{"port: 1\n\tbind: x", "-ca", "line 2"},
 	} {
-		if _, err := parse(t, c.yaml, c.flag); err == nil || !strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), "\n") {
+		_, err := parse(t, c.yaml, c.flag)
+		if err == nil || !strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), "\n") {
 			t.Errorf("%q with %s: got %v, want one line with %q", c.yaml, c.flag, err, c.want)
 		}
 	}
@@ -94,8 +107,13 @@ func TestBadSettingIsNamedInOneLine(t *testing.T) {
 
 func TestErrorsNeverQuoteAPassword(t *testing.T) {
 	for yaml, args := range map[string][]string{
-		"password: *Sekret": nil, "password: [Sekret]": nil, "pasword: Sekret": nil, "password: a: Sekret": nil,
-		"# a dash": {"-p", "-Sekret"}, "# a space": {"--password", "my", "Sekret"}, "# a typo": {"--pasword=Sekret"},
+		"password: *Sekret":   nil,
+		"password: [Sekret]":  nil,
+		"pasword: Sekret":     nil,
+		"password: a: Sekret": nil,
+		"# a dash":            {"-p", "-Sekret"},
+		"# a space":           {"--password", "my", "Sekret"},
+		"# a typo":            {"--pasword=Sekret"},
 	} {
 		if _, err := parse(t, yaml, args...); err == nil || strings.Contains(err.Error(), "Sekret") {
 			t.Errorf("%q with %q: got %v", yaml, args, err)
@@ -106,7 +124,8 @@ func TestErrorsNeverQuoteAPassword(t *testing.T) {
 func TestUnknownVariables(t *testing.T) {
 	t.Setenv("MANX_OPTIMIZER_SERVICE_HOST", "made up by Kubernetes")
 	t.Setenv("MANX_IMAGE_TAG", "somebody else's")
-	if cl, err := parse(t, "", "-ca"); err != nil || len(cl.Warnings) != 1 || !strings.Contains(cl.Warnings[0], "MANX_IMAGE_TAG") {
+	cl, err := parse(t, "", "-ca")
+	if err != nil || len(cl.Warnings) != 1 || !strings.Contains(cl.Warnings[0], "MANX_IMAGE_TAG") {
 		t.Errorf("got warnings %q and %v", cl.Warnings, err)
 	}
 	t.Setenv("MANX_PASWORD", "secret")

@@ -25,15 +25,15 @@ func readFile(path string, flags map[string]*kong.Flag) (map[string]any, error) 
 	}
 	values := map[string]any{}
 	// The decoder itself understands byte-order marks, UTF-16 and CRLF.
-	for decoder := yaml.NewDecoder(bytes.NewReader(content)); ; {
+	decoder := yaml.NewDecoder(bytes.NewReader(content))
+	for {
 		var document yaml.Node
-		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
+		err := decoder.Decode(&document)
+		if errors.Is(err, io.EOF) {
 			return values, nil
-		} else if err != nil && strings.Contains(err.Error(), "anchor") { // whose name may be a password
-			return nil, fmt.Errorf("%s: a value starts with * and is no alias; put quotes round it", path)
-		} else if err != nil {
-			return nil, fmt.Errorf(`%s: %s; save it as UTF-8 with one "name: value" on each line, and no tabs`,
-				path, strings.TrimPrefix(err.Error(), "yaml: "))
+		}
+		if err != nil {
+			return nil, syntaxError(path, err)
 		}
 		root := document.Content[0]
 		if root.Kind != yaml.MappingNode && root.Tag != "!!null" {
@@ -47,6 +47,16 @@ func readFile(path string, flags map[string]*kong.Flag) (map[string]any, error) 
 	}
 }
 
+// syntaxError rewords an error of the YAML decoder.
+func syntaxError(path string, err error) error {
+	if strings.Contains(err.Error(), "anchor") { // the error quotes the anchor's name, which may be a password
+		return fmt.Errorf("%s: a value starts with * and is no alias; put quotes round it", path)
+	}
+	problem := strings.TrimPrefix(err.Error(), "yaml: ")
+	return fmt.Errorf(`%s: %s; save it as UTF-8 with one "name: value" on each line, and no tabs`, path, problem)
+}
+
+// readSetting checks one setting of the file, and adds it to values.
 func readSetting(values map[string]any, name string, node *yaml.Node, flags map[string]*kong.Flag) error {
 	flag := flags[name]
 	if flag == nil {
@@ -66,16 +76,21 @@ func readSetting(values map[string]any, name string, node *yaml.Node, flags map[
 	if flag.Enum != "" && !flag.EnumMap()[text] {
 		return fmt.Errorf("%s is %q; choose one of %s", name, text, flag.Enum)
 	}
-	// A trial run, so that a bad value is reported with its line.
-	scanner := kong.ScanFromTokens(kong.Token{Type: kong.FlagValueToken, Value: text})
-	if err := flag.Mapper.Decode(&kong.DecodeContext{Value: flag.Value, Scan: scanner}, reflect.New(flag.Target.Type()).Elem()); err != nil {
+	if err := tryDecoding(flag, text); err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
 	values[name] = text
 	return nil
 }
 
-// flagText returns a value as it was typed: a password like 007 or "no" must not become a number or a truth.
+// tryDecoding parses text as the flag would, and drops the result, so that a bad value is reported with its line.
+func tryDecoding(flag *kong.Flag, text string) error {
+	scanner := kong.ScanFromTokens(kong.Token{Type: kong.FlagValueToken, Value: text})
+	scratch := reflect.New(flag.Target.Type()).Elem()
+	return flag.Mapper.Decode(&kong.DecodeContext{Value: flag.Value, Scan: scanner}, scratch)
+}
+
+// flagText returns a value as it was typed: a password like 007 or "no" must not become a number or a boolean.
 func flagText(node *yaml.Node, isList bool) (string, bool) {
 	switch {
 	case node.Kind == yaml.AliasNode:

@@ -3,6 +3,8 @@ package config
 import "time"
 
 // Leaders links a sidecar to the optimizer.
+//
+//nolint:lll // A struct tag cannot be wrapped, and these hold the help text.
 type Leaders struct {
 	Optimizer   string `group:"Leaders" placeholder:"URL" help:"The optimizer to report to and take advice from."`
 	Token       string `name:"optimizer-token" group:"Leaders" placeholder:"TEXT" help:"Its bearer token."`
@@ -14,12 +16,17 @@ type Leaders struct {
 
 func (l *Leaders) rules() []rule {
 	return []rule{
-		{l.Optimizer == "" || isURL(l.Optimizer, "http", "https"), "--optimizer takes a URL with a port, such as http://127.0.0.1:8100"},
-		{l.Token == "" || l.TokenFile == "", "give --optimizer-token or --optimizer-token-file, not both"},
+		{
+			l.Optimizer == "" || isURL(l.Optimizer, "http", "https"),
+			"--optimizer takes a URL with a port, such as http://127.0.0.1:8100",
+		},
+		valueOrFile("--optimizer-token", l.Token, l.TokenFile),
 	}
 }
 
 // Optimizer are the settings of the optimizer.
+//
+//nolint:lll // A struct tag cannot be wrapped, and these hold the help text.
 type Optimizer struct {
 	Bind         string        `name:"optimizer-bind" default:"127.0.0.1:8100" help:"Address to serve on."`
 	Token        string        `name:"optimizer-token" placeholder:"TEXT" help:"Bearer token that callers must send. Needed off loopback."`
@@ -34,7 +41,8 @@ type Optimizer struct {
 
 // Validate reports the first setting that cannot work.
 func (o *Optimizer) Validate() error {
-	return firstBroken(tokenRules("--optimizer-bind", o.Bind, "--optimizer-token", o.Token, o.TokenFile), o.Etcd.rules(), []rule{
+	portRules := tokenRules("--optimizer-bind", o.Bind, "--optimizer-token", o.Token, o.TokenFile)
+	return firstBroken(portRules, o.Etcd.rules(), []rule{
 		{100*time.Millisecond <= o.Interval && o.Interval <= time.Hour, "--interval must be from 100ms to 1h"},
 		{o.MoveCooldown > 0, "--move-cooldown must be positive"},
 		{!o.MoveLeaders || len(o.Etcd.Endpoints) > 0, "--move-leaders needs --etcd-endpoints"},

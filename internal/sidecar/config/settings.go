@@ -4,11 +4,7 @@ package config
 import (
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
-	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/manx-proxy/manx/internal/cql/frame"
@@ -17,6 +13,8 @@ import (
 )
 
 // Settings are the settings of a sidecar.
+//
+//nolint:lll // A struct tag cannot be wrapped, and these hold the help text.
 type Settings struct {
 	Cassandra
 	NumConns   int    `group:"Cluster" default:"1" help:"Connections to each node, for each role, keyspace and protocol in use."`
@@ -56,6 +54,8 @@ type Settings struct {
 }
 
 // AdminPort is where a sidecar serves its health, metrics and status, and where a probe looks for it.
+//
+//nolint:lll // A struct tag cannot be wrapped, and these hold the help text.
 type AdminPort struct {
 	HTTPBind string `name:"http-bind" group:"Listeners" default:"127.0.0.1:8000" help:"Address of the health checks, the metrics and the status page."`
 }
@@ -63,7 +63,8 @@ type AdminPort struct {
 // Validate reports the first setting that cannot work.
 func (s *Settings) Validate() error {
 	if len(s.ContactPoints)+len(s.Etcd.Endpoints) == 0 {
-		return errors.New("no cluster is given; name a Cassandra node with --contact-points (-c), or an etcd member with --etcd-endpoints")
+		return errors.New("no cluster is given; " +
+			"name a Cassandra node with --contact-points (-c), or an etcd member with --etcd-endpoints")
 	}
 	if err := s.Check(); err != nil {
 		return err
@@ -71,73 +72,45 @@ func (s *Settings) Validate() error {
 	return firstBroken(s.limitRules(), s.securityRules(), s.Etcd.rules(), s.keyValueRules(), s.Leaders.rules())
 }
 
-func firstBroken(rules ...[]rule) error {
-	for _, rule := range slices.Concat(rules...) {
-		if !rule.holds {
-			return errors.New(rule.problem)
-		}
-	}
-	return nil
-}
-
-type rule struct {
-	holds   bool
-	problem string
-}
-
 func (s *Settings) limitRules() []rule {
 	return []rule{
 		{0 < s.NumConns && s.NumConns <= 64, "--num-conns must be from 1 to 64"},
 		{isListenAddress(s.Bind), fmt.Sprintf("--bind is %q; write HOST:PORT, such as 127.0.0.1:9042", s.Bind)},
-		{isListenAddress(s.HTTPBind), fmt.Sprintf("--http-bind is %q; write HOST:PORT, such as 127.0.0.1:8000", s.HTTPBind)},
+		{
+			isListenAddress(s.HTTPBind),
+			fmt.Sprintf("--http-bind is %q; write HOST:PORT, such as 127.0.0.1:8000", s.HTTPBind),
+		},
 		{!s.RPCAddress.IsUnspecified(), "--rpc-address must be an address that drivers can connect to"},
 		{1<<10 <= s.MaxFrameSize && s.MaxFrameSize <= frame.MaxBody, "--max-frame-size must be from 1KiB to 256MiB"},
 		{s.RequestTimeout > 0, "--request-timeout must be positive"},
 		{s.ConnectTimeout > 0, "--connect-timeout must be positive"},
 		{s.HeartbeatInterval > 0, "--heartbeat-interval must be positive"},
 		{s.IdleTimeout > s.HeartbeatInterval, "--idle-timeout must be longer than --heartbeat-interval"},
-		{min(s.MaxConnections, s.MaxInFlight, s.MaxSessions) > 0, "--max-connections, --max-in-flight and --max-sessions must be positive"},
-		{s.ShutdownDelay >= 0 && s.ShutdownTimeout > 0, "--shutdown-delay cannot be negative, and --shutdown-timeout must be positive"},
+		{
+			min(s.MaxConnections, s.MaxInFlight, s.MaxSessions) > 0,
+			"--max-connections, --max-in-flight and --max-sessions must be positive",
+		},
+		{
+			s.ShutdownDelay >= 0 && s.ShutdownTimeout > 0,
+			"--shutdown-delay cannot be negative, and --shutdown-timeout must be positive",
+		},
 		{s.Hedging || !s.HedgeWrites, "--hedge-writes needs hedging; drop it, or --no-hedging"},
 		{s.ReadinessTimeout > 0, "--readiness-timeout must be positive"},
 	}
 }
 
 func (s *Settings) securityRules() []rule {
+	keepsStrangersOut := httpapi.IsLoopback(s.Bind) || s.ProxyCAFile != ""
 	return []rule{
-		{(s.ProxyCertFile == "") == (s.ProxyKeyFile == ""), "--proxy-cert-file and --proxy-key-file go together; they may name the same file"},
+		certificateWithKey("--proxy", s.ProxyCertFile, s.ProxyKeyFile),
 		{s.ProxyCAFile == "" || s.ProxyCertFile != "", "--proxy-ca-file needs --proxy-cert-file"},
-		{!s.LendsLogin() || httpapi.IsLoopback(s.Bind) || s.ProxyCAFile != "", "--client-auth=none would lend the sidecar's login to anyone who can reach " +
-			s.Bind + "; bind to 127.0.0.1, or require client certificates with --proxy-ca-file"},
+		{
+			!s.LendsLogin() || keepsStrangersOut,
+			"--client-auth=none would lend the sidecar's login to anyone who can reach " + s.Bind +
+				"; bind to 127.0.0.1, or require client certificates with --proxy-ca-file",
+		},
 	}
 }
 
 // LendsLogin reports whether clients get the sidecar's own login.
 func (s *Settings) LendsLogin() bool { return s.ClientAuth == "none" }
-
-func isListenAddress(s string) bool {
-	_, port, err := net.SplitHostPort(s)
-	_, portErr := strconv.ParseUint(port, 10, 16)
-	return err == nil && portErr == nil
-}
-
-// Size is a number of bytes.
-type Size int
-
-// UnmarshalText reads a whole number with an optional unit: KiB, MiB or GiB.
-func (s *Size) UnmarshalText(text []byte) error {
-	number := strings.ToLower(strings.TrimSpace(string(text)))
-	shift := 0
-	for i, unit := range []string{"kib", "mib", "gib"} {
-		if rest, found := strings.CutSuffix(number, unit); found {
-			number = strings.TrimSpace(rest)
-			shift = 10 * (i + 1)
-		}
-	}
-	n, err := strconv.ParseUint(number, 10, 32)
-	if err != nil {
-		return fmt.Errorf("%q is no size; write a number of bytes, or one with KiB, MiB or GiB", text)
-	}
-	*s = Size(n << shift)
-	return nil
-}

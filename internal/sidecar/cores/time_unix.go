@@ -7,6 +7,7 @@ import (
 	"time"
 )
 
+// cpuTime returns the user and system time that the process has used.
 func cpuTime() time.Duration {
 	var usage syscall.Rusage
 	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage) // which fails only for a bad argument

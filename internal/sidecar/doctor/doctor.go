@@ -34,6 +34,18 @@ type finding struct {
 	text     string
 }
 
+func passed(subject, text string) finding {
+	return finding{severity: fine, subject: subject, text: text}
+}
+
+func warned(subject, text string) finding {
+	return finding{severity: warning, subject: subject, text: text}
+}
+
+func failed(subject, text string) finding {
+	return finding{severity: fault, subject: subject, text: text}
+}
+
 // Run prints its findings, and returns an error if any is a fault.
 func Run(ctx context.Context, s *config.Settings, out io.Writer) error {
 	if len(s.ContactPoints) == 0 {
@@ -56,7 +68,7 @@ func Run(ctx context.Context, s *config.Settings, out io.Writer) error {
 	return nil
 }
 
-// printable keeps names and messages from the cluster from steering the terminal.
+// printable replaces control characters, so that a name or message from the cluster cannot steer the terminal.
 func printable(text string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsControl(r) {
@@ -66,6 +78,7 @@ func printable(text string) string {
 	}, text)
 }
 
+// examine runs every check, unless a fault in the files or in connecting makes the rest pointless.
 func examine(ctx context.Context, s *config.Settings) []finding {
 	quiet := slog.New(slog.DiscardHandler)
 	clusterConfig, err := sidecar.ClusterConfig(s, quiet)
@@ -73,52 +86,65 @@ func examine(ctx context.Context, s *config.Settings) []finding {
 		_, err = sidecar.ListenerTLS(s, quiet)
 	}
 	if err != nil {
-		return []finding{{fault, "files", err.Error()}}
+		return []finding{failed("files", err.Error())}
 	}
 	cluster := cassandra.Connect(clusterConfig)
 	defer cluster.Close()
-	if err := firstAttempt(ctx, cluster); err != nil {
-		return []finding{{fault, "cluster", err.Error()}}
+	if err := awaitFirstAttempt(ctx, cluster); err != nil {
+		return []finding{failed("cluster", err.Error())}
 	}
-	t := cluster.Topology()
+	topology := cluster.Topology()
 	findings := []finding{
-		{fine, "cluster", fmt.Sprintf("%q, data center %q", t.ClusterName(), t.DataCenter())},
+		passed("cluster", fmt.Sprintf("%q, data center %q", topology.ClusterName(), topology.DataCenter())),
 		checkLogin(ctx, s, cluster),
 		checkTLS(s),
 	}
-	for _, problem := range t.Warnings() {
-		findings = append(findings, finding{warning, "routing", problem + ", so all local nodes are ranked in place of a key's replicas; " +
-			"only Murmur3Partitioner with SimpleStrategy or NetworkTopologyStrategy is routed by key"})
+	for _, problem := range topology.Warnings() {
+		const consequence = ", so all local nodes are ranked in place of a key's replicas; " +
+			"only Murmur3Partitioner with SimpleStrategy or NetworkTopologyStrategy is routed by key"
+		findings = append(findings, warned("routing", problem+consequence))
 	}
 	nodes := visitNodes(ctx, cluster)
-	return slices.Concat(findings, checkReach(nodes, cluster.Tunnel()), compare(nodes, checkVersion), compare(nodes, checkTablets),
-		compare(nodes, checkDiscovery), compare(nodes, checkPlugin), compare(nodes, checkSnitch), checkSpeculation(cluster))
+	return slices.Concat(
+		findings,
+		checkReach(nodes, cluster.Tunnel()),
+		checkEach(nodes, checkVersion),
+		checkEach(nodes, checkTablets),
+		checkEach(nodes, checkDiscovery),
+		checkEach(nodes, checkPlugin),
+		checkEach(nodes, checkSnitch),
+		checkSpeculation(cluster),
+	)
 }
 
-// checkSpeculation needs the nodes to have been visited, which shows whether the plugin ranks replicas.
+// checkSpeculation finds the tables whose quorum reads wait for a frozen replica.
+// It must run after visitNodes, whose queries show whether the plugin ranks replicas.
 func checkSpeculation(cluster *cassandra.Cluster) (findings []finding) {
 	for _, table := range cluster.SlowTables() {
-		findings = append(findings, finding{warning, "quorums", fmt.Sprintf("with speculative_retry = '%s', a quorum read "+
-			"of %s waits for a frozen replica; run: %s", table.SpeculativeRetry, table.Name, table.Fix)})
+		text := fmt.Sprintf("with speculative_retry = '%s', a quorum read of %s waits for a frozen replica; run: %s",
+			table.SpeculativeRetry, table.Name, table.Fix)
+		findings = append(findings, warned("quorums", text))
 	}
-	switch {
-	case findings != nil:
+	if findings != nil {
 		return findings
-	case cluster.RanksReplicas():
-		return []finding{{fine, "quorums", "the plugin ranks the replicas of each read, and caps the wait for a frozen one"}}
-	default:
-		return []finding{{fine, "quorums", "no table's speculative_retry makes a quorum read wait for a frozen replica"}}
 	}
+	text := "no table's speculative_retry makes a quorum read wait for a frozen replica"
+	if cluster.RanksReplicas() {
+		text = "the plugin ranks the replicas of each read, and caps the wait for a frozen one"
+	}
+	return []finding{passed("quorums", text)}
 }
 
-func firstAttempt(ctx context.Context, cluster *cassandra.Cluster) error {
+// awaitFirstAttempt waits until the cluster is connected, or returns why the first attempt has failed.
+func awaitFirstAttempt(ctx context.Context, cluster *cassandra.Cluster) error {
+	const pollEvery = 20 * time.Millisecond
 	for {
 		select {
 		case <-cluster.Connected():
 			return nil
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-time.After(20 * time.Millisecond):
+		case <-time.After(pollEvery):
 		}
 		if err := cluster.Ready(); err != nil && !errors.Is(err, cassandra.ErrConnecting) {
 			return err
@@ -129,17 +155,18 @@ func firstAttempt(ctx context.Context, cluster *cassandra.Cluster) error {
 func checkLogin(ctx context.Context, s *config.Settings, cluster *cassandra.Cluster) finding {
 	switch {
 	case !s.LendsLogin() && s.TLSCertFile != "" && ignoresPasswords(ctx, cluster):
-		return finding{fault, "login", strings.TrimPrefix(cassandra.ErrCertificateLogin.Error(), "manx: ")}
+		return failed("login", strings.TrimPrefix(cassandra.ErrCertificateLogin.Error(), "manx: "))
 	case cluster.Authenticator() == "":
-		return finding{fine, "login", "the cluster asks for none"}
+		return passed("login", "the cluster asks for none")
 	case s.LendsLogin():
-		return finding{fine, "login", "accepted, and lent to every client"}
+		return passed("login", "accepted, and lent to every client")
 	default:
-		return finding{fine, "login", "accepted; each client logs in with its own role"}
+		return passed("login", "accepted; each client logs in with its own role")
 	}
 }
 
-// ignoresPasswords connects to each node as a client without credentials would.
+// ignoresPasswords reports whether any node takes the role from the sidecar's certificate.
+// It connects to each as a client without credentials would.
 func ignoresPasswords(ctx context.Context, cluster *cassandra.Cluster) bool {
 	framing := cluster.Own().Profile().Framing
 	session, err := cluster.Session(cassandra.Profile{Framing: framing})
@@ -147,19 +174,21 @@ func ignoresPasswords(ctx context.Context, cluster *cassandra.Cluster) bool {
 		return false
 	}
 	defer session.Release()
-	return slices.Contains(onEachNode(cluster, func(replica *proxy.Replica) bool {
+	usesCertificate := onEachNode(cluster, func(replica *proxy.Replica) bool {
 		_, err := session.Ask(ctx, replica, frame.New(framing.Version, frame.OpOptions).Frame())
 		return errors.Is(err, cassandra.ErrCertificateLogin)
-	}), true)
+	})
+	return slices.Contains(usesCertificate, true)
 }
 
 func checkTLS(s *config.Settings) finding {
 	switch {
 	case !s.UsesTLS():
-		return finding{fine, "tls", "not used towards the nodes"}
+		return passed("tls", "not used towards the nodes")
 	case !s.TLSHostCheck:
-		return finding{warning, "tls", "any certificate of a trusted authority passes for a node's; use --tls-server-name in place of --no-tls-host-check"}
+		return warned("tls", "any certificate of a trusted authority passes for a node's; "+
+			"use --tls-server-name in place of --no-tls-host-check")
 	default:
-		return finding{fine, "tls", "the nodes' certificates and names are checked"}
+		return passed("tls", "the nodes' certificates and names are checked")
 	}
 }

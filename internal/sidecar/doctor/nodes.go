@@ -8,23 +8,24 @@ import (
 
 func checkReach(nodes []node, tunnel string) (findings []finding) {
 	if tunnel != "" {
-		return []finding{{warning, "nodes", "none can be reached at its own address, so all requests go through " + tunnel +
-			", unranked; open the way to the nodes, or set --address-map"}}
+		text := "none can be reached at its own address, so all requests go through " + tunnel +
+			", unranked; open the way to the nodes, or set --address-map"
+		return []finding{warned("nodes", text)}
 	}
 	for _, n := range nodes {
 		if n.err != nil {
-			findings = append(findings, finding{fault, "nodes", n.err.Error()})
+			findings = append(findings, failed("nodes", n.err.Error()))
 		}
 	}
 	if findings == nil {
-		return []finding{{fine, "nodes", fmt.Sprintf("all %d in the data center answer", len(nodes))}}
+		return []finding{passed("nodes", fmt.Sprintf("all %d in the data center answer", len(nodes)))}
 	}
 	return findings
 }
 
-// compare checks each node that answered, and names the nodes only where their findings differ.
+// checkEach checks each node that answered, and names the nodes only where their findings differ.
 // A check that does not apply returns the zero finding.
-func compare(nodes []node, check func(node) finding) (findings []finding) {
+func checkEach(nodes []node, check func(node) finding) (findings []finding) {
 	addresses := map[finding][]string{}
 	for _, n := range nodes {
 		if n.err != nil {
@@ -39,14 +40,15 @@ func compare(nodes []node, check func(node) finding) (findings []finding) {
 			findings = append(findings, f)
 		}
 	}
-	for i, f := range findings {
-		if len(findings) > 1 {
+	if len(findings) > 1 {
+		for i, f := range findings {
 			findings[i].text = strings.Join(addresses[f], ", ") + ": " + f.text
 		}
 	}
 	return findings
 }
 
+// isAtLeast reports whether the node's version is the given major and minor release, or a later one.
 func (n node) isAtLeast(release ...int) bool {
 	own := make([]int, 3)
 	_, _ = fmt.Sscanf(n.version, "%d.%d.%d", &own[0], &own[1], &own[2]) // what is missing stays zero
@@ -57,15 +59,17 @@ func checkVersion(n node) finding {
 	const see = "; see docs/compatibility.md"
 	switch {
 	case n.product == keyspaces:
-		return finding{fault, "version", n.product + " is not supported: it hides its replicas, so there is nothing to choose" + see}
+		return failed("version", n.product+" is not supported: "+
+			"it hides its replicas, so there is nothing to choose"+see)
 	case n.product != apache:
-		return finding{warning, "version", n.product + " is not supported: manx has never been run against it" + see}
+		return warned("version", n.product+" is not supported: manx has never been run against it"+see)
 	case !n.isAtLeast(4):
-		return finding{warning, "version", "Cassandra " + n.version + " has no protocol v5, and manx is not tested on it; upgrade to 4.1 or 5.0"}
+		return warned("version", "Cassandra "+n.version+" has no protocol v5, "+
+			"and manx is not tested on it; upgrade to 4.1 or 5.0")
 	case n.isAtLeast(5, 1):
-		return finding{warning, "version", "Cassandra " + n.version + " is newer than any that manx is tested on" + see}
+		return warned("version", "Cassandra "+n.version+" is newer than any that manx is tested on"+see)
 	default:
-		return finding{fine, "version", "Cassandra " + n.version}
+		return passed("version", "Cassandra "+n.version)
 	}
 }
 
@@ -73,22 +77,24 @@ func checkTablets(n node) finding {
 	if len(n.tabletKeyspaces) == 0 {
 		return finding{}
 	}
-	return finding{fault, "tablets", fmt.Sprintf("the keyspaces %q use tablets, which manx cannot follow: it would send "+
-		"their requests to the wrong nodes, at the cost of a hop; connect to them with a driver that knows tablets", n.tabletKeyspaces)}
+	const format = "the keyspaces %q use tablets, which manx cannot follow: it would send their requests " +
+		"to the wrong nodes, at the cost of a hop; connect to them with a driver that knows tablets"
+	return failed("tablets", fmt.Sprintf(format, n.tabletKeyspaces))
 }
 
 func checkDiscovery(n node) finding {
 	if n.discoveryErr != nil {
-		return finding{fault, "discovery", fmt.Sprintf("this server is not supported: drivers could not connect (%v)", n.discoveryErr)}
+		text := fmt.Sprintf("this server is not supported: drivers could not connect (%v)", n.discoveryErr)
+		return failed("discovery", text)
 	}
-	return finding{fine, "discovery", "drivers see the sidecar as the only node"}
+	return passed("discovery", "drivers see the sidecar as the only node")
 }
 
 func checkPlugin(n node) finding {
 	if n.hasPlugin {
-		return finding{fine, "plugin", "reports its queue and service time"}
+		return passed("plugin", "reports its queue and service time")
 	}
-	return finding{fine, "plugin", "not installed, so replicas are ranked by response times alone, which does as well"}
+	return passed("plugin", "not installed, so replicas are ranked by response times alone, which does as well")
 }
 
 // checkSnitch finds the settings under which a replica does not read its own copy.
@@ -97,13 +103,15 @@ func checkSnitch(n node) finding {
 	snitch := n.settings["endpoint_snitch"]
 	switch {
 	case n.settingsErr != nil:
-		return finding{warning, "snitch", fmt.Sprintf("unknown (%v); grant the role SELECT on system_views.settings, "+
-			"or see in cassandra.yaml that endpoint_snitch is not SimpleSnitch", n.settingsErr)}
+		return warned("snitch", fmt.Sprintf("unknown (%v); grant the role SELECT on system_views.settings, "+
+			"or see in cassandra.yaml that endpoint_snitch is not SimpleSnitch", n.settingsErr))
 	case !strings.HasSuffix(snitch, "SimpleSnitch"):
-		return finding{fine, "snitch", snitch + " lets the chosen replica read its own copy"}
+		return passed("snitch", snitch+" lets the chosen replica read its own copy")
 	case n.settings["dynamic_snitch"] == "false":
-		return finding{fault, "snitch", "SimpleSnitch without the dynamic snitch reads in ring order, so choosing a replica changes nothing" + fix}
+		return failed("snitch", "SimpleSnitch without the dynamic snitch reads in ring order, "+
+			"so choosing a replica changes nothing"+fix)
 	default:
-		return finding{warning, "snitch", "with SimpleSnitch the chosen replica often reads from another, which loses much of the gain" + fix}
+		return warned("snitch", "with SimpleSnitch the chosen replica often reads from another, "+
+			"which loses much of the gain"+fix)
 	}
 }

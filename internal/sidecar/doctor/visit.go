@@ -19,7 +19,8 @@ import (
 // node is what one node says of itself.
 type node struct {
 	address string
-	err     error
+	// err says why the node could not be asked.
+	err error
 	// product is "Cassandra" unless the server shows that it is something else.
 	product, version string
 	hasPlugin        bool
@@ -31,12 +32,15 @@ type node struct {
 	settingsErr error
 }
 
+// maxVisits is how many nodes are asked at once.
+const maxVisits = 16
+
 // onEachNode returns a result for each node of the local data center.
 func onEachNode[Result any](cluster *cassandra.Cluster, do func(*proxy.Replica) Result) []Result {
 	replicas := cluster.Topology().LocalNodes()
 	results := make([]Result, len(replicas))
 	var visits errgroup.Group
-	visits.SetLimit(16)
+	visits.SetLimit(maxVisits)
 	for i, replica := range replicas {
 		visits.Go(func() error {
 			results[i] = do(replica)
@@ -57,13 +61,14 @@ func visitNodes(ctx context.Context, cluster *cassandra.Cluster) []node {
 	})
 }
 
-// visit is the questions to one node.
+// visit asks one node about itself, and gathers the answers.
 type visit struct {
 	cluster *cassandra.Cluster
 	replica *proxy.Replica
 	node
 }
 
+// ask runs a query on the node, and notes whether the reply has feedback from the plugin.
 func (v *visit) ask(ctx context.Context, text string) (frame.Frame, error) {
 	session := v.cluster.Own()
 	request, _ := v.cluster.AskForFeedback(nil, frame.Query(session.Profile().Version, text))
@@ -89,22 +94,35 @@ func (v *visit) run(ctx context.Context) error {
 		return err
 	}
 	if v.product == scylla {
-		// A release without tablets lacks the column.
-		placed, _ := v.query(ctx, "SELECT keyspace_name, initial_tablets FROM system_schema.scylla_keyspaces")
-		for _, row := range placed.Rows {
-			if row[1] != nil {
-				v.tabletKeyspaces = append(v.tabletKeyspaces, string(row[0]))
-			}
-		}
+		v.tabletKeyspaces = v.findTabletKeyspaces(ctx)
 	}
 	v.discoveryErr = v.discover(ctx)
-	settings, err := v.query(ctx, "SELECT name, value FROM system_views.settings WHERE name IN ('endpoint_snitch', 'dynamic_snitch')")
-	v.settingsErr = err
-	v.settings = map[string]string{}
-	for _, row := range settings.Rows {
-		v.settings[string(row[0])] = string(row[1])
-	}
+	v.settings, v.settingsErr = v.readSnitchSettings(ctx)
 	return nil
+}
+
+func (v *visit) findTabletKeyspaces(ctx context.Context) (names []string) {
+	// The query fails on a release without tablets, which lacks the column.
+	table, _ := v.query(ctx, "SELECT keyspace_name, initial_tablets FROM system_schema.scylla_keyspaces")
+	for _, row := range table.Rows {
+		if row[1] != nil {
+			names = append(names, string(row[0]))
+		}
+	}
+	return names
+}
+
+func (v *visit) readSnitchSettings(ctx context.Context) (map[string]string, error) {
+	const text = "SELECT name, value FROM system_views.settings WHERE name IN ('endpoint_snitch', 'dynamic_snitch')"
+	table, err := v.query(ctx, text)
+	if err != nil {
+		return nil, err
+	}
+	settings := map[string]string{}
+	for _, row := range table.Rows {
+		settings[string(row[0])] = string(row[1])
+	}
+	return settings, nil
 }
 
 // The products that can be told apart.
@@ -115,6 +133,7 @@ const (
 	keyspaces = "Amazon Keyspaces"
 )
 
+// identify finds the node's product and version.
 func (v *visit) identify(ctx context.Context) error {
 	local, err := v.query(ctx, "SELECT * FROM system.local")
 	if err != nil {
@@ -152,6 +171,7 @@ func (v *visit) discover(ctx context.Context) error {
 	return nil
 }
 
+// tryDisguised runs one such query, and fails if its answer cannot be masked or shows a real peer.
 func (v *visit) tryDisguised(ctx context.Context, text string) error {
 	topology := v.cluster.Topology()
 	self := netip.MustParseAddrPort("127.0.0.1:9042")

@@ -9,10 +9,11 @@ import (
 	"time"
 )
 
-// Each warning or error is logged so many times in a window. The next one after that says how many were left out.
 const (
-	allowed = 5
-	window  = time.Minute
+	// The same warning or error is logged at most maxRepeats times in a window.
+	// The first one of the next window says how many were left out.
+	maxRepeats = 5
+	window     = time.Minute
 	// maxMessages bounds what is remembered, since a message may quote its cause.
 	maxMessages = 256
 )
@@ -27,34 +28,38 @@ func New(w io.Writer, asJSON, verbose bool) *slog.Logger {
 	if asJSON {
 		handler = slog.NewJSONHandler(w, options)
 	}
-	return slog.New(sparing{handler, &repeats{byMessage: map[string]repeat{}}})
+	return slog.New(repeatFilter{Handler: handler, repeats: &repeats{byMessage: map[string]repeat{}}})
 }
 
-type sparing struct {
+// repeatFilter is a handler that drops the warnings and errors that have been repeated too often.
+type repeatFilter struct {
 	slog.Handler
-	*repeats
+	repeats *repeats
 }
 
-func (s sparing) WithAttrs(attrs []slog.Attr) slog.Handler {
-	return sparing{s.Handler.WithAttrs(attrs), s.repeats}
+func (f repeatFilter) WithAttrs(attrs []slog.Attr) slog.Handler {
+	return repeatFilter{Handler: f.Handler.WithAttrs(attrs), repeats: f.repeats}
 }
 
-func (s sparing) WithGroup(name string) slog.Handler {
-	return sparing{s.Handler.WithGroup(name), s.repeats}
+func (f repeatFilter) WithGroup(name string) slog.Handler {
+	return repeatFilter{Handler: f.Handler.WithGroup(name), repeats: f.repeats}
 }
 
-func (s sparing) Handle(ctx context.Context, r slog.Record) error {
-	if r.Level >= slog.LevelWarn {
-		switch leftOut, isDue := s.note(r.Message, r.Time); {
-		case !isDue:
-			return nil
-		case leftOut > 0:
-			r.AddAttrs(slog.Int("repeats_left_out", leftOut))
-		}
+func (f repeatFilter) Handle(ctx context.Context, r slog.Record) error {
+	if r.Level < slog.LevelWarn {
+		return f.Handler.Handle(ctx, r)
 	}
-	return s.Handler.Handle(ctx, r)
+	leftOut, shouldLog := f.repeats.record(r.Message, r.Time)
+	if !shouldLog {
+		return nil
+	}
+	if leftOut > 0 {
+		r.AddAttrs(slog.Int("repeats_left_out", leftOut))
+	}
+	return f.Handler.Handle(ctx, r)
 }
 
+// repeats counts each message in its current window, for a logger and all that derive from it.
 type repeats struct {
 	mu        sync.Mutex
 	byMessage map[string]repeat
@@ -65,7 +70,9 @@ type repeat struct {
 	count int
 }
 
-func (r *repeats) note(message string, now time.Time) (leftOut int, isDue bool) {
+// record counts a message and reports whether to log it. If the message opens a new window,
+// leftOut is how often it was dropped in the last one.
+func (r *repeats) record(message string, now time.Time) (leftOut int, shouldLog bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	seen, isKnown := r.byMessage[message]
@@ -73,10 +80,10 @@ func (r *repeats) note(message string, now time.Time) (leftOut int, isDue bool) 
 		clear(r.byMessage)
 	}
 	if now.Sub(seen.since) > window {
-		leftOut = max(0, seen.count-allowed)
+		leftOut = max(0, seen.count-maxRepeats)
 		seen = repeat{since: now}
 	}
 	seen.count++
 	r.byMessage[message] = seen
-	return leftOut, seen.count <= allowed
+	return leftOut, seen.count <= maxRepeats
 }

@@ -14,10 +14,13 @@ func TestRepeatedFaultIsCountedAndNotLogged(t *testing.T) {
 		log.With("client", 1).Warn("again")
 	}
 	log.Error("another")
-	if err := log.Handler().Handle(t.Context(), slog.NewRecord(time.Now().Add(2*window), slog.LevelWarn, "again", 0)); err != nil {
+	later := slog.NewRecord(time.Now().Add(2*window), slog.LevelWarn, "again", 0)
+	if err := log.Handler().Handle(t.Context(), later); err != nil {
 		t.Fatal(err)
 	}
-	if got := out.String(); strings.Count(got, "\n") != allowed+2 || !strings.HasSuffix(got, `"msg":"again","repeats_left_out":995}`+"\n") {
+	got := out.String()
+	const ending = `"msg":"again","repeats_left_out":995}` + "\n"
+	if strings.Count(got, "\n") != maxRepeats+2 || !strings.HasSuffix(got, ending) {
 		t.Errorf("got:\n%s", got)
 	}
 }

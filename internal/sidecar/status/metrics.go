@@ -25,7 +25,8 @@ func (m *Monitor) Collect(sink metrics.Sink) {
 	}
 	for database, leader := range s.Leaders {
 		if leader != "" {
-			sink.Gauge("leader_info", "1 for where a database's strong requests go.", 1, "database", database, "leader", leader)
+			sink.Gauge("leader_info", "1 for where a database's strong requests go.",
+				1, "database", database, "leader", leader)
 		}
 	}
 	if s.Sync != nil {
@@ -39,10 +40,12 @@ func (m *Monitor) Collect(sink metrics.Sink) {
 func collectRequests(sink metrics.Sink, s *proxy.Stats) {
 	for class := range selector.Class(selector.Classes) {
 		for ending, n := range s.Requests[class] {
-			sink.Counter("requests_total", "Requests answered.", float64(n), "kind", class.String(), "outcome", proxy.Ending(ending).String())
+			sink.Counter("requests_total", "Requests answered.",
+				float64(n), "kind", class.String(), "outcome", proxy.Ending(ending).String())
 		}
 		h := &s.Latency[class]
-		sink.Histogram("request_duration_seconds", "Time from a request's arrival to its reply.", h.Count, h.Sum, h.Buckets(), "kind", class.String())
+		sink.Histogram("request_duration_seconds", "Time from a request's arrival to its reply.",
+			h.Count, h.Sum, h.Buckets(), "kind", class.String())
 	}
 	sink.Counter("hedges_total", "Requests repeated because their replica fell silent, or was late.", float64(s.Hedges))
 	sink.Counter("hedge_wins_total", "Hedges that answered first.", float64(s.HedgeWins))
@@ -58,12 +61,15 @@ func collectReplica(sink metrics.Sink, r *proxy.ReplicaStats) {
 	if r.RateLimit > 0 {
 		limit = r.RateLimit
 	}
-	sink.Gauge("replica_up", "0 if it could not be reached when it was last wanted.", metrics.Truth(!r.IsDown), label...)
-	sink.Counter("replica_attempts_total", "Requests sent to it, hedges and retries included.", float64(r.Attempts), label...)
+	sink.Gauge("replica_up", "0 if it could not be reached when it was last wanted.",
+		metrics.Truth(!r.IsDown), label...)
+	sink.Counter("replica_attempts_total", "Requests sent to it, hedges and retries included.",
+		float64(r.Attempts), label...)
 	sink.Counter("replica_faults_total", "Those that it failed or never answered.", float64(r.Faults), label...)
 	sink.Counter("replica_served_total", "Those that it served.", float64(r.Served), label...)
 	sink.Counter("replica_served_seconds_total", "The sum of their response times.", r.ServedSeconds, label...)
-	sink.Gauge("replica_score_seconds", "Its C3 score with nothing outstanding; the lowest wins.", r.Score.Seconds(), label...)
+	sink.Gauge("replica_score_seconds", "Its C3 score with nothing outstanding; the lowest wins.",
+		r.Score.Seconds(), label...)
 	sink.Gauge("replica_outstanding_requests", "Answers that it owes.", float64(r.Outstanding), label...)
 	sink.Gauge("replica_rate_limit_requests_per_second", "Its rate limit, or +Inf.", limit, label...)
 	if r.FeedbackAge > 0 {
@@ -80,7 +86,8 @@ func collectCQL(sink metrics.Sink, s *cql.Stats) {
 	sink.Gauge("cql_prepared_statements", "Statements in the cache.", float64(s.Statements))
 	sink.Gauge("cql_unread_bytes", "Replies that clients have not made room for.", float64(s.UnreadBytes))
 	for reason, n := range s.Refusals {
-		sink.Counter("cql_refusals_total", "Connections and requests refused before dispatch.", float64(n), "reason", reason)
+		sink.Counter("cql_refusals_total", "Connections and requests refused before dispatch.",
+			float64(n), "reason", reason)
 	}
 }
 
@@ -89,13 +96,16 @@ func collectQuorums(sink metrics.Sink, s *quorum.Status) {
 	sink.Gauge("quorum_tail_replicas", waits, float64(s.Tail.R), "kind", "read")
 	sink.Gauge("quorum_tail_replicas", waits, float64(s.Tail.W), "kind", "write")
 	for _, hot := range s.Hot {
-		sink.Gauge("quorum_hot_keys", "Keys that have their own pair.", float64(hot.Keys), "r", strconv.Itoa(hot.R), "w", strconv.Itoa(hot.W))
+		sink.Gauge("quorum_hot_keys", "Keys that have their own pair.",
+			float64(hot.Keys), "r", strconv.Itoa(hot.R), "w", strconv.Itoa(hot.W))
 	}
 	sink.Gauge("quorum_phase_info", "1 for what the table is doing about its quorums.", 1, "phase", string(s.Phase))
-	sink.Gauge("quorum_degraded", "1 while a replica that was missed has not answered again.", metrics.Truth(s.Degraded))
+	sink.Gauge("quorum_degraded", "1 while a replica that was missed has not answered again.",
+		metrics.Truth(s.Degraded))
 	sink.Counter("quorum_changes_total", "Changes of the pairs.", float64(s.Changed))
 	sink.Counter("quorum_write_backs_total", "Keys written back in the background.", float64(s.WriteBacks))
-	sink.Counter("quorum_repeats_total", "Requests whose quorum had become too small by their reply.", float64(s.Repeats))
+	sink.Counter("quorum_repeats_total", "Requests whose quorum had become too small by their reply.",
+		float64(s.Repeats))
 }
 
 func collectSync(sink metrics.Sink, s *optimizer.SyncState) {

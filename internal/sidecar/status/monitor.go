@@ -16,8 +16,10 @@ import (
 
 const (
 	sampleEvery = 2 * time.Second
-	// kept makes five minutes, and recent the ten seconds that count as now.
-	kept, recent = 150, 5
+	// keptSamples make a history of five minutes.
+	keptSamples = 150
+	// recentSamples make the ten seconds that count as now.
+	recentSamples = 5
 )
 
 // Snapshot is a sidecar's state at one moment.
@@ -27,9 +29,9 @@ type Snapshot struct {
 	// CQL and Sync are nil without a CQL port and an optimizer.
 	CQL  *cql.Stats
 	Sync *optimizer.SyncState
-	// Leaders are by database. For a store without one, it is the recommended site.
+	// Leaders has each database's leader or, for a store without leaders, its recommended site.
 	Leaders map[string]string
-	// Quorums is nil unless the key-value table has had adaptive ones, or they cannot be read.
+	// Quorums is nil unless the key-value table has had adaptive quorums, or its quorums cannot be read.
 	Quorums *quorum.Status
 	// SlowTables, if set, finds the tables whose settings make quorum reads wait. Only the page needs them.
 	SlowTables func() []cassandra.SlowTable
@@ -44,7 +46,7 @@ type Monitor struct {
 	mu       sync.Mutex
 	last     proxy.Stats
 	lastAt   time.Time
-	whole    []Moment
+	history  []Moment
 	replicas map[string][]interval
 }
 
@@ -56,9 +58,15 @@ type Moment struct {
 	Backlog  int     `json:"backlog"`
 }
 
-// interval is a replica over one. It is small, since hundreds are kept for each of hundreds of replicas.
+// interval is what a replica did between two samples. It is small, since hundreds are kept for each of
+// hundreds of replicas.
 type interval struct {
-	attempts, allAttempts, served, faults, servedMs, scoreMs float32
+	attempts    float32
+	allAttempts float32 // of all replicas together
+	served      float32
+	faults      float32
+	servedMs    float32 // the sum of the response times
+	scoreMs     float32
 }
 
 // Run keeps the history until the context ends.
@@ -75,6 +83,7 @@ func (m *Monitor) Run(ctx context.Context) {
 	}
 }
 
+// sample adds what has happened since the last sample to the histories.
 func (m *Monitor) sample(stats proxy.Stats, now time.Time) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -86,39 +95,57 @@ func (m *Monitor) sample(stats proxy.Stats, now time.Time) {
 	if isFirst {
 		return
 	}
-	requests, faults := count(&stats.Totals)
-	requestsBefore, faultsBefore := count(&last.Totals)
-	m.whole = keep(m.whole, Moment{
-		(requests - requestsBefore) / seconds, (faults - faultsBefore) / seconds, float64(stats.Hedges-last.Hedges) / seconds, stats.Backlog,
-	})
+	m.history = appendBounded(m.history, momentBetween(&last, &stats, seconds))
+	m.sampleReplicas(last.Replicas, stats.Replicas)
+}
 
-	before := map[string]proxy.ReplicaTotals{}
-	all := float32(0)
-	for _, r := range last.Replicas {
-		before[r.Address] = r.ReplicaTotals
+func momentBetween(before, after *proxy.Stats, seconds float64) Moment {
+	requestsBefore, faultsBefore := countRequests(&before.Totals)
+	requests, faults := countRequests(&after.Totals)
+	return Moment{
+		Requests: (requests - requestsBefore) / seconds,
+		Faults:   (faults - faultsBefore) / seconds,
+		Hedges:   float64(after.Hedges-before.Hedges) / seconds,
+		Backlog:  after.Backlog,
 	}
-	for _, r := range stats.Replicas {
-		if r.Attempts < before[r.Address].Attempts { // it has left and come back
-			delete(before, r.Address)
+}
+
+// sampleReplicas extends the history of each current replica, and forgets those that have left.
+func (m *Monitor) sampleReplicas(previous, current []proxy.ReplicaStats) {
+	totalsBefore := map[string]proxy.ReplicaTotals{}
+	for _, r := range previous {
+		totalsBefore[r.Address] = r.ReplicaTotals
+	}
+	var allAttempts float32
+	for _, r := range current {
+		if r.Attempts < totalsBefore[r.Address].Attempts { // it has left and come back
+			delete(totalsBefore, r.Address)
 		}
-		all += float32(r.Attempts - before[r.Address].Attempts)
+		allAttempts += float32(r.Attempts - totalsBefore[r.Address].Attempts)
 	}
-	replicas := make(map[string][]interval, len(stats.Replicas))
-	for _, r := range stats.Replicas {
-		b := before[r.Address]
-		replicas[r.Address] = keep(m.replicas[r.Address], interval{
-			float32(r.Attempts - b.Attempts), all, float32(r.Served - b.Served), float32(r.Faults - b.Faults),
-			float32(1e3 * (r.ServedSeconds - b.ServedSeconds)), float32(milliseconds(r.Score)),
+	histories := make(map[string][]interval, len(current))
+	for _, r := range current {
+		before := totalsBefore[r.Address]
+		histories[r.Address] = appendBounded(m.replicas[r.Address], interval{
+			attempts:    float32(r.Attempts - before.Attempts),
+			allAttempts: allAttempts,
+			served:      float32(r.Served - before.Served),
+			faults:      float32(r.Faults - before.Faults),
+			servedMs:    float32(1e3 * (r.ServedSeconds - before.ServedSeconds)),
+			scoreMs:     float32(milliseconds(r.Score)),
 		})
 	}
-	m.replicas = replicas
+	m.replicas = histories
 }
 
-func keep[T any](history []T, newest T) []T {
-	return append(slices.Delete(history, 0, max(0, len(history)+1-kept)), newest)
+// appendBounded appends to a history, and drops the oldest samples beyond keptSamples.
+func appendBounded[T any](history []T, newest T) []T {
+	excess := max(0, len(history)+1-keptSamples)
+	history = slices.Delete(history, 0, excess)
+	return append(history, newest)
 }
 
-func count(t *proxy.Totals) (requests, faults float64) {
+func countRequests(t *proxy.Totals) (requests, faults float64) {
 	for _, byEnding := range t.Requests {
 		for ending, n := range byEnding {
 			requests += float64(n)

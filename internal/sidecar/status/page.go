@@ -20,42 +20,56 @@ var page = sync.OnceValue(func() *template.Template {
 	return template.Must(template.New("").Funcs(template.FuncMap{"figure": chart.Figure}).Parse(pageSource))
 })
 
+// pageView is what page.html draws. Its strings are the points of sparklines.
+type pageView struct {
+	Status
+	IsLive                                         bool
+	RequestLine, FaultLine, HedgeLine, BacklogLine string
+	Rows                                           []replicaRow
+}
+
+type replicaRow struct {
+	Replica
+	Percent                   float64
+	Shares, Latencies, Scores string
+}
+
 // WritePage draws the status as HTML, with no script. A live page reloads itself.
 func (s Status) WritePage(out io.Writer, isLive bool) error {
-	type row struct {
-		Replica
-		Percent                   float64
-		Shares, Latencies, Scores string
-	}
-	view := struct {
-		Status
-		IsLive                                         bool
-		RequestLine, FaultLine, HedgeLine, BacklogLine string
-		Rows                                           []row
-	}{Status: s, IsLive: isLive}
+	view := pageView{Status: s, IsLive: isLive, Rows: replicaRows(s.Replicas)}
 	view.RequestLine = sparklines(func(m Moment) float64 { return m.Requests }, s.History)[0]
 	view.FaultLine = sparklines(func(m Moment) float64 { return m.Faults }, s.History)[0]
 	view.HedgeLine = sparklines(func(m Moment) float64 { return m.Hedges }, s.History)[0]
 	view.BacklogLine = sparklines(func(m Moment) float64 { return float64(m.Backlog) }, s.History)[0]
+	return page().Execute(out, view)
+}
 
-	histories := make([][]Point, len(s.Replicas))
-	for i, r := range s.Replicas {
+func replicaRows(replicas []Replica) (rows []replicaRow) {
+	histories := make([][]Point, len(replicas))
+	for i, r := range replicas {
 		histories[i] = r.History
 	}
 	shares := sparklines(func(p Point) float64 { return p.Share }, histories...)
 	latencies := sparklines(func(p Point) float64 { return p.LatencyMs }, histories...)
-	scores := sparklines(func(p Point) float64 { return math.Log1p(p.ScoreMs) }, histories...) // a cube would flatten all but its peak
-	for i, r := range s.Replicas {
-		view.Rows = append(view.Rows, row{r, 100 * r.Share, shares[i], latencies[i], scores[i]})
+	// A score grows with the cube of the queue, so on a linear scale its peak would flatten all else.
+	scores := sparklines(func(p Point) float64 { return math.Log1p(p.ScoreMs) }, histories...)
+	for i, r := range replicas {
+		rows = append(rows, replicaRow{
+			Replica:   r,
+			Percent:   100 * r.Share,
+			Shares:    shares[i],
+			Latencies: latencies[i],
+			Scores:    scores[i],
+		})
 	}
-	return page().Execute(out, view)
+	return rows
 }
 
 // sparklines returns the points of a polyline for each history, all on one scale, and ending now.
 func sparklines[T any](value func(T) float64, histories ...[]T) []string {
-	const height = 30
-	top := 1e-9
-	longest := 30
+	const width, height = 150, 30 // as in the viewBox of page.html
+	top := 1e-9                   // above zero, since it divides
+	longest := 30                 // so that a short history is not stretched over the whole width
 	for _, history := range histories {
 		for _, sample := range history {
 			top = max(top, value(sample))
@@ -66,7 +80,10 @@ func sparklines[T any](value func(T) float64, histories ...[]T) []string {
 	for i, history := range histories {
 		var points strings.Builder
 		for j, sample := range history {
-			fmt.Fprintf(&points, "%.1f,%.1f ", float64(kept*(longest-len(history)+j+1))/float64(longest), height*(1-value(sample)/top))
+			slot := longest - len(history) + j + 1
+			x := float64(width*slot) / float64(longest)
+			y := height * (1 - value(sample)/top)
+			fmt.Fprintf(&points, "%.1f,%.1f ", x, y)
 		}
 		lines[i] = points.String()
 	}

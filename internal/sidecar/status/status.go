@@ -31,19 +31,19 @@ type Status struct {
 	SlowTables []SlowTable `json:"slow_tables,omitempty"`
 }
 
-// SlowTable is one on which a quorum read waits long for a frozen replica.
+// SlowTable is a table on which a quorum read waits long for a frozen replica.
 type SlowTable struct {
 	Name             string `json:"name"`
 	SpeculativeRetry string `json:"speculative_retry"`
 	Fix              string `json:"fix"`
 }
 
-// Replica is one that has been used. Its point is of the last ten seconds.
+// Replica is a replica that has been used. Its point covers the last ten seconds.
 type Replica struct {
 	Name string `json:"name"`
 	Point
 	Outstanding int `json:"outstanding"`
-	// These are zero without feedback, and without a limit.
+	// Queue and ServiceMs are zero without feedback, and RateLimit is zero without a limit.
 	Queue     float64 `json:"queue"`
 	ServiceMs float64 `json:"service_ms"`
 	RateLimit float64 `json:"rate_limit_per_s"`
@@ -67,7 +67,7 @@ type Database struct {
 	Reason      string `json:"reason,omitempty"`
 }
 
-// Optimizer is the state of the link to it.
+// Optimizer is the state of the link to the optimizer.
 type Optimizer struct {
 	SyncedAt time.Time `json:"synced_at,omitzero"`
 	Error    string    `json:"error,omitempty"`
@@ -77,8 +77,12 @@ type Optimizer struct {
 func (m *Monitor) Status() Status {
 	snapshot := m.Snapshot()
 	s := Status{
-		Version: version.String(), Cluster: snapshot.Cluster, Ready: true, IntervalS: int(sampleEvery.Seconds()),
-		InFlight: snapshot.InFlight, Replicas: []Replica{}, Quorums: snapshot.Quorums,
+		Version:   version.String(),
+		Cluster:   snapshot.Cluster,
+		Ready:     true,
+		IntervalS: int(sampleEvery.Seconds()),
+		InFlight:  snapshot.InFlight,
+		Quorums:   snapshot.Quorums,
 	}
 	if err := m.Ready(); err != nil {
 		s.Ready = false
@@ -93,32 +97,45 @@ func (m *Monitor) Status() Status {
 
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	s.History = append([]Moment{}, m.whole...)
-	if len(m.whole) > 0 {
-		s.Moment = m.whole[len(m.whole)-1]
+	s.History = append([]Moment{}, m.history...)
+	if len(m.history) > 0 {
+		s.Moment = m.history[len(m.history)-1]
 	}
 	s.Backlog = snapshot.Backlog
-	latest := make([]interval, len(snapshot.Replicas))
-	latencies := []float64(nil)
-	for i, r := range snapshot.Replicas {
-		latest[i] = sumOfRecent(m.replicas[r.Address])
-		if latest[i].served > 0 {
-			latencies = append(latencies, latest[i].point().LatencyMs)
+	s.Replicas = m.describeReplicas(snapshot.Replicas)
+	return s
+}
+
+// describeReplicas joins each replica's present state with its history. The caller holds m.mu.
+func (m *Monitor) describeReplicas(replicas []proxy.ReplicaStats) []Replica {
+	recent := make([]interval, len(replicas))
+	var latencies []float64
+	for i, r := range replicas {
+		recent[i] = sumOfRecent(m.replicas[r.Address])
+		if recent[i].served > 0 {
+			latencies = append(latencies, recent[i].point().LatencyMs)
 		}
 	}
 	slices.Sort(latencies)
-	for i, r := range snapshot.Replicas {
+	all := make([]Replica, 0, len(replicas))
+	for i, r := range replicas {
 		described := Replica{
-			Name: r.Address, Point: latest[i].point(), Outstanding: r.Outstanding, History: []Point{},
-			Queue: r.Queue, ServiceMs: milliseconds(r.Service), RateLimit: r.RateLimit, Avoided: whyAvoided(r, latest[i], latencies),
+			Name:        r.Address,
+			Point:       recent[i].point(),
+			Outstanding: r.Outstanding,
+			Queue:       r.Queue,
+			ServiceMs:   milliseconds(r.Service),
+			RateLimit:   r.RateLimit,
+			Avoided:     whyAvoided(r, recent[i], latencies),
+			History:     []Point{},
 		}
 		described.ScoreMs = milliseconds(r.Score)
 		for _, past := range m.replicas[r.Address] {
 			described.History = append(described.History, past.point())
 		}
-		s.Replicas = append(s.Replicas, described)
+		all = append(all, described)
 	}
-	return s
+	return all
 }
 
 func (s *Status) describeLeaders(snapshot *Snapshot) {
@@ -127,12 +144,17 @@ func (s *Status) describeLeaders(snapshot *Snapshot) {
 		byName[name] = Database{Name: name, Leader: leader}
 	}
 	if sync := snapshot.Sync; sync != nil {
-		s.Optimizer = (&Optimizer{SyncedAt: sync.SyncedAt})
+		s.Optimizer = &Optimizer{SyncedAt: sync.SyncedAt}
 		if sync.Err != nil {
 			s.Optimizer.Error = sync.Err.Error()
 		}
 		for name, advice := range sync.Advice {
-			byName[name] = Database{name, snapshot.Leaders[name], advice.Leader, advice.Reason}
+			byName[name] = Database{
+				Name:        name,
+				Leader:      snapshot.Leaders[name],
+				Recommended: advice.Leader,
+				Reason:      advice.Reason,
+			}
 		}
 	}
 	s.Databases = slices.AppendSeq([]Database{}, maps.Values(byName))
@@ -140,23 +162,27 @@ func (s *Status) describeLeaders(snapshot *Snapshot) {
 }
 
 func sumOfRecent(history []interval) (sum interval) {
-	for _, i := range history[max(0, len(history)-recent):] {
-		sum.attempts = sum.attempts + i.attempts
-		sum.allAttempts = sum.allAttempts + i.allAttempts
-		sum.served = sum.served + i.served
-		sum.servedMs = sum.servedMs + i.servedMs
-		sum.faults = sum.faults + i.faults
+	for _, i := range history[max(0, len(history)-recentSamples):] {
+		sum.attempts += i.attempts
+		sum.allAttempts += i.allAttempts
+		sum.served += i.served
+		sum.servedMs += i.servedMs
+		sum.faults += i.faults
 	}
 	return sum
 }
 
 func (i interval) point() Point {
-	return Point{float64(i.attempts / max(i.allAttempts, 1)), float64(i.servedMs / max(i.served, 1)), float64(i.scoreMs)}
+	return Point{
+		Share:     float64(i.attempts / max(i.allAttempts, 1)),
+		LatencyMs: float64(i.servedMs / max(i.served, 1)),
+		ScoreMs:   float64(i.scoreMs),
+	}
 }
 
-// whyAvoided takes the sorted mean latencies of all replicas that serve.
-func whyAvoided(r proxy.ReplicaStats, latest interval, latencies []float64) string {
-	p := latest.point()
+// whyAvoided returns why a replica gets less than its share, or "" if it does not.
+// The latencies are the means of all replicas that serve, sorted.
+func whyAvoided(r proxy.ReplicaStats, recent interval, latencies []float64) string {
 	switch {
 	case r.IsDown:
 		return "it cannot be reached"
@@ -164,11 +190,17 @@ func whyAvoided(r proxy.ReplicaStats, latest interval, latencies []float64) stri
 		return fmt.Sprintf("it owes answers, and has given none for %v", r.Silence.Round(10*time.Millisecond))
 	case r.RateLimit > 0:
 		return fmt.Sprintf("it is falling behind, and is limited to %.0f requests/s", r.RateLimit)
-	case latest.faults > latest.attempts/10:
-		return fmt.Sprintf("it failed %.0f of its last %.0f requests", latest.faults, latest.attempts)
-	case len(latencies) > 1 && p.LatencyMs > 2*latencies[(len(latencies)-1)/2] && p.Share < 0.5/float64(len(latencies)):
-		return fmt.Sprintf("it takes %.1f ms, where the typical replica takes %.1f ms", p.LatencyMs, latencies[(len(latencies)-1)/2])
-	default:
-		return ""
+	case recent.faults > recent.attempts/10:
+		return fmt.Sprintf("it failed %.0f of its last %.0f requests", recent.faults, recent.attempts)
+	case len(latencies) < 2:
+		return "" // there is nothing to compare it with
 	}
+	p := recent.point()
+	median := latencies[(len(latencies)-1)/2]
+	isSlow := p.LatencyMs > 2*median
+	isUnderHalfItsShare := p.Share < 0.5/float64(len(latencies))
+	if isSlow && isUnderHalfItsShare {
+		return fmt.Sprintf("it takes %.1f ms, where the typical replica takes %.1f ms", p.LatencyMs, median)
+	}
+	return ""
 }

@@ -29,8 +29,14 @@ func TestEachReasonToAvoidAReplicaIsTold(t *testing.T) {
 		return proxy.ReplicaTotals{Attempts: n, Served: n, ServedSeconds: float64(n) * ms / 1e3}
 	}
 	want := map[string]string{
-		"fast": "", "also fast": "", "slow but busy": "", "down": "cannot be reached", "frozen": "none for 2s",
-		"behind": "limited to 40 requests/s", "failing": "failed 9 of its last 10", "slow": "takes 50.0 ms, where the typical replica takes 1.0 ms",
+		"fast":          "",
+		"also fast":     "",
+		"slow but busy": "",
+		"down":          "cannot be reached",
+		"frozen":        "none for 2s",
+		"behind":        "limited to 40 requests/s",
+		"failing":       "failed 9 of its last 10",
+		"slow":          "takes 50.0 ms, where the typical replica takes 1.0 ms",
 	}
 	s := &Snapshot{}
 	m := monitorOf(s)
@@ -43,11 +49,16 @@ func TestEachReasonToAvoidAReplicaIsTold(t *testing.T) {
 		{Address: "down", IsDown: true},
 		{Address: "frozen", View: selector.View{Silence: 2 * time.Second}},
 		{Address: "behind", RateLimit: 40},
-		{Address: "failing", ReplicaTotals: proxy.ReplicaTotals{Attempts: 10, Served: 1, Faults: 9, ServedSeconds: 0.001}},
+		{
+			Address:       "failing",
+			ReplicaTotals: proxy.ReplicaTotals{Attempts: 10, Served: 1, Faults: 9, ServedSeconds: 0.001},
+		},
 	}
 	m.sample(s.Stats, time.Now().Add(sampleEvery))
 	for _, r := range m.Status().Replicas {
-		if !strings.Contains(r.Avoided, want[r.Name]) || (r.Avoided == "") != (want[r.Name] == "") || r.Name == "fast" && float32(r.Share) != 0.4 {
+		hasReason := strings.Contains(r.Avoided, want[r.Name]) && (r.Avoided == "") == (want[r.Name] == "")
+		hasShare := r.Name != "fast" || float32(r.Share) == 0.4
+		if !hasReason || !hasShare {
 			t.Errorf("got %+v, want %q", r, want[r.Name])
 		}
 	}
@@ -56,19 +67,22 @@ func TestEachReasonToAvoidAReplicaIsTold(t *testing.T) {
 func TestHistoryIsBoundedAndForgetsReplicasThatLeave(t *testing.T) {
 	s := &Snapshot{}
 	m := monitorOf(s)
-	for i := range 3 * kept {
+	for i := range 3 * keptSamples {
 		s.Requests[0][0] += 10
 		s.Replicas = []proxy.ReplicaStats{{Address: "stays"}, {Address: time.Duration(i).String()}}
 		m.sample(s.Stats, time.Unix(int64(2*i+1), 0))
 	}
-	if got := m.Status(); len(got.History) != kept || len(got.Replicas[0].History) != kept || len(m.replicas) != 2 || got.Requests != 5 || got.Faults != 5 {
+	got := m.Status()
+	isBounded := len(got.History) == keptSamples && len(got.Replicas[0].History) == keptSamples
+	if !isBounded || len(m.replicas) != 2 || got.Requests != 5 || got.Faults != 5 {
 		t.Errorf("got %d moments, %d replicas and %+v", len(got.History), len(m.replicas), got.Moment)
 	}
 }
 
 func TestManualListsEveryMetric(t *testing.T) {
+	replica := proxy.ReplicaStats{Address: "no UTF-8: \xff", View: selector.View{FeedbackAge: 1}}
 	everything := &Snapshot{
-		Stats:   proxy.Stats{Replicas: []proxy.ReplicaStats{{Address: "no UTF-8: \xff", View: selector.View{FeedbackAge: 1}}}},
+		Stats:   proxy.Stats{Replicas: []proxy.ReplicaStats{replica}},
 		CQL:     &cql.Stats{Refusals: map[string]uint64{"": 0}},
 		Sync:    &optimizer.SyncState{Err: errors.New("")},
 		Leaders: map[string]string{"a": "b"},
@@ -89,7 +103,9 @@ func TestManualListsEveryMetric(t *testing.T) {
 		return slices.Sorted(maps.Keys(found))
 	}
 	sidecars, _, _ := strings.Cut(string(manual), "## The optimizer")
-	if served, listed := names(`# TYPE (manx_\w+)`, ctx.Response.Body()), names("(?m)^\\| `(manx_\\w+)", []byte(sidecars)); !slices.Equal(served, listed) {
+	served := names(`# TYPE (manx_\w+)`, ctx.Response.Body())
+	listed := names("(?m)^\\| `(manx_\\w+)", []byte(sidecars))
+	if !slices.Equal(served, listed) {
 		t.Errorf("served: %v\nlisted: %v", served, listed)
 	}
 }

@@ -1,0 +1,42 @@
+package config
+
+import (
+	"context"
+	"net"
+	"slices"
+)
+
+// Etcd says how to reach an etcd cluster.
+//
+//nolint:lll // A struct tag cannot be wrapped, and these hold the help text.
+type Etcd struct {
+	Endpoints    []string `name:"etcd-endpoints" group:"etcd" placeholder:"URL" help:"etcd members to discover the cluster from. https means TLS."`
+	Username     string   `name:"etcd-username" group:"etcd" placeholder:"USER" help:"Login."`
+	Password     string   `name:"etcd-password" group:"etcd" placeholder:"TEXT" help:"Its password."`
+	PasswordFile string   `name:"etcd-password-file" group:"etcd" placeholder:"FILE" help:"File that holds it."`
+	CAFile       string   `name:"etcd-ca-file" group:"etcd" placeholder:"FILE" help:"Authorities to trust in place of the system's."`
+	CertFile     string   `name:"etcd-cert-file" group:"etcd" placeholder:"FILE" help:"Client certificate."`
+	KeyFile      string   `name:"etcd-key-file" group:"etcd" placeholder:"FILE" help:"Its key."`
+	// Dial lets the lab put delays between a sidecar and the members.
+	Dial func(ctx context.Context, address string) (net.Conn, error) `kong:"-"`
+}
+
+func (e *Etcd) rules() []rule {
+	isMalformed := func(endpoint string) bool { return !isURL(endpoint, "http", "https") }
+	isPlain := func(endpoint string) bool { return !isURL(endpoint, "https") }
+	hasTLSFiles := e.CAFile != "" || e.CertFile != ""
+	hasPassword := e.Password != "" || e.PasswordFile != ""
+	return []rule{
+		{
+			!slices.ContainsFunc(e.Endpoints, isMalformed),
+			"--etcd-endpoints takes URLs with a port and without a login, such as http://127.0.0.1:2379",
+		},
+		{
+			!hasTLSFiles || !slices.ContainsFunc(e.Endpoints, isPlain),
+			"--etcd-ca-file and --etcd-cert-file need https in --etcd-endpoints",
+		},
+		certificateWithKey("--etcd", e.CertFile, e.KeyFile),
+		valueOrFile("--etcd-password", e.Password, e.PasswordFile),
+		{!hasPassword || e.Username != "", "an etcd password needs --etcd-username"},
+	}
+}

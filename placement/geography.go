@@ -13,8 +13,8 @@ type geography struct {
 	reads, writes *traffic
 	failures      []failure
 	prices        []float64
-	// writing is the cost of each replica, which every write is sent to: the paper's Equation 12.
-	writing float64
+	// writeCost is the cost of each replica, which every write is sent to: the paper's Equation 12.
+	writeCost float64
 }
 
 // traffic is the reads, or the writes.
@@ -36,8 +36,9 @@ type view struct {
 	nearestFirst []int
 }
 
-func newView(trips []float64) *view { return &view{trips, ascending(trips)} }
+func newView(trips []float64) *view { return &view{trips: trips, nearestFirst: ascending(trips)} }
 
+// quorumTime returns the round trip to the replica that completes a quorum, or infinity if there are too few.
 func (v *view) quorumTime(isReplica []bool, quorum int) float64 {
 	for _, place := range v.nearestFirst {
 		if isReplica[place] {
@@ -58,15 +59,18 @@ type failure struct {
 }
 
 func newGeography(p QuorumProblem) (g *geography, unknown error) {
-	p.Places, p.RTT = slices.Sorted(slices.Values(p.Places)), p.RTT.noting(&unknown)
+	p.Places = slices.Sorted(slices.Values(p.Places))
+	p.RTT = p.RTT.noting(&unknown)
 	g = &geography{QuorumProblem: p}
 	g.reads = g.trafficOf(p.ReadWeight, WeakRead, BoundedRead, StrongRead)
 	g.writes = g.trafficOf(p.WriteWeight, Write, MultiWrite)
 	if p.Model == Contingency {
-		alone := slices.Concat(p.Places, p.Workload.places())
-		slices.Sort(alone)
-		for _, places := range slices.Concat(slices.Collect(slices.Chunk(slices.Compact(alone), 1)), p.Domains) {
-			g.failures = append(g.failures, g.failureOf(places))
+		everywhere := distinct(slices.Concat(p.Places, p.Workload.places()))
+		for _, place := range everywhere {
+			g.failures = append(g.failures, g.failureOf([]string{place}))
+		}
+		for _, domain := range p.Domains {
+			g.failures = append(g.failures, g.failureOf(domain))
 		}
 	}
 	if p.Model == Cost {
@@ -81,7 +85,7 @@ func newGeography(p QuorumProblem) (g *geography, unknown error) {
 			g.prices = append(g.prices, price(place))
 		}
 		for _, s := range g.writes.sources {
-			g.writing += s.count * price(s.name)
+			g.writeCost += s.count * price(s.name)
 		}
 	}
 	return g, unknown
@@ -109,7 +113,7 @@ func (g *geography) trafficOf(weight float64, operations ...Operation) *traffic 
 
 func (g *geography) failureOf(names []string) failure {
 	f := failure{detours: map[string]*view{}}
-	left := []string(nil)
+	var left []string
 	for i, place := range g.Places {
 		if slices.Contains(names, place) {
 			f.places = append(f.places, i)
@@ -145,12 +149,13 @@ type setUp struct {
 	normal, worst float64
 }
 
+// evaluate scores a set of replicas with a read quorum of r.
 func (g *geography) evaluate(set []int, r int) setUp {
 	set = slices.Sorted(slices.Values(set))
 	s := setUp{set: set, Quorums: Quorums{Replicas: pick(g.Places, set), R: r, W: len(set) + 1 - r}}
 	isReplica := make([]bool, len(g.Places))
 	missed := 0.0
-	suffer := func(f failure) {
+	scoreUnder := func(f failure) {
 		for _, place := range set {
 			isReplica[place] = !slices.Contains(f.places, place)
 		}
@@ -161,12 +166,13 @@ func (g *geography) evaluate(set []int, r int) setUp {
 		missed = max(missed, readsMissed, writesMissed)
 		s.worst = max(g.reads.weight*s.Read, g.writes.weight*s.Write)
 	}
-	suffer(failure{})
+	scoreUnder(failure{})
 	s.Normal = max(s.Read, s.Write)
 	s.normal = s.worst
+	isInSet := func(place int) bool { return slices.Contains(set, place) }
 	for _, f := range g.failures {
-		if len(f.detours) > 0 || slices.ContainsFunc(f.places, func(place int) bool { return slices.Contains(set, place) }) {
-			suffer(f)
+		if len(f.detours) > 0 || slices.ContainsFunc(f.places, isInSet) {
+			scoreUnder(f)
 		}
 	}
 	s.Share = max(0, 1-missed)
@@ -200,14 +206,14 @@ func (g *geography) latency(t *traffic, isReplica []bool, quorum int, f failure)
 // spare is the share of the traffic that may take any time.
 func (g *geography) spare() float64 { return (1 - g.Percentile/100) * (1 + rounding) }
 
-// percentile takes a latency for each source, and returns the worst but for a spare share.
+// percentile takes a latency for each source, and returns the worst once the slowest spare share is set aside.
 func (t *traffic) percentile(latencies []float64, spare float64) (ms float64) {
 	latencies = slices.Clone(latencies)
 	for left := len(latencies); left > 0 && spare >= 0; left-- {
 		ms = slices.Max(latencies)
 		i := slices.Index(latencies, ms)
 		latencies[i] = -1
-		spare = spare - t.sources[i].share
+		spare -= t.sources[i].share
 	}
 	return ms
 }
@@ -215,7 +221,7 @@ func (t *traffic) percentile(latencies []float64, spare float64) (ms float64) {
 // leastCost is Equations 12 and 13 for a number of replicas, of which some are chosen and the rest will
 // be among the open places. A read fetches from the cheapest replica within the bound, or else the cheapest.
 func (g *geography) leastCost(size int, chosen, open []int) float64 {
-	cost := float64(size) * g.writing
+	cost := float64(size) * g.writeCost
 	places := slices.Concat(chosen, open)
 	for _, s := range g.reads.sources {
 		isNear := func(place int) bool { return g.reads.weight*s.trips[place] <= g.Bound }

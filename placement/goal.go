@@ -2,7 +2,7 @@ package placement
 
 import "slices"
 
-// goal is that all but a spare share of some traffic has a quorum within a latency, whatever fails.
+// goal is a demand on some traffic: all but a spare share of it must have a quorum in time, whatever fails.
 type goal struct {
 	*traffic
 	quorum int
@@ -52,10 +52,11 @@ func newGoal(t *traffic, places int, limit float64, failures []failure) *goal {
 		return present
 	}
 	g.present = presentIn(failure{})
-	g.anyFails = len(failures) > 0 && !slices.ContainsFunc(failures, func(f failure) bool { return len(f.detours) > 0 })
+	redirects := slices.ContainsFunc(failures, func(f failure) bool { return len(f.detours) > 0 })
+	g.anyFails = len(failures) > 0 && !redirects
 	for _, f := range failures {
 		if !g.anyFails || len(f.places) > 1 {
-			g.trials = append(g.trials, trial{f.places, presentIn(f)})
+			g.trials = append(g.trials, trial{failed: f.places, present: presentIn(f)})
 		}
 	}
 	return g
@@ -71,9 +72,10 @@ func (g *goal) isPossible(p *packing, slacks []slack) bool {
 		if lost > p.spare {
 			return false
 		}
-		if tight := slacks[i].atLeast(0) &^ slacks[i].atLeast(1); g.anyFails && tight&present != 0 {
-			atRisk = atRisk + g.crowds[i].weigh(tight&present)
-			heaviest = max(heaviest, g.crowds[i].weigh(tight&-tight))
+		tight := slacks[i].tight()
+		if g.anyFails && tight&present != 0 {
+			atRisk += g.crowds[i].weigh(tight & present)
+			heaviest = max(heaviest, g.crowds[i].weigh(tight&-tight)) // the lowest bit is the busiest client
 		}
 	}
 	// A client without slack is lost when any replica in its reach fails, which is a quorum out of N.
@@ -83,7 +85,7 @@ func (g *goal) isPossible(p *packing, slacks []slack) bool {
 	for k := 0; k < len(p.chosen) && lost+atRisk > p.spare; k++ {
 		hit := 0.0
 		for i, present := range g.present {
-			hit += g.crowds[i].weigh(present & slacks[i].atLeast(0) &^ slacks[i].atLeast(1) & g.crowds[i].reaching[p.chosen[k]])
+			hit += g.crowds[i].weigh(present & slacks[i].tight() & g.crowds[i].reaching[p.chosen[k]])
 		}
 		if lost+hit > p.spare {
 			return false

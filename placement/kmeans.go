@@ -13,7 +13,8 @@ const noLeader = -1
 func (s *siting) quorumThenMeans(leader, size int) []int {
 	quorum := []int{leader}
 	for _, place := range s.neighbours[leader] {
-		if len(quorum) < majority(s.voters) && !slices.ContainsFunc(quorum, func(voter int) bool { return s.domain[voter] == s.domain[place] }) {
+		sharesDomain := func(voter int) bool { return s.domain[voter] == s.domain[place] }
+		if len(quorum) < majority(s.voters) && !slices.ContainsFunc(quorum, sharesDomain) {
 			quorum = append(quorum, place)
 		}
 	}
@@ -24,15 +25,16 @@ func (s *siting) quorumThenMeans(leader, size int) []int {
 // leader is known.
 func (s *siting) means(fixed []int, size, leader int) []int {
 	set := s.seed(fixed, size)
-	for previous := math.Inf(1); ; {
-		costs := make([]float64, size*len(s.places))
-		total := 0.0 // of each cluster, at each place
+	previous := math.Inf(1)
+	for {
+		costs := make([]float64, size*len(s.places)) // of each cluster, at each place
+		total := 0.0
 		for i := range s.clients {
 			c := &s.clients[i]
 			n := c.nearest(set)
-			total += s.serving(c, set[n], leader)
+			total += s.servingCost(c, set[n], leader)
 			for place := 0; n >= len(fixed) && place < len(s.places); place++ {
-				costs[n*len(s.places)+place] += s.serving(c, place, leader)
+				costs[n*len(s.places)+place] += s.servingCost(c, place, leader)
 			}
 		}
 		if total >= previous {
@@ -50,7 +52,8 @@ func (s *siting) means(fixed []int, size, leader int) []int {
 	}
 }
 
-func (s *siting) serving(c *client, place, leader int) float64 {
+// servingCost returns the part of a client's latency that depends on the place of its nearest replica.
+func (s *siting) servingCost(c *client, place, leader int) float64 {
 	if leader == noLeader {
 		return (c.toNearest + c.toLeader) * c.trips[place]
 	}

@@ -22,7 +22,11 @@ type Group struct {
 type demand struct{ toNearest, nearestToLeader, toLeader float64 }
 
 func demandOf(counts map[Operation]float64) demand {
-	return demand{counts[WeakRead] + counts[BoundedRead], counts[BoundedRead], counts[StrongRead] + counts[Write] + counts[MultiWrite]}
+	return demand{
+		toNearest:       counts[WeakRead] + counts[BoundedRead],
+		nearestToLeader: counts[BoundedRead],
+		toLeader:        counts[StrongRead] + counts[Write] + counts[MultiWrite],
+	}
 }
 
 // Score is the paper's Equation 1: the total latency of the workload if the leader were in a place.
@@ -99,6 +103,7 @@ func quorumTime(leader string, voters []string, rtt RTT) (float64, bool) {
 	return 0, false
 }
 
+// nearest returns the replica with the client's shortest round trip. An unknown one counts as the longest.
 func nearest(client string, replicas []string, rtt RTT) (best string) {
 	least := math.Inf(1)
 	for _, replica := range replicas {
@@ -106,7 +111,8 @@ func nearest(client string, replicas []string, rtt RTT) (best string) {
 		if !known && replica != client {
 			ms = math.MaxFloat64
 		}
-		if ms < least || ms == least && replica < best {
+		winsTie := ms == least && replica < best
+		if ms < least || winsTie {
 			best = replica
 			least = ms
 		}
@@ -125,8 +131,16 @@ type Layout struct {
 // could have changed the result.
 func (g Group) layout(leader string, w Workload, rtt RTT) (_ Layout, unknown error) {
 	score, err := Score(leader, g, w, rtt.noting(&unknown))
-	return Layout{leader, slices.Sorted(slices.Values(g.Voters)), slices.Sorted(slices.Values(g.Replicas)), score / w.Total()}, cmp.Or(unknown, err)
+	l := Layout{
+		Leader:   leader,
+		Voters:   slices.Sorted(slices.Values(g.Voters)),
+		Replicas: slices.Sorted(slices.Values(g.Replicas)),
+		Mean:     score / w.Total(),
+	}
+	return l, cmp.Or(unknown, err)
 }
+
+func distinct(places []string) []string { return slices.Compact(slices.Sorted(slices.Values(places))) }
 
 func byMean(a, b Layout) int {
 	return cmp.Or(cmp.Compare(a.Mean, b.Mean), cmp.Compare(a.Leader, b.Leader))
@@ -134,7 +148,7 @@ func byMean(a, b Layout) int {
 
 // Leaders is tier 1. It returns the group under each of its voters, best first.
 func Leaders(g Group, w Workload, rtt RTT) (layouts []Layout, err error) {
-	for _, leader := range slices.Compact(slices.Sorted(slices.Values(g.Voters))) {
+	for _, leader := range distinct(g.Voters) {
 		l, err := g.layout(leader, w, rtt)
 		if err != nil {
 			return nil, err

@@ -9,6 +9,7 @@ type crowd struct {
 	reaching []uint64
 }
 
+// weigh returns the share of the traffic that some clients have together.
 func (c *crowd) weigh(clients uint64) (share float64) {
 	for ; clients != 0; clients &= clients - 1 {
 		share += c.shares[bits.TrailingZeros64(clients)]
@@ -20,6 +21,7 @@ func (c *crowd) weigh(clients uint64) (share float64) {
 // The last word is empty.
 type margins []uint64
 
+// set raises the numbers of some clients to n.
 func (m margins) set(clients uint64, n int) {
 	for k := 0; k <= n; k++ {
 		m[k] |= clients
@@ -43,6 +45,9 @@ type slack struct {
 
 // atLeast returns the clients with a slack of k or more.
 func (s *slack) atLeast(k int) uint64 { return s.supply[k] & s.room[k] }
+
+// tight returns the clients that can have a quorum, but with no replica to spare.
+func (s *slack) tight() uint64 { return s.atLeast(0) &^ s.atLeast(1) }
 
 // short returns the clients that can no longer have a quorum if these places fail.
 func (s *slack) short(c *crowd, failed []int, states []state) uint64 {

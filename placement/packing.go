@@ -12,9 +12,9 @@ type packing struct {
 	goals []*goal
 	// crowds are those of all goals.
 	crowds []*crowd
-	// order has the most useful places first. A place is no use while a better one is left out, and
-	// outdone lists for each place those that it is better than.
-	order   []int
+	// order has the most useful places first.
+	order []int
+	// outdone lists for each place those that it is better than. They are no use while it is left out.
 	outdone [][]int
 
 	states []state
@@ -68,16 +68,17 @@ func newPacking(s *search, l limits) *packing {
 	return p
 }
 
-// outdoes reports whether a in the stead of b can never make a set-up worse.
+// outdoes reports whether taking a in place of b can never make a set-up worse.
 func (p *packing) outdoes(a, b int) bool {
 	prefersB := func(c *crowd) bool { return c.reaching[b]&^c.reaching[a] != 0 }
 	tellsApart := func(f failure) bool {
-		return (len(f.places) > 1 || len(f.detours) > 0) && slices.Contains(f.places, a) != slices.Contains(f.places, b)
+		isSpecial := len(f.places) > 1 || len(f.detours) > 0
+		return isSpecial && slices.Contains(f.places, a) != slices.Contains(f.places, b)
 	}
 	return p.Model != Cost && !slices.ContainsFunc(p.crowds, prefersB) && !slices.ContainsFunc(p.failures, tellsApart)
 }
 
-// find returns so many places that keep to the limits with a read quorum of r, or nil if it finds none.
+// find returns size places that keep to the limits with a read quorum of r, or nil if it finds none.
 func (p *packing) find(size, r int) []int {
 	p.size = size
 	p.stepsLeft = p.effort
@@ -85,7 +86,7 @@ func (p *packing) find(size, r int) []int {
 	for len(p.frames) <= size {
 		f := frame{words: make([]uint64, 2*levels*len(p.crowds))}
 		for words := range slices.Chunk(f.words, 2*levels) {
-			f.slacks = append(f.slacks, slack{words[:levels], words[levels:]})
+			f.slacks = append(f.slacks, slack{supply: words[:levels], room: words[levels:]})
 		}
 		p.frames = append(p.frames, f)
 	}
@@ -111,11 +112,13 @@ func (p *packing) find(size, r int) []int {
 	return p.chosen
 }
 
-// extend chooses the rest among so many open places. It leaves their states as they were, unless it succeeds.
+// extend chooses the remaining replicas among the open places, and reports whether it could.
+// If not, it leaves their states as they were.
 func (p *packing) extend(open int) bool {
 	f := &p.frames[len(p.chosen)]
 	wanted := p.size - len(p.chosen)
-	for f.refused = f.refused[:0]; wanted <= open-len(f.refused) && p.hasTime() && p.isPossible(f, wanted); {
+	f.refused = f.refused[:0]
+	for wanted <= open-len(f.refused) && p.takeStep() && p.isPossible(f, wanted) {
 		if wanted == 0 {
 			return true
 		}
@@ -154,7 +157,8 @@ func (p *packing) refuse(f *frame, place int) {
 	}
 }
 
-func (p *packing) hasTime() bool {
+// takeStep counts a step of the search, and reports whether the search may go on.
+func (p *packing) takeStep() bool {
 	p.steps++
 	if p.steps%4096 == 0 && p.stop() {
 		p.isStopped = true
@@ -174,7 +178,8 @@ func (p *packing) isPossible(f *frame, wanted int) bool {
 	if p.Model != Cost {
 		return true
 	}
-	open := slices.DeleteFunc(slices.Clone(p.order), func(place int) bool { return p.states[place] != isOpen || wanted == 0 })
+	isOutOfChoice := func(place int) bool { return p.states[place] != isOpen || wanted == 0 }
+	open := slices.DeleteFunc(slices.Clone(p.order), isOutOfChoice)
 	return p.leastCost(p.size, p.chosen, open) < p.cost
 }
 
@@ -186,8 +191,9 @@ func (p *packing) next(f *frame, wanted int) int {
 			if needy == 0 {
 				continue
 			}
+			busiest := needy & -needy
 			for _, place := range p.order {
-				if p.states[place] == isOpen && p.crowds[i].reaching[place]&needy&-needy != 0 {
+				if p.states[place] == isOpen && p.crowds[i].reaching[place]&busiest != 0 {
 					return place
 				}
 			}

@@ -100,7 +100,8 @@ func (p QuorumProblem) Evaluate(replicas []string, r int) (Quorums, error) {
 		set[i] = slices.Index(g.Places, replica)
 	}
 	if slices.Contains(set, -1) || r < 1 || r > len(set) {
-		return Quorums{}, errors.New("the replicas must be among the places, and the read quorum from 1 to their number")
+		return Quorums{}, errors.New("the replicas must be among the places, " +
+			"and the read quorum from 1 to their number")
 	}
 	return g.evaluate(set, r).Quorums, nil
 }
@@ -122,11 +123,14 @@ func (p QuorumProblem) Solve(stop func() bool) (QuorumPlan, error) {
 	}
 	near := s.around(s.best)
 	for near[0].compare(s.best) < 0 {
-		s.best, near = near[0], s.around(near[0])
+		s.best = near[0]
+		near = s.around(s.best)
 	}
 	plan := QuorumPlan{Best: []Quorums{s.best.Quorums}, Floor: min(floor, s.best.Objective)}
 	for _, other := range near {
-		if len(plan.Best) < shortlist && !math.IsInf(other.Objective, 1) && (other.R != s.best.R || !slices.Equal(other.Replicas, s.best.Replicas)) {
+		isFeasible := !math.IsInf(other.Objective, 1)
+		isBest := other.R == s.best.R && slices.Equal(other.Replicas, s.best.Replicas)
+		if len(plan.Best) < shortlist && isFeasible && !isBest {
 			plan.Best = append(plan.Best, other.Quorums)
 		}
 	}
@@ -150,7 +154,8 @@ func (s *search) around(centre setUp) []setUp {
 		}
 	}
 	r := centre.R
-	others := slices.DeleteFunc(indexes(len(s.Places)), func(place int) bool { return slices.Contains(centre.set, place) })
+	isReplica := func(place int) bool { return slices.Contains(centre.set, place) }
+	others := slices.DeleteFunc(indexes(len(s.Places)), isReplica)
 	try(centre.set, r-1, r+1)
 	for _, other := range others {
 		try(append(slices.Clone(centre.set), other), r, r+1)
@@ -167,6 +172,10 @@ func (s *search) around(centre setUp) []setUp {
 }
 
 func (a setUp) compare(b setUp) int {
-	return cmp.Or(cmp.Compare(a.Objective, b.Objective), cmp.Compare(len(a.set), len(b.set)),
-		cmp.Compare(a.Read+a.Write, b.Read+b.Write), cmp.Compare(a.Normal, b.Normal))
+	return cmp.Or(
+		cmp.Compare(a.Objective, b.Objective),
+		cmp.Compare(len(a.set), len(b.set)),
+		cmp.Compare(a.Read+a.Write, b.Read+b.Write),
+		cmp.Compare(a.Normal, b.Normal),
+	)
 }

@@ -36,10 +36,16 @@ func (w *world) quorumLatency(p QuorumProblem, c string, replicas, failed []stri
 }
 
 func (w *world) count(c string, isWrite bool) float64 {
-	if n := w.load[c]; !isWrite {
-		return n[WeakRead] + n[BoundedRead] + n[StrongRead]
+	n := w.load[c]
+	if isWrite {
+		return n[Write] + n[MultiWrite]
 	}
-	return w.load[c][Write] + w.load[c][MultiWrite]
+	return n[WeakRead] + n[BoundedRead] + n[StrongRead]
+}
+
+// problem asks for the 90th percentile, with every place a candidate.
+func (w *world) problem(model Model) QuorumProblem {
+	return QuorumProblem{Model: model, Places: w.places, Workload: w.load, RTT: w.rtt.RTT, Percentile: 90}
 }
 
 // under returns the weighted latency, and the share that misses the bound.
@@ -74,7 +80,8 @@ func (w *world) under(p QuorumProblem, replicas, failed []string, r int) (worst,
 
 func (w *world) price(p QuorumProblem, replicas []string) (cost float64) {
 	for _, c := range w.places {
-		from := slices.DeleteFunc(slices.Clone(replicas), func(r string) bool { return cmp.Or(p.ReadWeight, 1)*w.rtt[c][r] > p.Bound })
+		isFar := func(r string) bool { return cmp.Or(p.ReadWeight, 1)*w.rtt[c][r] > p.Bound }
+		from := slices.DeleteFunc(slices.Clone(replicas), isFar)
 		if len(from) == 0 {
 			from = replicas
 		}
@@ -94,8 +101,10 @@ func (w *world) objective(p QuorumProblem, replicas []string, r int) float64 {
 			missed = max(missed, share)
 		}
 	}
+	mustOutlastFailure := p.Model == BasicAvailability || p.Model == Contingency
+	hasQuorumOfOne := r < 2 || r == len(replicas)
 	switch {
-	case (p.Model == BasicAvailability || p.Model == Contingency) && (r < 2 || r == len(replicas)), p.Model == Cost && worst > p.Bound:
+	case mustOutlastFailure && hasQuorumOfOne, p.Model == Cost && worst > p.Bound:
 		return math.Inf(1)
 	case p.Model == Cost:
 		return w.price(p, replicas)
@@ -140,8 +149,13 @@ func TestQuorumsEqualBruteForce(t *testing.T) {
 		t.Run(variation, func(t *testing.T) {
 			for name, w := range smallWorlds(60, 6) {
 				p := QuorumProblem{
-					Model: Contingency, Places: w.places[w.IntN(5)/4:], Workload: w.load, RTT: w.rtt.RTT, Percentile: []float64{50, 75, 90, 100}[w.IntN(4)],
-					ReadWeight: []float64{0, 0, 3}[w.IntN(3)], WriteWeight: []float64{0, 0, 0.5}[w.IntN(3)],
+					Model:       Contingency,
+					Places:      w.places[w.IntN(5)/4:],
+					Workload:    w.load,
+					RTT:         w.rtt.RTT,
+					Percentile:  []float64{50, 75, 90, 100}[w.IntN(4)],
+					ReadWeight:  []float64{0, 0, 3}[w.IntN(3)],
+					WriteWeight: []float64{0, 0, 0.5}[w.IntN(3)],
 				}
 				vary(&p, w)
 				want := math.Inf(1)
@@ -163,7 +177,9 @@ func TestQuorumsEqualBruteForce(t *testing.T) {
 				if err != nil || !plan.IsProved() || !isClose(plan.Best[0].Objective, want) {
 					t.Fatalf("%s: got %+v, %v; want %v", name, plan, err, want)
 				}
-				if best := plan.Best[0]; !isClose(w.objective(p, best.Replicas, best.R), want) || best.R+best.W != fewest+1 || len(best.Replicas) != fewest {
+				best := plan.Best[0]
+				hasFewest := best.R+best.W == fewest+1 && len(best.Replicas) == fewest
+				if !isClose(w.objective(p, best.Replicas, best.R), want) || !hasFewest {
 					t.Errorf("%s: %+v does not achieve %v with %d replicas", name, best, want, fewest)
 				}
 			}
@@ -174,7 +190,7 @@ func TestQuorumsEqualBruteForce(t *testing.T) {
 func TestStoppedSearchGivesATrueFloor(t *testing.T) {
 	for variation, vary := range variations {
 		w := newWorld("noise", 18, 3)
-		p := QuorumProblem{Model: Contingency, Places: w.places, Workload: w.load, RTT: w.rtt.RTT, Percentile: 90}
+		p := w.problem(Contingency)
 		vary(&p, w)
 		if p.Bound > 0 {
 			p.Bound = 150
@@ -183,7 +199,8 @@ func TestStoppedSearchGivesATrueFloor(t *testing.T) {
 		cut, err := p.Solve(func() bool { return true })
 		switch {
 		case errors.Is(err, ErrStopped), err != nil && errors.Is(wholeErr, err):
-		case err != nil || wholeErr != nil || cut.Floor > whole.Floor || cut.Best[0].Objective < whole.Floor || variation == "lat" && cut.IsProved():
+		case err != nil, wholeErr != nil, cut.Floor > whole.Floor, cut.Best[0].Objective < whole.Floor,
+			variation == "lat" && cut.IsProved():
 			t.Errorf("%s: got %+v, %v; the whole search gave %+v, %v", variation, cut, err, whole, wholeErr)
 		}
 	}
@@ -191,14 +208,16 @@ func TestStoppedSearchGivesATrueFloor(t *testing.T) {
 
 func TestStopAlsoEndsTheLookForRunnersUp(t *testing.T) {
 	w := newWorld("noise", 60, 1)
-	g, err := newGeography(QuorumProblem{Model: Latency, Places: w.places, Workload: w.load, RTT: w.rtt.RTT, Percentile: 90})
+	g, err := newGeography(w.problem(Latency))
 	if err != nil {
 		t.Fatal(err)
 	}
 	centre := g.evaluate(indexes(30), 15)
 	whole := &search{geography: g, stop: never}
 	cut := &search{geography: g, stop: func() bool { return true }}
-	if all, few := len(whole.around(centre)), len(cut.around(centre)); all < 900 || few != 1+maxLateTries {
+	all := len(whole.around(centre))
+	few := len(cut.around(centre))
+	if all < 900 || few != 1+maxLateTries {
 		t.Errorf("got %d set-ups, and %d after a stop", all, few)
 	}
 }
@@ -212,7 +231,7 @@ func BenchmarkQuorums(b *testing.B) {
 				for seed := uint64(0); b.Loop(); seed++ {
 					w := newWorld(kind, 27, seed)
 					began := time.Now()
-					if plan, err := (QuorumProblem{Model: model, Places: w.places, Workload: w.load, RTT: w.rtt.RTT, Percentile: 90}).Solve(never); err != nil || !plan.IsProved() {
+					if plan, err := w.problem(model).Solve(never); err != nil || !plan.IsProved() {
 						b.Fatal(plan, err)
 					}
 					slowest = max(slowest, time.Since(began))

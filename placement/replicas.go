@@ -22,7 +22,8 @@ func Replicas(g Group, e Election, most int, w Workload, rtt RTT) (bySize [][]La
 		return nil, err
 	}
 	if most < e.Voters || most > len(g.Replicas) {
-		return nil, fmt.Errorf("%d replicas, with %d voters among them, cannot be chosen from %d locations", most, e.Voters, len(g.Replicas))
+		return nil, fmt.Errorf("%d replicas, with %d voters among them, cannot be chosen from %d locations",
+			most, e.Voters, len(g.Replicas))
 	}
 	s := newSiting(g, e, w, rtt.noting(&err))
 	if err != nil {
@@ -84,7 +85,8 @@ func bestDistinct(sets []scoredSet, few int) (best []scoredSet) {
 	slices.SortStableFunc(sets, scoredSet.compare)
 	for _, candidate := range sets {
 		slices.Sort(candidate.set)
-		if len(best) < few && !slices.ContainsFunc(best, func(b scoredSet) bool { return slices.Equal(b.set, candidate.set) }) {
+		isSame := func(b scoredSet) bool { return slices.Equal(b.set, candidate.set) }
+		if len(best) < few && !slices.ContainsFunc(best, isSame) {
 			best = append(best, candidate)
 		}
 	}
@@ -123,8 +125,8 @@ func (s *siting) additions(set []int) (best []scoredSet) {
 			if c.prefers(place, larger[n]) {
 				n = len(set)
 			}
-			weak = weak + c.toNearest*c.trips[larger[n]]
-			relayed[n] = relayed[n] + c.nearestToLeader
+			weak += c.toNearest * c.trips[larger[n]]
+			relayed[n] += c.nearestToLeader
 		}
 		scored := s.elect(larger, weak, relayed)
 		if rank, _ := slices.BinarySearchFunc(best, scored, scoredSet.compare); rank < shortlist {

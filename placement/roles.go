@@ -32,7 +32,8 @@ func (e Election) check(places []string) error {
 	case e.Voters < 1 || e.Voters > len(places):
 		return fmt.Errorf("%d voters cannot be chosen from %d locations", e.Voters, len(places))
 	case e.Voters > len(domains):
-		return fmt.Errorf("%d voters need as many failure domains, and the locations are in only %d", e.Voters, len(domains))
+		return fmt.Errorf("%d voters need as many failure domains, and the locations are in only %d",
+			e.Voters, len(domains))
 	}
 	return nil
 }

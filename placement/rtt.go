@@ -22,12 +22,13 @@ func (e *UnknownTripError) Error() string {
 	return fmt.Sprintf("the round trip from %s to %s is unknown", e.From, e.To)
 }
 
-// noting keeps the first unknown round trip that is asked for. That from a place to itself counts as zero.
+// noting returns an RTT that stores in first an error for the first unknown round trip that is asked for.
+// The trip from a place to itself is never such an error: it counts as zero.
 func (rtt RTT) noting(first *error) RTT {
 	return func(from, to string) (float64, bool) {
 		ms, known := rtt(from, to)
 		if !known && from != to && *first == nil {
-			*first = &UnknownTripError{from, to}
+			*first = &UnknownTripError{From: from, To: to}
 		}
 		return ms, known
 	}

@@ -14,7 +14,8 @@ type search struct {
 	effort, steps int
 	stop          func() bool
 	isStopped     bool
-	lateTries     int
+	// lateTries counts the set-ups that were tried after the stop.
+	lateTries int
 }
 
 // limits are what a set-up must keep to. Latencies are weighted, and the limit itself is allowed.
@@ -24,13 +25,16 @@ type limits struct {
 	cost          float64
 }
 
+// hastyEffort is the effort of the first pass.
+const hastyEffort = 500
+
 func below(x float64) float64 { return math.Nextafter(x, math.Inf(-1)) }
 
 // run returns an objective that nothing can beat. A good set-up makes others quick to rule out, so a
 // hasty pass comes first. Its result is then made to look a little worse, to let in an equal with fewer replicas.
 func (s *search) run() (floor float64) {
 	s.best.Objective = math.Inf(1)
-	s.effort = 500
+	s.effort = hastyEffort
 	s.pass()
 	s.best.Objective = s.best.Objective*(1+2*rounding) + 2*rounding
 	s.effort = math.MaxInt
@@ -41,30 +45,53 @@ func (s *search) run() (floor float64) {
 	return floor
 }
 
+// unlimited is a limit that every set-up with a quorum meets.
+const unlimited = math.MaxFloat64
+
+// pass searches once with the present effort, and returns an objective that nothing can beat.
 func (s *search) pass() (floor float64) {
-	const anything = math.MaxFloat64
-	switch meetings := s.meetings(); {
-	case s.Model == Cost && s.leastLatency(meetings, s.spare()) > s.Bound:
-		return math.Inf(1)
+	meetings := s.meetings()
+	switch {
 	case s.Model == Cost:
-		size := s.sweep(func() limits { return limits{s.Bound, s.Bound, s.spare(), s.best.Objective * (1 - rounding)} }, nil)
-		return s.leastCost(size, nil, indexes(len(s.Places)))
+		return s.minimiseCost(meetings)
 	case s.Bound > 0:
-		s.sweep(func() limits { return limits{s.Bound, s.Bound, min(s.best.Objective, 1) - rounding, anything} }, nil)
-		return s.leastMissed(meetings)
+		return s.minimiseMissed(meetings)
 	default:
-		floor = s.leastLatency(meetings, s.spare())
+		return s.minimiseLatency(meetings)
 	}
+}
+
+func (s *search) minimiseCost(meetings [][]float64) (floor float64) {
+	if s.leastLatency(meetings, s.spare()) > s.Bound {
+		return math.Inf(1)
+	}
+	cheaper := func() limits {
+		return limits{normal: s.Bound, worst: s.Bound, spare: s.spare(), cost: s.best.Objective * (1 - rounding)}
+	}
+	size := s.sweep(cheaper, nil)
+	return s.leastCost(size, nil, indexes(len(s.Places)))
+}
+
+func (s *search) minimiseMissed(meetings [][]float64) (floor float64) {
+	fewerMissed := func() limits {
+		return limits{normal: s.Bound, worst: s.Bound, spare: min(s.best.Objective, 1) - rounding, cost: unlimited}
+	}
+	s.sweep(fewerMissed, nil)
+	return s.leastMissed(meetings)
+}
+
+func (s *search) minimiseLatency(meetings [][]float64) (floor float64) {
+	floor = s.leastLatency(meetings, s.spare())
 	// With a weight on the normal latency, each sweep finds the best under failure among those that are
 	// faster in normal times than the last one's. The optimum is one of those steps.
-	for normal := anything; normal >= floor && !s.isStopped; {
+	for normal := unlimited; normal >= floor && !s.isStopped; {
 		step := setUp{worst: math.Inf(1)}
 		s.sweep(func() limits {
 			worst := min(step.worst, (s.best.Objective-s.NormalWeight*floor)/(1-s.NormalWeight))
 			if s.best.Objective <= floor {
 				worst = 0
 			}
-			return limits{normal, below(worst), s.spare(), anything}
+			return limits{normal: normal, worst: below(worst), spare: s.spare(), cost: unlimited}
 		}, &step)
 		if step.set == nil || s.NormalWeight == 0 {
 			break

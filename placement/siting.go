@@ -32,12 +32,14 @@ func newSiting(g Group, e Election, w Workload, rtt RTT) *siting {
 	for i, place := range places {
 		trips := rtt.row(place, places)
 		s.between = append(s.between, trips)
-		s.neighbours = append(s.neighbours, slices.DeleteFunc(ascending(trips), func(other int) bool { return other == i }))
-		s.domain = append(s.domain, slices.IndexFunc(places, func(other string) bool { return e.domainOf(other) == e.domainOf(place) }))
+		isSelf := func(other int) bool { return other == i }
+		s.neighbours = append(s.neighbours, slices.DeleteFunc(ascending(trips), isSelf))
+		sharesDomain := func(other string) bool { return e.domainOf(other) == e.domainOf(place) }
+		s.domain = append(s.domain, slices.IndexFunc(places, sharesDomain))
 	}
 	for _, place := range w.places() {
 		if d := demandOf(w[place]); d.toNearest+d.toLeader > 0 {
-			c := client{d, rtt.row(place, places)}
+			c := client{demand: d, trips: rtt.row(place, places)}
 			s.clients = append(s.clients, c)
 			for leader, ms := range c.trips {
 				s.leading[leader] += d.toLeader * ms
@@ -73,8 +75,9 @@ func (c *client) nearest(set []int) (best int) {
 	return best
 }
 
+// prefers reports whether place a is nearer than b. Of two that are as near, the first wins.
 func (c *client) prefers(a, b int) bool {
-	return c.trips[a] < c.trips[b] || c.trips[a] == c.trips[b] && a < b
+	return c.trips[a] < c.trips[b] || (c.trips[a] == c.trips[b] && a < b)
 }
 
 // scoredSet is a set of replicas. One that lacks failure domains is worse than any that lacks fewer.
@@ -94,8 +97,8 @@ func (s *siting) score(set []int) scoredSet {
 	for i := range s.clients {
 		c := &s.clients[i]
 		n := c.nearest(set)
-		weak = weak + c.toNearest*c.trips[set[n]]
-		relayed[n] = relayed[n] + c.nearestToLeader
+		weak += c.toNearest * c.trips[set[n]]
+		relayed[n] += c.nearestToLeader
 	}
 	return s.elect(set, weak, relayed)
 }
@@ -103,7 +106,7 @@ func (s *siting) score(set []int) scoredSet {
 // elect finishes a score from the cost of the trips to the nearest replicas, and the number of bounded
 // reads that each of those relays.
 func (s *siting) elect(set []int, weak float64, relayed []float64) scoredSet {
-	best := scoredSet{set, s.voters, math.Inf(1)}
+	best := scoredSet{set: set, lacking: s.voters, score: math.Inf(1)}
 	for i, place := range set {
 		if !slices.ContainsFunc(set[:i], func(other int) bool { return s.domain[other] == s.domain[place] }) {
 			best.lacking = max(0, best.lacking-1)

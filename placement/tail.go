@@ -14,9 +14,9 @@ type Samples map[string]map[string][]float64
 // always the same.
 func Tail(l Layout, store Store, percentile float64, w Workload, rtt RTT, samples Samples) float64 {
 	// The paper counts in whole milliseconds, which is too coarse inside one region.
-	perMs := 1.0
-	for perMs < 1000 && l.Mean*perMs < 30 {
-		perMs *= 10
+	ticksPerMs := 1.0
+	for ticksPerMs < 1000 && l.Mean*ticksPerMs < 30 {
+		ticksPerMs *= 10
 	}
 	trip := func(from, to string) distribution {
 		seen := samples[from][to]
@@ -25,7 +25,7 @@ func Tail(l Layout, store Store, percentile float64, w Workload, rtt RTT, sample
 			seen = []float64{rtt.ms(from, to)}
 		}
 		for _, ms := range seen {
-			d[int(math.Round(ms*perMs))] += 1 / float64(len(seen))
+			d[int(math.Round(ms*ticksPerMs))] += 1 / float64(len(seen))
 		}
 		return d
 	}
@@ -46,19 +46,21 @@ func Tail(l Layout, store Store, percentile float64, w Workload, rtt RTT, sample
 	for _, operation := range operations {
 		toLeader := distribution{}
 		for _, c := range w.places() {
-			switch n, nearest := w[c][operation], nearest(c, l.Replicas, rtt); {
+			n := w[c][operation]
+			replica := nearest(c, l.Replicas, rtt)
+			switch {
 			case n == 0:
 			case operation == WeakRead:
-				all.add(trip(c, nearest), n)
+				all.add(trip(c, replica), n)
 			case operation == BoundedRead:
-				all.add(trip(c, nearest).then(trip(nearest, l.Leader)), n)
+				all.add(trip(c, replica).then(trip(replica, l.Leader)), n)
 			default:
 				toLeader.add(trip(c, l.Leader), n)
 			}
 		}
 		all.add(toLeader.then(afterRounds[int(store.rounds(operation))]), 1)
 	}
-	return float64(all.reaching(percentile/100*w.Total())) / perMs
+	return float64(all.reaching(percentile/100*w.Total())) / ticksPerMs
 }
 
 // distribution gives the weight of each latency.
@@ -95,7 +97,7 @@ func (d distribution) reaching(weight float64) (t int) {
 	return t
 }
 
-// kthSoonest is the time until k of the answers have come. In place of the paper's inclusion and
+// kthSoonest is the time until k of the answers have hasCome. In place of the paper's inclusion and
 // exclusion, it counts the answers one by one, which gives the same in polynomial time.
 func kthSoonest(answers []distribution, k int) distribution {
 	times := distribution{}
@@ -103,15 +105,15 @@ func kthSoonest(answers []distribution, k int) distribution {
 		times.add(answer, 1)
 	}
 	kth := distribution{}
-	come := make([]float64, len(answers))
+	hasCome := make([]float64, len(answers))
 	before := 0.0
 	for _, t := range slices.Sorted(maps.Keys(times)) {
 		atLeast := make([]float64, k+1)
 		atLeast[0] = 1
 		for i, answer := range answers {
-			come[i] += answer[t]
+			hasCome[i] += answer[t]
 			for n := k; n > 0; n-- {
-				atLeast[n] += (atLeast[n-1] - atLeast[n]) * come[i]
+				atLeast[n] += (atLeast[n-1] - atLeast[n]) * hasCome[i]
 			}
 		}
 		if atLeast[k] > before+1e-15 {

@@ -33,7 +33,8 @@ func (w *world) equationOne(leader string, voters, replicas []string) float64 {
 
 func isDiverse(voters []string, e Election) bool {
 	return len(voters) == e.Voters && !slices.ContainsFunc(e.Domains, func(domain []string) bool {
-		return len(slices.DeleteFunc(slices.Clone(voters), func(voter string) bool { return !slices.Contains(domain, voter) })) > 1
+		isOutside := func(voter string) bool { return !slices.Contains(domain, voter) }
+		return len(slices.DeleteFunc(slices.Clone(voters), isOutside)) > 1
 	})
 }
 
@@ -47,7 +48,8 @@ func (w *world) bestRoles(replicas []string, e Election) float64 {
 	return best
 }
 
-func (w *world) isTrue(l Layout, e Election) bool {
+// isValid reports whether a layout keeps to the election, and has the latency that it claims.
+func (w *world) isValid(l Layout, e Election) bool {
 	isReplica := func(voter string) bool { return slices.Contains(l.Replicas, voter) }
 	return isClose(l.Mean, w.equationOne(l.Leader, l.Voters, l.Replicas)) && slices.Contains(l.Voters, l.Leader) &&
 		isDiverse(l.Voters, e) && !slices.ContainsFunc(l.Voters, func(voter string) bool { return !isReplica(voter) })
@@ -61,7 +63,8 @@ func TestLeadersEqualBruteForce(t *testing.T) {
 			want = min(want, w.equationOne(leader, voters, w.places))
 		}
 		got, err := Leaders(Group{Voters: voters, Replicas: w.places}, w.load, w.rtt.RTT)
-		if err != nil || len(got) != len(voters) || !isClose(got[0].Mean, want) || !w.isTrue(got[0], Election{Voters: len(voters)}) {
+		e := Election{Voters: len(voters)}
+		if err != nil || len(got) != len(voters) || !isClose(got[0].Mean, want) || !w.isValid(got[0], e) {
 			t.Errorf("%s: got %v, %v; want %v", name, got, err, want)
 		}
 	}
@@ -71,7 +74,10 @@ func TestRolesEqualBruteForce(t *testing.T) {
 	for name, w := range smallWorlds(300, 8) {
 		e := Election{1 + w.IntN(len(w.places)), w.domains()}
 		got, err := Roles(Group{Replicas: w.places}, e, w.load, w.rtt.RTT)
-		if want := w.bestRoles(w.places, e); (err != nil) != math.IsInf(want, 1) || err == nil && !(isClose(got[0].Mean, want) && w.isTrue(got[0], e)) {
+		want := w.bestRoles(w.places, e)
+		failsRightly := err != nil && math.IsInf(want, 1)
+		isBest := err == nil && !math.IsInf(want, 1) && isClose(got[0].Mean, want) && w.isValid(got[0], e)
+		if !failsRightly && !isBest {
 			t.Errorf("%s with %v: got %v, %v; want %v", name, e, got, err, want)
 		}
 	}
@@ -93,7 +99,8 @@ func TestReplicasAreCloseToBruteForce(t *testing.T) {
 			}
 		}
 		for i, got := range bySize {
-			if !w.isTrue(got[0], e) || len(got[0].Replicas) != e.Voters+i || got[0].Mean > got[len(got)-1].Mean*(1+rounding) {
+			isMisordered := got[0].Mean > got[len(got)-1].Mean*(1+rounding)
+			if !w.isValid(got[0], e) || len(got[0].Replicas) != e.Voters+i || isMisordered {
 				t.Errorf("seed %d with %v: got %v", seed, e, got)
 			}
 			excesses = append(excesses, got[0].Mean/want[e.Voters+i]-1)
@@ -103,7 +110,8 @@ func TestReplicasAreCloseToBruteForce(t *testing.T) {
 	for _, excess := range excesses {
 		mean += excess / float64(len(excesses))
 	}
-	t.Logf("in %d cases, %.3f%% above the optimum on average and %.2f%% at worst", len(excesses), 100*mean, 100*slices.Max(excesses))
+	t.Logf("in %d cases, %.3f%% above the optimum on average and %.2f%% at worst",
+		len(excesses), 100*mean, 100*slices.Max(excesses))
 	if !(mean <= 0.02) {
 		t.Error("want at most 2%")
 	}
@@ -153,7 +161,8 @@ func TestTailEqualsBruteForce(t *testing.T) {
 			for sum := weights[0]; sum < percentile/100*w.load.Total()-1e-9; sum += weights[want] {
 				want++
 			}
-			if got := Tail(Layout{leader, w.places, w.places, 20}, "", percentile, w.load, w.rtt.RTT, samples); got != want {
+			l := Layout{Leader: leader, Voters: w.places, Replicas: w.places, Mean: 20}
+			if got := Tail(l, "", percentile, w.load, w.rtt.RTT, samples); got != want {
 				t.Errorf("%s at %v: got %v, want %v", name, percentile, got, want)
 			}
 		}
@@ -165,7 +174,8 @@ func BenchmarkReplicas(b *testing.B) {
 		b.Run(kind, func(b *testing.B) {
 			for seed := uint64(0); b.Loop(); seed++ {
 				w := newWorld(kind, 100, seed)
-				if _, err := Replicas(Group{Replicas: w.places}, Election{Voters: 3}, 10, w.load, w.rtt.RTT); err != nil {
+				_, err := Replicas(Group{Replicas: w.places}, Election{Voters: 3}, 10, w.load, w.rtt.RTT)
+				if err != nil {
 					b.Fatal(err)
 				}
 			}

@@ -28,14 +28,12 @@ func newWorld(kind string, size int, seed uint64) *world {
 		w.rtt[from] = map[string]float64{}
 		w.load[from] = map[Operation]float64{}
 		for j, to := range w.places {
-			a := points[i]
-			b := points[j]
 			switch {
 			case i == j && seed%2 == 0:
 			case i == j:
 				w.rtt[from][to] = float64(w.IntN(3))
 			case kind == "globe":
-				w.rtt[from][to] = 100 * math.Acos(math.Sin(a[0])*math.Sin(b[0])+math.Cos(a[0])*math.Cos(b[0])*math.Cos(a[1]-b[1])) * (1 + 0.3*w.Float64())
+				w.rtt[from][to] = 100 * angleBetween(points[i], points[j]) * (1 + 0.3*w.Float64())
 			case kind == "noise":
 				w.rtt[from][to] = 5 + 295*w.Float64()
 			default:
@@ -50,6 +48,11 @@ func newWorld(kind string, size int, seed uint64) *world {
 	}
 	w.load[w.places[0]][operations[w.IntN(len(operations))]]++
 	return w
+}
+
+// angleBetween takes two points on a sphere, each a latitude and a longitude.
+func angleBetween(a, b [2]float64) float64 {
+	return math.Acos(math.Sin(a[0])*math.Sin(b[0]) + math.Cos(a[0])*math.Cos(b[0])*math.Cos(a[1]-b[1]))
 }
 
 func smallWorlds(count, largest int) iter.Seq2[string, *world] {
@@ -82,7 +85,9 @@ func subsets(places []string) iter.Seq[[]string] {
 
 func (w *world) domains() [][]string {
 	order := w.Perm(len(w.places))
-	return [][]string{pick(w.places, order[:2]), pick(w.places, order[2:min(len(order), 2+w.IntN(3))])}[:w.IntN(3)]
+	pair := pick(w.places, order[:2])
+	others := pick(w.places, order[2:min(len(order), 2+w.IntN(3))])
+	return [][]string{pair, others}[:w.IntN(3)]
 }
 
 func isClose(a, b float64) bool { return a == b || math.Abs(a-b) <= 1e-7*max(1, min(a, b)) }

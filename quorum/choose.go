@@ -13,11 +13,14 @@ const (
 	hotShare, hotOperations = 0.005, 20
 )
 
-// choice is a pair for a key, or with the zero ID for the tail.
+// choice is a pair for a key, or with tailID for the tail.
 type choice struct {
 	ID
 	Pair
 }
+
+// tailID stands for all keys that are not hot.
+var tailID ID
 
 // moreHotKeys stands for giving any further key its own pair.
 var moreHotKeys choice
@@ -36,7 +39,7 @@ func changesBetween(from, to Plan) (changes []choice) {
 	return changes
 }
 
-// bans are choices that did not pay, until some round or another workload.
+// bans are choices that did not pay. Each lasts until some round, or until the workload changes.
 type bans map[choice]ban
 
 type ban struct {
@@ -57,23 +60,30 @@ func (b bans) has(c choice) bool {
 }
 
 func (b bans) expire(round int, last, w *window) {
-	maps.DeleteFunc(b, func(_ choice, b ban) bool { return round > b.until || !last.isLike(b.under) && !w.isLike(b.under) })
+	maps.DeleteFunc(b, func(_ choice, b ban) bool {
+		workloadChanged := !last.isLike(b.under) && !w.isLike(b.under)
+		return round > b.until || workloadChanged
+	})
 }
 
 // split returns the hot keys, hottest first, and the usage of each and of the tail.
 func (w *window) split(current Plan) (hot []ID, usage map[ID]Usage) {
-	tail, usage := w.Usage, map[ID]Usage{}
+	tail := w.Usage
+	usage = map[ID]Usage{}
 	for _, k := range w.hottest.top(maxHotKeys) {
 		least := max(hotShare*w.operations(), hotOperations)
-		if _, isHot := current.Hot[k.ID]; k.operations() >= least || isHot && k.operations() >= least/2 {
+		if _, isHot := current.Hot[k.ID]; isHot {
+			least /= 2
+		}
+		if k.operations() >= least {
 			hot = append(hot, k.ID)
 			usage[k.ID] = k.Usage
 			tail.add(k.Usage, -1)
 		}
 	}
-	usage[ID{}] = tail
+	usage[tailID] = tail
 	if tail.operations() < hotOperations {
-		usage[ID{}] = w.Usage // new keys are most likely to be like these
+		usage[tailID] = w.Usage // new keys are most likely to be like these
 	}
 	return hot, usage
 }
@@ -85,21 +95,26 @@ func (t *Tuner) choose(last, w *window) Plan {
 	hotBefore, usageBefore := last.split(current)
 	decide := func(id ID) Pair {
 		held := current.pairOf(id)
-		if best := t.best(held, usage[id], w); best == t.best(held, usageBefore[id], last) && !t.bans.has(choice{id, best}) {
+		best := t.best(held, usage[id], w)
+		bestBefore := t.best(held, usageBefore[id], last)
+		if best == bestBefore && !t.bans.has(choice{id, best}) {
 			return best
 		}
 		return held
 	}
-	if best := t.best(current.Tail, usage[ID{}], w); best != current.Tail && best != t.best(current.Tail, usageBefore[ID{}], last) {
+	bestTail := t.best(current.Tail, usage[tailID], w)
+	bestTailBefore := t.best(current.Tail, usageBefore[tailID], last)
+	if bestTail != current.Tail && bestTail != bestTailBefore {
 		return current // the tail may be about to move, which a change to hot keys would hold up
 	}
-	plan := Plan{decide(ID{}), map[ID]Pair{}}
+	plan := Plan{Tail: decide(tailID), Hot: map[ID]Pair{}}
 	added := 0
 	for _, id := range slices.Concat(hot, hotBefore) {
 		_, isHot := current.Hot[id]
 		_, isPlanned := plan.Hot[id]
 		isLasting := usage[id].operations() > 0 && usageBefore[id].operations() > 0
-		switch pair := decide(id); {
+		pair := decide(id)
+		switch {
 		case isPlanned || pair == plan.Tail || len(plan.Hot) == maxHotKeys:
 		case isHot:
 			plan.Hot[id] = pair
@@ -111,18 +126,24 @@ func (t *Tuner) choose(last, w *window) Plan {
 	return plan
 }
 
-// best keeps the pair that is held unless the oracle prefers another beyond the doubt in the write share.
+// best returns the oracle's pair for a usage. It keeps the held pair if that is the oracle's at either
+// end of the write share's margin of error.
 func (t *Tuner) best(held Pair, u Usage, w *window) Pair {
 	allowed := slices.DeleteFunc(Pairs(t.current.Replicas), func(p Pair) bool { return p.W < w.minWrite })
-	if len(allowed) == 0 || u.operations() < hotOperations/2 && held.W >= w.minWrite {
+	isTooRareToJudge := u.operations() < hotOperations/2 && held.W >= w.minWrite
+	if len(allowed) == 0 || isTooRareToJudge {
 		return held
 	}
 	ask := func(share float64) Pair {
-		return t.Oracle.best(t.current.Replicas, allowed, Workload{min(max(share, 0), 1), u.Bytes / max(u.operations(), 1), w.inFlight()})
+		return t.Oracle.best(t.current.Replicas, allowed, Workload{
+			WriteShare: min(max(share, 0), 1),
+			ValueBytes: u.Bytes / max(u.operations(), 1),
+			InFlight:   w.inFlight(),
+		})
 	}
 	share := u.writeShare()
-	doubt := 0.02 + 0.5/math.Sqrt(max(u.operations(), 1))
-	if ask(share-doubt) == held || ask(share+doubt) == held {
+	margin := 0.02 + 0.5/math.Sqrt(max(u.operations(), 1))
+	if ask(share-margin) == held || ask(share+margin) == held {
 		return held
 	}
 	return ask(share)

@@ -32,7 +32,7 @@ type config struct {
 // rule is a pair, and what its keys still owe to earlier ones.
 type rule struct {
 	Pair
-	// LeastW is on how few replicas a completed write may be.
+	// LeastW is the fewest replicas that may hold a completed write.
 	LeastW int `json:"least_w"`
 	// Since is the epoch from which every write has waited for at least W. A key that has been
 	// written, or written back, since then is settled: it owes nothing.
@@ -43,16 +43,18 @@ func plainConfig(n int) config {
 	return config{Format: format, N: n, Tail: rule{Pair: majorities(n), LeastW: majority(n)}}
 }
 
-// parseConfig takes nil for a table that has never had one.
+// parseConfig reads the configuration of a table with n replicas. Nil stands for a table that has never had one.
 func parseConfig(stored []byte, n int) (c config, err error) {
 	if stored == nil {
 		return plainConfig(n), nil
 	}
-	switch err := json.Unmarshal(stored, &c); {
+	err = json.Unmarshal(stored, &c)
+	switch {
 	case err != nil:
 		return c, fmt.Errorf("the stored configuration is damaged: %w", err)
 	case c.Format != format:
-		return c, fmt.Errorf("the stored configuration has format %d, and this version of manx knows %d", c.Format, format)
+		return c, fmt.Errorf("the stored configuration has format %d, and this version of manx knows %d",
+			c.Format, format)
 	case !c.plan().isSafe(c.N) || !c.target().isSafe(c.N):
 		return c, errors.New("the stored configuration has quorums that do not meet")
 	case c.isPlain() && c.N != n: // majorities are right for any number of replicas
@@ -63,7 +65,7 @@ func parseConfig(stored []byte, n int) (c config, err error) {
 }
 
 func (c config) plan() Plan {
-	p := Plan{c.Tail.Pair, make(map[ID]Pair, len(c.Hot))}
+	p := Plan{Tail: c.Tail.Pair, Hot: make(map[ID]Pair, len(c.Hot))}
 	for id, r := range c.Hot {
 		p.Hot[id] = r.Pair
 	}
@@ -113,7 +115,7 @@ func (c config) quorumsOf(id ID) quorums {
 		r.R = max(r.R, next.R)
 		r.W = max(r.W, next.W)
 	}
-	return quorums{r.Pair, max(r.R, c.N-r.LeastW+1), r.Since}
+	return quorums{Pair: r.Pair, unsettledR: max(r.R, c.N-r.LeastW+1), since: r.Since}
 }
 
 // begin is the first phase. It is safe at any time, also in place of another transition, since no
@@ -178,7 +180,7 @@ func (c config) sweptTo(key []byte) config {
 		c.Hot = maps.Clone(c.Hot)
 		c.Cooled = nil
 		for id, r := range c.Hot {
-			c.Hot[id] = rule{r.Pair, r.W, r.Since}
+			c.Hot[id] = rule{Pair: r.Pair, LeastW: r.W, Since: r.Since}
 		}
 	}
 	return c

@@ -19,10 +19,12 @@ func (u Usage) operations() float64 { return u.Reads + u.Writes }
 func (u Usage) writeShare() float64 { return u.Writes / max(u.operations(), 1) }
 
 func (u *Usage) add(other Usage, sign float64) {
-	*u = Usage{max(0, u.Reads+sign*other.Reads), max(0, u.Writes+sign*other.Writes), max(0, u.Bytes+sign*other.Bytes)}
+	u.Reads = max(0, u.Reads+sign*other.Reads)
+	u.Writes = max(0, u.Writes+sign*other.Writes)
+	u.Bytes = max(0, u.Bytes+sign*other.Bytes)
 }
 
-// KeyUsage is that of one key.
+// KeyUsage is the usage of one key.
 type KeyUsage struct {
 	ID ID `json:"id"`
 	Usage
@@ -36,7 +38,7 @@ type spaceSaving struct {
 }
 
 type counter struct {
-	// KeyUsage is what is certain: that since the key got the counter. The count includes what it took over.
+	// KeyUsage is the usage since the key got this counter. count adds that of the keys that had it before.
 	KeyUsage
 	count float64
 }
@@ -80,5 +82,6 @@ func (s *spaceSaving) Pop() any           { panic("counters are only ever fixed"
 
 func (s *spaceSaving) Swap(i, j int) {
 	s.counters[i], s.counters[j] = s.counters[j], s.counters[i]
-	s.places[s.counters[i].ID], s.places[s.counters[j].ID] = i, j
+	s.places[s.counters[i].ID] = i
+	s.places[s.counters[j].ID] = j
 }

@@ -28,8 +28,8 @@ type lease struct {
 	// askedAt is when the read began, which no later epoch can have preceded. seenAt is when a read
 	// first returned this epoch, after which none returns an earlier one.
 	askedAt, seenAt time.Time
-	// miscounts says that the keyspace no longer has N replicas.
-	miscounts bool
+	// hasWrongN says that the keyspace no longer has N replicas.
+	hasWrongN bool
 }
 
 // noLease has the quorums that are safe under any configuration.
@@ -42,12 +42,13 @@ func (l *lease) length() time.Duration {
 	return leaseTime
 }
 
-// holds asks both clocks: the wall clock may be set back, and the monotonic one stops with the machine.
+// holds reports whether the lease is still valid. It asks both clocks: the wall clock may be set back,
+// and the monotonic one stops with the machine.
 func (l *lease) holds(now time.Time) bool {
 	return l != noLease && max(now.Sub(l.askedAt), now.Round(0).Sub(l.askedAt)) < l.length()
 }
 
-// validLease renews one that has run out. If that fails, it returns noLease.
+// validLease returns the lease, after renewing it if it has run out. If that fails, it returns noLease.
 func (t *Table) validLease() *lease {
 	l := t.lease.Load()
 	if !l.holds(t.runtime.Now()) {
@@ -58,13 +59,13 @@ func (t *Table) validLease() *lease {
 			return noLease
 		}
 	}
-	if l.miscounts {
+	if l.hasWrongN {
 		return noLease
 	}
 	return l
 }
 
-// urgeRenewal starts one for all requests, so that they do not double the load on a cluster in trouble.
+// urgeRenewal starts one renewal for all requests, so that they do not double the load on a cluster in trouble.
 func (t *Table) urgeRenewal() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -79,20 +80,24 @@ func (t *Table) urgeRenewal() {
 	}
 }
 
-// awaitRenewal polls, since a simulated task cannot block on a channel.
+// awaitRenewal waits up to renewalWait for the urged renewal. It polls, since a simulated task cannot
+// block on a channel.
 func (t *Table) awaitRenewal() {
 	isWorthAWait := func() bool {
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		return t.runtime.Now().Sub(t.urgedAt) < renewalWait
 	}
-	for isAlive := true; isAlive && isWorthAWait(); {
-		isAlive = t.runtime.Sleep(2 * time.Millisecond)
+	for isWorthAWait() {
+		if !t.runtime.Sleep(2 * time.Millisecond) {
+			return
+		}
 	}
 }
 
 func (t *Table) keepLease() {
-	for t.renew(); t.runtime.Sleep(t.lease.Load().length() / 3); {
+	t.renew()
+	for t.runtime.Sleep(t.lease.Load().length() / 3) {
 		t.renew()
 	}
 }
@@ -105,7 +110,7 @@ func (t *Table) renew() {
 	l.seenAt = t.runtime.Now()
 	if isAnswer(err) {
 		l.config, err = parseConfig(l.stored, n)
-		l.miscounts = l.N != n
+		l.hasWrongN = l.N != n
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -114,7 +119,8 @@ func (t *Table) renew() {
 	case err != nil:
 		t.refusedAt = l.seenAt
 		if !held.holds(l.seenAt) || l.stored != nil {
-			t.Log.Warn("cannot read the table's quorums, so strong requests wait for every replica", "table", t.Name, "cause", err)
+			t.Log.Warn("cannot read the table's quorums, so strong requests wait for every replica",
+				"table", t.Name, "cause", err)
 		}
 		return
 	case l.askedAt.Before(held.askedAt):

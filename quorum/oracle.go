@@ -51,7 +51,8 @@ func ParseOracle(content []byte) (*Oracle, error) {
 	}
 	var o Oracle
 	content = bom.Decode(content)
-	switch err := json.Unmarshal(content, &o); {
+	err := json.Unmarshal(content, &o)
+	switch {
 	case err != nil:
 		return nil, fmt.Errorf("it is not the JSON that manx-lab train writes: %w", err)
 	case o.Format != format:

@@ -35,16 +35,24 @@ func key(n int) ID { return idOf(fmt.Append(nil, n)) }
 // The text is a stored format, which every later release must read.
 func TestFormatOneOpens(t *testing.T) {
 	const stored = `{"format":1,"epoch":9,"n":3,"version":7,"tail":{"r":1,"w":3,"least_w":2,"since":7},` +
-		`"hot":{"6b86b273ff34fce19d6b804eff5a3f57":{"r":3,"w":1,"least_w":1,"since":0}},"cooled":{"4e07408562bedb8b60ce05c1decfe3ad":1},` +
+		`"hot":{"6b86b273ff34fce19d6b804eff5a3f57":{"r":3,"w":1,"least_w":1,"since":0}},` +
+		`"cooled":{"4e07408562bedb8b60ce05c1decfe3ad":1},` +
 		`"next":{"tail":{"r":2,"w":2}},"reason":"why","swept":"aw=="}`
 	c, err := parseConfig([]byte(stored), 3)
 	if again, _ := json.Marshal(c); err != nil || string(again) != stored {
 		t.Errorf("got %s, %v", again, err)
 	}
-	if hot, tail := c.quorumsOf(key(1)), c.quorumsOf(key(2)); hot.Pair != (Pair{3, 2}) || tail.Pair != (Pair{2, 3}) {
+	hot := c.quorumsOf(key(1))
+	tail := c.quorumsOf(key(2))
+	if hot.Pair != (Pair{3, 2}) || tail.Pair != (Pair{2, 3}) {
 		t.Errorf("the transition quorums are %v and %v", hot, tail)
 	}
-	for _, change := range [][2]string{{`"format":1`, `"format":2`}, {`"r":2`, `"r":1`}, {`"w":3`, `"w":4`}, {"{", "["}} {
+	for _, change := range [][2]string{
+		{`"format":1`, `"format":2`},
+		{`"r":2`, `"r":1`},
+		{`"w":3`, `"w":4`},
+		{"{", "["},
+	} {
 		if _, err := parseConfig([]byte(strings.Replace(stored, change[0], change[1], 1)), 3); err == nil {
 			t.Errorf("it opens with %s", change[1])
 		}
@@ -84,7 +92,10 @@ func TestSpaceSavingKeepsEveryFrequentKeyInBoundedMemory(t *testing.T) {
 	}
 	for id, count := range truth {
 		place, isCounted := s.places[id]
-		if c := s.counters[place]; !isCounted && count > total/size || isCounted && (c.ID != id || c.Reads > count || c.count < count || c.count > count+total/size) {
+		c := s.counters[place]
+		isMissing := !isCounted && count > total/size
+		isAccurate := c.ID == id && c.Reads <= count && count <= c.count && c.count <= count+total/size
+		if isMissing || (isCounted && !isAccurate) {
 			t.Errorf("a key with %v reads has %+v", count, c)
 		}
 	}
@@ -127,8 +138,10 @@ func TestTreeLearnsWhatTheModelCannotKnow(t *testing.T) {
 		t.Fatalf("got %s, %v", content, err)
 	}
 	for want, got := range map[Pair]Pair{
-		{1, 3}: o.best(3, Pairs(3), Workload{0.9, 9000, 1}), {3, 1}: o.best(3, Pairs(3), Workload{0.9, 100, 1}),
-		{2, 2}: o.best(3, Pairs(3)[1:], Workload{0.9, 100, 1}), {5, 1}: o.best(5, Pairs(5), Workload{0.9, 9000, 1}),
+		{1, 3}: o.best(3, Pairs(3), Workload{0.9, 9000, 1}),
+		{3, 1}: o.best(3, Pairs(3), Workload{0.9, 100, 1}),
+		{2, 2}: o.best(3, Pairs(3)[1:], Workload{0.9, 100, 1}),
+		{5, 1}: o.best(5, Pairs(5), Workload{0.9, 9000, 1}),
 	} {
 		if got != want {
 			t.Errorf("got %v, want %v", got, want)
@@ -160,7 +173,8 @@ type rig struct {
 
 func newRig() *rig {
 	return &rig{
-		Tuner: Tuner{Oracle: &Oracle{}}, Report: Report{Replicas: 3, MinWrite: 2, Plan: Plan{Tail: Pair{2, 2}}, Steady: true},
+		Tuner:   Tuner{Oracle: &Oracle{}},
+		Report:  Report{Replicas: 3, MinWrite: 2, Plan: Plan{Tail: Pair{2, 2}}, Steady: true},
 		latency: func(Plan) float64 { return 1 },
 	}
 }
@@ -176,7 +190,7 @@ func (r *rig) run(rounds int, writes float64, hotKeys int) Plan {
 		}
 		r.Add(&report)
 		if advice := r.Add(&report); advice.Version == r.Version && !advice.Plan.equals(r.Plan) {
-			r.Version = r.Version + 1
+			r.Version++
 			r.Plan = advice.Plan
 			r.Steady = false
 		} else {
@@ -250,9 +264,11 @@ func TestTunerKeepsQuietForAMissedReplicaAndForARival(t *testing.T) {
 	}
 	r.Degraded = false
 	r.run(8, 10, 0)
-	r.Version = r.Version + 1
+	r.Version++
 	r.Plan = Plan{Tail: Pair{2, 2}}
-	if early, late := r.run(quarantine-1, 10, 0), r.run(5, 10, 0); early.Tail != (Pair{2, 2}) || late.Tail != (Pair{1, 3}) {
+	early := r.run(quarantine-1, 10, 0)
+	late := r.run(5, 10, 0)
+	if early.Tail != (Pair{2, 2}) || late.Tail != (Pair{1, 3}) {
 		t.Errorf("after a rival's change: %v, and then %v", early, late)
 	}
 }

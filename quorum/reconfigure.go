@@ -8,7 +8,8 @@ import (
 const (
 	tick = 100 * time.Millisecond
 	// Quorums other than majorities are confirmed while an optimizer advises, and else given up.
-	confirmAfter, abandonAfter = 20 * time.Second, time.Minute
+	confirmAfter = 20 * time.Second
+	abandonAfter = time.Minute
 	// sweepTime is how long a sweep goes on before it stores its place.
 	sweepTime = time.Second
 )
@@ -44,7 +45,7 @@ func (t *Table) reconfigure() {
 	}
 }
 
-// take returns the new epoch, or 0 if the step did not count.
+// take stores the outcome of a step. It returns the new epoch, or 0 if the step did not count.
 func (t *Table) take(step step, l *lease) uint64 {
 	next, err := step(l.config)
 	next.Epoch++
@@ -65,11 +66,12 @@ func (t *Table) take(step step, l *lease) uint64 {
 	return next.Epoch
 }
 
-// dueStep returns nil if there is nothing to do yet.
+// dueStep returns the step to take now, or nil if there is nothing to do yet.
 func (t *Table) dueStep(l *lease, patience time.Duration) step {
 	now := t.runtime.Now()
 	idle := now.Sub(l.seenAt) - patience
-	switch reason := t.reasonToRetreat(l, idle); {
+	reason := t.reasonToRetreat(l, idle)
+	switch {
 	case !l.holds(now):
 		return nil
 	case l.stored == nil && t.Adaptive && l.N > 0:
@@ -87,11 +89,12 @@ func (t *Table) dueStep(l *lease, patience time.Duration) step {
 	}
 }
 
+// reasonToRetreat returns why the table must go back to majorities, or "" if it need not.
 func (t *Table) reasonToRetreat(l *lease, idle time.Duration) string {
 	switch {
 	case t.missed.Load() != nil:
 		return "a replica does not answer"
-	case l.miscounts:
+	case l.hasWrongN:
 		return "the number of replicas has changed"
 	case idle > abandonAfter:
 		return "no sidecar has adaptive quorums and an optimizer"
@@ -101,8 +104,9 @@ func (t *Table) reasonToRetreat(l *lease, idle time.Duration) string {
 }
 
 func (t *Table) advisedStep(l *lease, idle time.Duration) step {
-	switch advice := t.advice.Load(); {
-	case advice == nil || l.needsSweep() || l.miscounts:
+	advice := t.advice.Load()
+	switch {
+	case advice == nil || l.needsSweep() || l.hasWrongN:
 		return nil
 	case l.Version == 0 && t.runtime.Now().Sub(l.seenAt) <= expiry(unusedLeaseTime):
 		return nil // some sidecar may not know yet that the table has a configuration
@@ -123,7 +127,9 @@ func begin(p Plan, reason string) step {
 
 // sweep writes back the next stretch of the table.
 func (t *Table) sweep(c config) (config, error) {
-	for key, began := c.Swept, t.runtime.Now(); ; {
+	key := c.Swept
+	began := t.runtime.Now()
+	for {
 		var err error
 		key, err = t.store.Scan(key)
 		if err != nil || key == nil || t.runtime.Now().Sub(began) > sweepTime {

@@ -31,15 +31,18 @@ type Report struct {
 	Hottest []KeyUsage `json:"hottest"`
 }
 
-// Validate reports what no sidecar would send.
+// Validate returns an error for a report that no sidecar would send.
 func (r *Report) Validate() error {
 	isAbsurd := func(k KeyUsage) bool {
 		return min(k.Reads, k.Writes, k.Bytes) < 0 || max(k.Reads, k.Writes, k.Bytes) > 1e18
 	}
+	isMinWriteValid := 1 <= r.MinWrite && r.MinWrite <= majority(r.Replicas)
+	hasAbsurdCount := isAbsurd(KeyUsage{Usage: r.Usage}) || slices.ContainsFunc(r.Hottest, isAbsurd)
+	hasAbsurdTime := r.Seconds < 0 || r.Seconds > 1e12
 	switch {
-	case r.Replicas > maxReplicas || !r.Plan.isSafe(r.Replicas) || r.MinWrite < 1 || r.MinWrite > majority(r.Replicas):
+	case r.Replicas > maxReplicas || !r.Plan.isSafe(r.Replicas) || !isMinWriteValid:
 		return errors.New("its quorums do not fit its number of replicas")
-	case len(r.Hottest) > reportedKeys || slices.ContainsFunc(r.Hottest, isAbsurd) || isAbsurd(KeyUsage{Usage: r.Usage}) || r.Seconds < 0 || r.Seconds > 1e12:
+	case len(r.Hottest) > reportedKeys || hasAbsurdCount || hasAbsurdTime:
 		return errors.New("it has too many keys, or a negative or absurd count")
 	}
 	return nil
@@ -85,8 +88,15 @@ func (t *Table) Report() *Report {
 		return nil
 	}
 	return &Report{
-		Table: t.Name, Replicas: l.N, MinWrite: t.minWrite(l.N), Version: l.Version, Plan: l.plan(),
-		Steady: steady && m.steady && m.version == l.Version, Degraded: t.missed.Load() != nil,
-		Usage: m.Usage, Seconds: m.seconds, Hottest: m.hottest.top(reportedKeys),
+		Table:    t.Name,
+		Replicas: l.N,
+		MinWrite: t.minWrite(l.N),
+		Version:  l.Version,
+		Plan:     l.plan(),
+		Steady:   steady && m.steady && m.version == l.Version,
+		Degraded: t.missed.Load() != nil,
+		Usage:    m.Usage,
+		Seconds:  m.seconds,
+		Hottest:  m.hottest.top(reportedKeys),
 	}
 }

@@ -41,7 +41,7 @@ type Summary struct {
 	Hot  []HotKeys `json:"hot"`
 }
 
-// HotKeys is how many have a pair.
+// HotKeys is how many hot keys have a pair.
 type HotKeys struct {
 	Pair
 	Keys int `json:"keys"`
@@ -69,7 +69,7 @@ func (c config) summary() Summary {
 
 func (l *lease) phase(now time.Time) Phase {
 	switch {
-	case !l.holds(now) || l.miscounts:
+	case !l.holds(now) || l.hasWrongN:
 		return PhaseNoLease
 	case l.Next != nil:
 		return PhaseTransition
@@ -80,14 +80,16 @@ func (l *lease) phase(now time.Time) Phase {
 	}
 }
 
-// noteChange needs the table's lock.
+// noteChange records that a new plan is in effect. It needs the table's lock.
 func (t *Table) noteChange(l *lease) {
-	t.changes = append([]Change{{l.seenAt, l.summary(), l.Reason}}, t.changes[:min(len(t.changes), keptChanges-1)]...)
+	change := Change{At: l.seenAt, Summary: l.summary(), Reason: l.Reason}
+	t.changes = append([]Change{change}, t.changes[:min(len(t.changes), keptChanges-1)]...)
 	t.changed++
-	t.Log.Info("the quorums have changed", "table", t.Name, "tail", l.Tail.String(), "hot_keys", len(l.Hot), "reason", l.Reason)
+	t.Log.Info("the quorums have changed",
+		"table", t.Name, "tail", l.Tail.String(), "hot_keys", len(l.Hot), "reason", l.Reason)
 }
 
-// Status returns nil for a table that is known never to have had adaptive quorums.
+// Status describes the quorums. It returns nil for a table that is known never to have had adaptive quorums.
 func (t *Table) Status() *Status {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -102,7 +104,15 @@ func (t *Table) Status() *Status {
 		shown = config{N: n, Tail: rule{Pair: Pair{n, n}}}
 	}
 	return &Status{
-		Table: t.Name, Replicas: shown.N, Epoch: l.Epoch, Phase: phase, Degraded: t.missed.Load() != nil, Summary: shown.summary(),
-		Changes: append([]Change{}, t.changes...), Changed: t.changed, Repeats: t.repeats.Load(), WriteBacks: t.writeBacks.Load(),
+		Table:      t.Name,
+		Replicas:   shown.N,
+		Epoch:      l.Epoch,
+		Phase:      phase,
+		Degraded:   t.missed.Load() != nil,
+		Summary:    shown.summary(),
+		Changes:    append([]Change{}, t.changes...),
+		Changed:    t.changed,
+		Repeats:    t.repeats.Load(),
+		WriteBacks: t.writeBacks.Load(),
 	}
 }

@@ -19,22 +19,24 @@ var configKey = []byte("\x00manx/quorums")
 
 // Store is a table on Cassandra. It is safe for concurrent use.
 type Store interface {
-	// Replicas returns how many each key has, or 0 if that is not known.
+	// Replicas returns how many replicas each key has, or 0 if that is not known.
 	Replicas() int
 	// Do runs a request. A read repairs as many replicas as it waits for before it returns, with the
 	// original timestamp, and for a deleted key too. That is all there is to a write-back.
 	Do(keyvalue.Request, Level) (keyvalue.Response, error)
 	// Swap sets a key if it has the old value, which is nil if it must be absent.
 	Swap(key, old, value []byte) (swapped bool, err error)
-	// Scan reads some keys at ALL, from one on or with nil from the first. It returns nil at the end.
+	// Scan reads some keys at ALL, starting at from, or at the first key if from is nil. It returns the
+	// from for the next call, which is nil at the end of the table.
 	Scan(from []byte) (next []byte, err error)
 }
 
 // Runtime is time and concurrency, so that the simulator can run the code that serves traffic.
 type Runtime interface {
 	Now() time.Time
-	// Sleep reports false once the table should stop.
+	// Sleep waits, and reports false once the table should stop.
 	Sleep(time.Duration) bool
+	// Go runs a function concurrently.
 	Go(func())
 	// Float64 returns a random number from 0 to below 1.
 	Float64() float64
@@ -48,7 +50,8 @@ type Options struct {
 	Adaptive bool
 	// MinWrite is the least W that this sidecar uses. Zero means a majority.
 	MinWrite int
-	Log      *slog.Logger
+	// Log must not be nil.
+	Log *slog.Logger
 }
 
 // Table is a key-value store whose strong reads see every completed write, however its quorums change.
@@ -59,7 +62,7 @@ type Table struct {
 
 	lease  atomic.Pointer[lease]
 	advice atomic.Pointer[Advice]
-	// missed is a key of which a replica failed to answer, until all have.
+	// missed is a key for which a replica failed to answer. It is cleared once all replicas of it do.
 	missed              atomic.Pointer[[]byte]
 	writeBacks, repeats atomic.Uint64
 	settled             settledKeys
@@ -114,20 +117,21 @@ func (t *Table) read(id ID, op keyvalue.Request) (response keyvalue.Response, er
 		l := t.validLease()
 		q := l.quorumsOf(id)
 		need := q.R
-		owes := q.unsettledR > q.R && !t.settled.has(id, q.since)
-		if owes {
+		isUnsettled := q.unsettledR > q.R && !t.settled.has(id, q.since)
+		if isUnsettled {
 			need = q.unsettledR
 		}
 		if have >= need {
 			break
-		} else if have > 0 {
+		}
+		if have > 0 {
 			t.repeats.Inc()
 		}
 		response, err = t.ask(op, need, l)
 		have = need
-		if owes && isAnswer(err) && have >= q.writeBack() {
+		if isUnsettled && isAnswer(err) && have >= q.writeBack() {
 			t.settled.add(id, l.Epoch)
-		} else if owes {
+		} else if isUnsettled {
 			t.settled.want(id, op.Key)
 		}
 	}
@@ -147,8 +151,10 @@ func (t *Table) write(id ID, op keyvalue.Request) (keyvalue.Response, error) {
 	for l := t.validLease(); have < l.quorumsOf(id).W; l = t.validLease() {
 		t.repeats.Inc()
 		need := l.quorumsOf(id).W
-		if _, err := t.ask(keyvalue.Request{Key: op.Key}, max(need, before.N-have+1), l); !isAnswer(err) {
-			return response, fmt.Errorf("%w: it reached too few replicas for the quorums that hold now: %s", keyvalue.ErrUnknown, err.Error())
+		toFindWrite := before.N - have + 1
+		if _, err := t.ask(keyvalue.Request{Key: op.Key}, max(need, toFindWrite), l); !isAnswer(err) {
+			return response, fmt.Errorf("%w: it reached too few replicas for the quorums that hold now: %s",
+				keyvalue.ErrUnknown, err.Error())
 		}
 		have = need
 	}
@@ -160,10 +166,11 @@ func (t *Table) write(id ID, op keyvalue.Request) (keyvalue.Response, error) {
 
 func (t *Table) minWrite(n int) int { return min(cmp.Or(t.MinWrite, everyReplica), majority(n)) }
 
-// ask waits for so many replicas, and notes if one was missed that a majority could do without.
+// ask runs a request on count replicas. If that fails where a majority might not have, it notes the key as missed.
 func (t *Table) ask(op keyvalue.Request, count int, l *lease) (keyvalue.Response, error) {
 	response, err := t.store.Do(op, LevelOf(count, l.N))
-	isMiss := errors.Is(err, keyvalue.ErrUnavailable) && !errors.Is(err, keyvalue.ErrBusy) || errors.Is(err, keyvalue.ErrUnknown)
+	isUnavailable := errors.Is(err, keyvalue.ErrUnavailable) && !errors.Is(err, keyvalue.ErrBusy)
+	isMiss := isUnavailable || errors.Is(err, keyvalue.ErrUnknown)
 	if isMiss && count > majority(l.N) {
 		t.missed.Store(new(op.Key))
 	}

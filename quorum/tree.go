@@ -8,7 +8,8 @@ import (
 )
 
 const (
-	maxDepth, minLeaf = 4, 3
+	maxDepth = 4
+	minLeaf  = 3
 	// A split must save this much throughput, summed over its workloads, or it would fit the noise.
 	minSaving = 0.1
 )
@@ -81,9 +82,12 @@ func split(samples []Sample) (question *node, yes, no []Sample) {
 	least := math.Inf(1)
 	for _, name := range slices.Sorted(maps.Keys(features)) {
 		value := func(s Sample) float64 { return features[name](s.Workload) }
-		sorted := slices.SortedStableFunc(slices.Values(samples), func(a, b Sample) int { return cmp.Compare(value(a), value(b)) })
+		byValue := func(a, b Sample) int { return cmp.Compare(value(a), value(b)) }
+		sorted := slices.SortedStableFunc(slices.Values(samples), byValue)
 		for i := minLeaf; i <= len(sorted)-minLeaf; i++ {
-			if low, high := value(sorted[i-1]), value(sorted[i]); low < high && spread(sorted[:i])+spread(sorted[i:]) < least {
+			low := value(sorted[i-1])
+			high := value(sorted[i])
+			if low < high && spread(sorted[:i])+spread(sorted[i:]) < least {
 				question = &node{Feature: name, Below: rounded((low + high) / 2)}
 				yes = sorted[:i]
 				no = sorted[i:]
@@ -126,7 +130,10 @@ func Train(n int, samples []Sample) *Oracle {
 		losses := tree.leaf(samples[i].Workload).Losses
 		return slices.Index(losses, slices.Min(losses))
 	})
-	o.ModelError = errorOf(samples, func(i int) int { return slices.Index(pairs, new(Oracle).best(n, pairs, samples[i].Workload)) })
+	model := new(Oracle) // without a tree, it uses the latency model
+	o.ModelError = errorOf(samples, func(i int) int {
+		return slices.Index(pairs, model.best(n, pairs, samples[i].Workload))
+	})
 	return o
 }
 
@@ -134,9 +141,9 @@ func errorOf(samples []Sample, predict func(sample int) (pair int)) (e Error) {
 	each := 100 / float64(len(samples))
 	for i, s := range samples {
 		if loss := s.loss(predict(i)); loss > 0 {
-			e.LossPercent = e.LossPercent + each*loss
-			e.WrongPercent = e.WrongPercent + each
+			e.LossPercent += each * loss
+			e.WrongPercent += each
 		}
 	}
-	return Error{rounded(e.LossPercent), rounded(e.WrongPercent)}
+	return Error{LossPercent: rounded(e.LossPercent), WrongPercent: rounded(e.WrongPercent)}
 }

@@ -14,8 +14,10 @@ const (
 	θ = 0.01
 	// A change is rolled back if latency is this much higher after it, in two windows in a row.
 	tolerance = 0.05
-	// For so many rounds a tuner leaves alone a change that was not its own, and does not repeat one that failed.
-	quarantine, banTime = 30, 60
+	// quarantine is for how many rounds a tuner leaves alone a change that was not its own.
+	quarantine = 30
+	// banTime is for how many rounds it does not repeat a change that failed.
+	banTime = 60
 )
 
 // Tuner decides on the plans of one table. It has no clock, and is not safe for concurrent use.
@@ -47,16 +49,19 @@ type window struct {
 }
 
 func (w *window) latency() float64  { return w.seconds / w.operations() }
+func (w *window) rate() float64     { return w.operations() / w.duration }
 func (w *window) inFlight() float64 { return w.seconds / w.duration }
 
 // isLike reports whether the workload is much the same. A change of quorums alone alters the rate of
 // clients that wait for their replies, or else the number in flight, but not both.
 func (w *window) isLike(other *window) bool {
 	isNear := func(a, b float64) bool { return a < 1.5*b && b < 1.5*a }
-	return math.Abs(w.writeShare()-other.writeShare()) < 0.1 &&
-		(isNear(w.inFlight(), other.inFlight()) || isNear(w.operations()/w.duration, other.operations()/other.duration))
+	isSameMix := math.Abs(w.writeShare()-other.writeShare()) < 0.1
+	isSameLoad := isNear(w.inFlight(), other.inFlight()) || isNear(w.rate(), other.rate())
+	return isSameMix && isSameLoad
 }
 
+// trial is a change of plan that has yet to show that it does no harm.
 type trial struct {
 	from    Plan
 	before  *window
@@ -66,7 +71,9 @@ type trial struct {
 // Add merges a valid report, and returns the advice for its sidecar.
 func (t *Tuner) Add(r *Report) Advice {
 	// No sidecar lags for rounds on end, so then the table was truncated or restored.
-	if t.open == nil || r.Version > t.current.Version || t.round > t.confirmedAt+3 && (r.Version < t.current.Version || r.Replicas != t.current.Replicas) {
+	differs := r.Version < t.current.Version || r.Replicas != t.current.Replicas
+	wasReset := differs && t.round > t.confirmedAt+3
+	if t.open == nil || r.Version > t.current.Version || wasReset {
 		t.adopt(r)
 	}
 	isCurrent := r.Version == t.current.Version && r.Replicas == t.current.Replicas
@@ -79,9 +86,10 @@ func (t *Tuner) Add(r *Report) Advice {
 		t.trial = nil
 		t.advice = Advice{Version: t.current.Version, Plan: t.current.Plan}
 	}
-	if w := t.open; r.Steady && isCurrent {
+	w := t.open
+	if r.Steady && isCurrent {
 		w.add(r.Usage, 1)
-		w.seconds = w.seconds + r.Seconds
+		w.seconds += r.Seconds
 		w.minWrite = max(w.minWrite, r.MinWrite)
 		for _, k := range r.Hottest {
 			w.hottest.add(k, mergedCounters)
@@ -93,7 +101,8 @@ func (t *Tuner) Add(r *Report) Advice {
 }
 
 func (t *Tuner) adopt(r *Report) {
-	if isOwn := t.pending && r.Plan.equals(t.advice.Plan); !isOwn && t.open != nil {
+	isOwn := t.pending && r.Plan.equals(t.advice.Plan)
+	if !isOwn && t.open != nil {
 		t.quietUntil = t.round + quarantine
 		t.trial = nil // another optimizer is at work, or a replica was missed
 	}
@@ -144,17 +153,19 @@ func (t *Tuner) Round(interval time.Duration) *Decision {
 		return nil
 	}
 	t.trial = &trial{from: t.current.Plan, before: w}
-	return t.advise(plan, Decision{Reason: fmt.Sprintf("%.0f%% writes, values of %.0f bytes and %.1f requests in flight",
-		100*w.writeShare(), w.Bytes/w.operations(), w.inFlight())})
+	reason := fmt.Sprintf("%.0f%% writes, values of %.0f bytes and %.1f requests in flight",
+		100*w.writeShare(), w.Bytes/w.operations(), w.inFlight())
+	return t.advise(plan, Decision{Reason: reason})
 }
 
 func (t *Tuner) advise(p Plan, d Decision) *Decision {
-	t.advice = Advice{t.current.Version, p, d.Reason}
+	t.advice = Advice{Version: t.current.Version, Plan: p, Reason: d.Reason}
 	t.pending = true
 	return &d
 }
 
-// judge never sees the first window after a change alone, in which keys are still being written back.
+// judge keeps the change that is on trial, or rolls it back. It goes by the better of two windows,
+// since keys are still being written back in the first one after a change.
 func (t *Tuner) judge(last, w *window) *Decision {
 	trial := t.trial
 	trial.windows++
@@ -172,7 +183,8 @@ func (t *Tuner) judge(last, w *window) *Decision {
 			t.bans.add(c, t.round+banTime, w)
 		}
 		t.trial = nil
-		return t.advise(trial.from, Decision{fmt.Sprintf("rolled back: the last change raised the mean latency by %.0f%%", -100*gain), true})
+		reason := fmt.Sprintf("rolled back: the last change raised the mean latency by %.0f%%", -100*gain)
+		return t.advise(trial.from, Decision{Reason: reason, IsRollback: true})
 	}
 	return nil
 }

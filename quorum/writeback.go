@@ -36,7 +36,8 @@ func (s *settledKeys) lookUp(id ID) (epoch uint64, isKnown bool) {
 
 func (s *settledKeys) put(id ID, epoch uint64) {
 	if s.young == nil || len(s.young) == generation {
-		s.young, s.old = map[ID]uint64{}, s.young
+		s.old = s.young
+		s.young = map[ID]uint64{}
 	}
 	s.young[id] = max(s.young[id], epoch)
 }
@@ -76,7 +77,8 @@ func (s *settledKeys) takeWanted() (keys [][]byte) {
 
 // repair writes keys back, one at a time so that requests hardly notice, and probes the replicas.
 func (t *Table) repair() {
-	for probedAt := (time.Time{}); t.runtime.Sleep(tick); {
+	var probedAt time.Time
+	for t.runtime.Sleep(tick) {
 		if now := t.runtime.Now(); now.Sub(probedAt) > probeEvery {
 			probedAt = now
 			t.probe()
@@ -92,11 +94,13 @@ func (t *Table) repair() {
 func (t *Table) writeBack(key []byte) {
 	id := idOf(key)
 	l := t.validLease()
-	if q := l.quorumsOf(id); q.unsettledR > q.R && !t.settled.has(id, q.since) {
-		if _, err := t.ask(keyvalue.Request{Key: key}, q.writeBack(), l); isAnswer(err) {
-			t.settled.add(id, l.Epoch)
-			t.writeBacks.Inc()
-		}
+	q := l.quorumsOf(id)
+	if q.unsettledR <= q.R || t.settled.has(id, q.since) {
+		return
+	}
+	if _, err := t.ask(keyvalue.Request{Key: key}, q.writeBack(), l); isAnswer(err) {
+		t.settled.add(id, l.Epoch)
+		t.writeBacks.Inc()
 	}
 }
 

@@ -40,7 +40,12 @@ type entry[Request any] struct {
 // NewBacklog returns a backlog that holds at most maxBytes, and in a lasting overload no request
 // for longer than maxWait.
 func NewBacklog[Group comparable, Request any](maxBytes int, maxWait time.Duration) *Backlog[Group, Request] {
-	return &Backlog[Group, Request]{maxBytes: maxBytes, maxWait: maxWait, lastPush: -2 * burstTime, queues: map[Group]*queue[Group, Request]{}}
+	return &Backlog[Group, Request]{
+		maxBytes: maxBytes,
+		maxWait:  maxWait,
+		lastPush: -2 * burstTime, // so that the first push begins a burst
+		queues:   map[Group]*queue[Group, Request]{},
+	}
 }
 
 // IsEmpty reports whether nothing waits.
@@ -69,7 +74,9 @@ func (b *Backlog[Group, Request]) Push(group Group, request Request, size int, n
 	}
 	b.lastPush = now
 	q := b.queues[group]
-	if b.bytes+size > b.maxBytes || q != nil && now-q.waiting[0].since > b.allowedWait()/2 {
+	isFull := b.bytes+size > b.maxBytes
+	isStuck := q != nil && now-q.waiting[0].since > b.allowedWait()/2
+	if isFull || isStuck {
 		return false
 	}
 	if q == nil {
@@ -77,7 +84,7 @@ func (b *Backlog[Group, Request]) Push(group Group, request Request, size int, n
 		b.queues[group] = q
 		b.turns.PushBack(q)
 	}
-	q.waiting = append(q.waiting, entry[Request]{request, size, now})
+	q.waiting = append(q.waiting, entry[Request]{request: request, size: size, since: now})
 	b.bytes += size
 	return true
 }

@@ -78,7 +78,8 @@ func TestBacklogIsBoundedInBytesAndTime(t *testing.T) {
 			t.Errorf("pushing %s: got %v", push.request, got)
 		}
 	}
-	if got, want := serve(b, time.Second, 1, 0), "expired:a1 a2 "; got != want {
+	const want = "expired:a1 a2 "
+	if got := serve(b, time.Second, 1, 0); got != want {
 		t.Errorf("got %q, want %q", got, want)
 	}
 	if !b.Push('c', "c1", 61, time.Second) {

@@ -24,7 +24,7 @@ const (
 const (
 	// minRate keeps enough replies coming to learn of a recovery.
 	minRate = 0.2
-	// liftAfter is how long a replica must be free of late replies, or its limit turn nobody away, to lose it.
+	// A limit is lifted after liftAfter without a late reply, or without a request that it turned away.
 	liftAfter = time.Second
 )
 
@@ -36,8 +36,9 @@ type Cubic struct {
 	watch watch
 	// bucket is nil without a limit.
 	bucket *rate.Limiter
-	srate  float64
-	r0     float64
+	// srate is the limit, and r0 the receiving rate at the last cut.
+	srate float64
+	r0    float64
 	// ΔT is the time since the last cut, not counting the time spent waiting for a queue to drain.
 	ΔT        time.Duration
 	repliedAt time.Duration
@@ -80,7 +81,9 @@ func (c *Cubic) Replied(sentAt, service, now time.Duration) {
 	sinceReply := now - c.repliedAt
 	c.repliedAt = now
 	_, limited := c.Limit(now)
-	switch verdict, rrate := c.watch.observe(sentAt, now-sentAt-service, now, limited); verdict {
+	delay := now - sentAt - service
+	verdict, rrate := c.watch.observe(sentAt, delay, now, limited)
+	switch verdict {
 	case onTime:
 		if limited {
 			c.ΔT += sinceReply

@@ -48,7 +48,9 @@ func (l *line) run(d time.Duration, demand func()) {
 	l.denied = 0
 	l.limits = nil
 	for end := l.now + d; l.now < end; l.now += ms / 10 {
-		for demand(); len(l.replies) > 0 && l.replies[0].at <= l.now; l.served++ {
+		demand()
+		for len(l.replies) > 0 && l.replies[0].at <= l.now {
+			l.served++
 			l.Replied(l.replies[0].sentAt, 0, l.now)
 			l.replies = l.replies[1:]
 		}
@@ -94,7 +96,8 @@ func TestLimitFindsTheCapacityAndLiftsWhenItReturns(t *testing.T) {
 			l.offer(0.7*capacity, 2*time.Second)
 			l.offer(0.7*capacity, time.Second)
 			if l.denied > 0 {
-				t.Errorf("seed %d: %d requests were denied 2 s after a capacity of %v/s returned", seed, l.denied, capacity)
+				t.Errorf("seed %d: %d requests were denied 2 s after a capacity of %v/s returned",
+					seed, l.denied, capacity)
 			}
 		}
 	}
@@ -146,7 +149,8 @@ func TestHealthyReplicaIsNeverLimited(t *testing.T) {
 			l.offer(100, time.Second)
 			load(l)
 			if len(l.limits) > 0 {
-				t.Errorf("%s, seed %d: limited for %v, with %d denied", name, seed, time.Duration(len(l.limits))*ms/10, l.denied)
+				limitedFor := time.Duration(len(l.limits)) * ms / 10
+				t.Errorf("%s, seed %d: limited for %v, with %d denied", name, seed, limitedFor, l.denied)
 			}
 		}
 	}

@@ -84,21 +84,23 @@ func (w *watch) observe(sentAt, delay, now time.Duration, limited bool) (_ verdi
 	return fallingBehind, rrate
 }
 
-// callsForCut takes a look at the run.
+// callsForCut compares the latest late replies with the mark, and reports whether the rate should be cut.
 func (w *watch) callsForCut(now time.Duration, limited bool) bool {
 	delay := w.look.least
 	mark := &w.mark
 	w.look = tally{}
 	noise := tolerance/4 + mark.delay/10
+	queueGrows := delay > mark.delay+2*noise
+	requestsPileUp := w.outstanding > mark.outstanding+mark.outstanding/4+4
 	switch {
 	case mark.delay == 0, delay < mark.delay-noise:
 		w.cutInVain = w.cutInVain && mark.delay == 0
 		mark.at = now
 		mark.delay = delay
 		mark.outstanding = w.outstanding
-	case delay > mark.delay+2*noise && w.outstanding > mark.outstanding+mark.outstanding/4+4:
+	case queueGrows && requestsPileUp:
 		return limited || now-w.run.since >= firstCutAfter
-	case now-mark.at < steadyFor+mark.delay:
+	case now-mark.at < steadyFor+mark.delay: // too soon to call the delay level
 	case limited && !w.cutInVain:
 		w.cutInVain = true // the limit may sit just at the capacity, where a queue never drains
 		return true

@@ -13,12 +13,13 @@ const (
 	hedgesPerRead = 0.04
 	firstHedges   = 5
 	maxSaved      = 100
-	// keptForSilence is what late reads leave of the savings. A silent replica is the surer sign of a fault.
+	// keptForSilence is how many saved hedges late reads may not spend: silence is the surer sign of a fault.
 	keptForSilence = 10
 
 	// usualAfter is how many answers show what is usual for a statement.
 	usualAfter = 20
-	// lateMedians bounds the wait once pauses hold up over a tenth of the requests, and so make up the 90th percentile.
+	// A read is late after lateMedians times the median at most. That matters once pauses hold up over
+	// a tenth of the requests, and so make up the 90th percentile.
 	lateMedians = 8
 )
 
@@ -78,7 +79,7 @@ func (b *Budget) Earn() { b.balance = min(b.balance+hedgesPerRead, maxSaved-firs
 // CanSpend reports whether one more hedge is within the budget.
 func (b *Budget) CanSpend() bool { return b.balance+firstHedges >= 1 }
 
-// HasSpare reports whether one more leaves enough for the reads that a silent replica holds.
+// HasSpare reports whether one more hedge leaves enough for the reads that a silent replica holds.
 func (b *Budget) HasSpare() bool { return b.balance+firstHedges >= 1+keptForSilence }
 
 // Spend debits one hedge.

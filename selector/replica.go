@@ -24,9 +24,10 @@ type Replica struct {
 	// answered a heartbeat. They wait for something else, such as a dead peer, and are not held against it.
 	stuck       int
 	heartbeatAt time.Duration
-	warmth      int
-	lastSend    uint64
-	lastClass   Class
+	// warmth counts its answers since it was new or last failed, up to warmAfter.
+	warmth    int
+	lastSend  uint64
+	lastClass Class
 	// isStock is set if its last answer had no feedback, and informedAt is when one last had.
 	isStock    bool
 	informedAt time.Duration
@@ -44,6 +45,7 @@ type measurement struct {
 	usedAt    time.Duration // the last send or sample
 }
 
+// freshness returns how much the measurement still counts, from 1 down to 0.
 func (m *measurement) freshness(now time.Duration) float64 {
 	if !m.used {
 		return 0
@@ -66,7 +68,8 @@ func (m *measurement) add(sample Sample, now time.Duration) {
 
 // penalize records an error. However fast that came, it must not make the replica look better.
 func (m *measurement) penalize(took time.Duration, typical float64, now time.Duration) {
-	m.response = max(m.response, float64(took), min(failurePenalty*max(m.response, typical), float64(maxPenalty)))
+	penalty := min(failurePenalty*max(m.response, typical), float64(maxPenalty))
+	m.response = max(m.response, float64(took), penalty)
 	m.service = m.response
 	m.sampledAt = now
 	m.usedAt = now

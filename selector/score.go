@@ -47,7 +47,7 @@ func basisFor(candidates []*Replica, class Class, now time.Duration) basis {
 	return b
 }
 
-// terms are what has been measured of a replica, or else what is assumed.
+// terms returns the R, S and q that were measured of a replica, or else those that are assumed.
 func (s *Selector) terms(r *Replica, b basis) (R, S, q float64) {
 	m := &r.measured[b.class]
 	R = m.response
@@ -60,7 +60,7 @@ func (s *Selector) terms(r *Replica, b basis) (R, S, q float64) {
 	return R, R, 0
 }
 
-// overdue is by how much, at least, a replica has slowed down if it has owed an answer for longer than R.
+// overdue returns how much longer than R the replica has owed an answer. It has slowed down by at least that.
 func (r *Replica) overdue(R float64, now time.Duration) float64 {
 	return max(0, float64(r.Silence(now))-R)
 }
@@ -71,15 +71,16 @@ func (s *Selector) score(r *Replica, b basis) float64 {
 	// Nothing but a request can show that an avoided replica has recovered. So its measurements
 	// fade until it gets one, and count in full again while that one is under way.
 	freshness := r.measured[b.class].freshness(b.now)
-	R = R * freshness
-	S = S * freshness
-	q = q * freshness
+	R *= freshness
+	S *= freshness
+	q *= freshness
 	overdue := r.overdue(R, b.now)
 	// Each request to a cold replica counts as several.
 	caution := float64(warmAfter+1) / float64(r.warmth+1)
 	return Score(R+overdue, S+overdue, float64(r.owed())*caution, b.n, q)
 }
 
+// fade returns how much a measurement of this age still counts, from 1 down to 0.
 func fade(age time.Duration) float64 {
 	x := float64(age) / float64(fadeTime)
 	if x < 0.05 { // nearly always, under load, where the exponential would top the profile

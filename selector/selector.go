@@ -70,7 +70,8 @@ func (s *Selector) Best(candidates []*Replica, class Class, now time.Duration) i
 	ties := 0
 	b := basisFor(candidates, class, now)
 	for i, r := range candidates {
-		switch cost := s.cost(r, b); {
+		cost := s.cost(r, b)
+		switch {
 		case cost < lowest:
 			best = i
 			lowest = cost

@@ -65,12 +65,18 @@ func (w *world) serve(reads int, answer func(replica int) Sample) []int {
 	return counts
 }
 
+// answerAfter has each replica serve reads in its own time.
+func answerAfter(responses ...time.Duration) func(replica int) Sample {
+	return func(replica int) Sample { return Sample{Response: responses[replica]} }
+}
+
 func (w *world) firstScore() float64 {
 	return w.score(w.replicas[0], basisFor(w.replicas, WeakRead, w.now))
 }
 
 func TestFormulaIsThePapers(t *testing.T) {
-	if got, want := Score(5, 4, 2, 3, 1), 5.0-4+8*8*8*4; got != want {
+	const want = 5.0 - 4 + 8*8*8*4
+	if got := Score(5, 4, 2, 3, 1); got != want {
 		t.Errorf("got %v, want %v", got, want)
 	}
 }
@@ -102,7 +108,9 @@ func randomHistory(seed uint64) *world {
 	w := newWorld(C3, seed, 1)
 	random := rand.New(rand.NewPCG(seed, 1))
 	for range random.IntN(30) {
-		w.record(0, Sample{Outcome: Outcome(random.IntN(9) / 8), Response: time.Duration(random.ExpFloat64() * float64(5*ms))})
+		outcome := Outcome(random.IntN(9) / 8) // one in nine fails
+		response := time.Duration(random.ExpFloat64() * float64(5*ms))
+		w.record(0, Sample{Outcome: outcome, Response: response})
 		w.now += time.Duration(random.ExpFloat64() * float64(100*ms))
 	}
 	w.burst(random.IntN(3))
@@ -173,11 +181,11 @@ func TestNewOrRestartedReplicaIsTriedButNotFlooded(t *testing.T) {
 
 func TestAvoidedReplicaIsMeasuredAgain(t *testing.T) {
 	w := warmWorld(200*ms, 2*ms)
-	stillSlow := w.serve(10_000, func(replica int) Sample { return Sample{Response: []time.Duration{200 * ms, 2 * ms}[replica]} })
+	stillSlow := w.serve(10_000, answerAfter(200*ms, 2*ms))
 	if stillSlow[0] < 2 || stillSlow[0] > 20 {
 		t.Errorf("the slow replica got %d reads in 10 s, want a few", stillSlow[0])
 	}
-	recovered := w.serve(10_000, func(replica int) Sample { return Sample{Response: []time.Duration{ms, 2 * ms}[replica]} })
+	recovered := w.serve(10_000, answerAfter(ms, 2*ms))
 	if recovered[0] < 6000 {
 		t.Errorf("once it was the faster, it got %d of 10,000 reads", recovered[0])
 	}
@@ -217,7 +225,9 @@ func TestScansDoNotCountAgainstPointReads(t *testing.T) {
 	w := warmWorld(ms, 2*ms)
 	w.record(0, Sample{Class: Scan, Response: time.Second})
 	w.record(1, Sample{Class: Scan, Response: 10 * ms})
-	if read, scan := w.best(), w.Best(w.replicas, Scan, w.now); read != 0 || scan != 1 {
+	read := w.best()
+	scan := w.Best(w.replicas, Scan, w.now)
+	if read != 0 || scan != 1 {
 		t.Errorf("a read goes to %d and a scan to %d, want 0 and 1", read, scan)
 	}
 }
@@ -245,7 +255,11 @@ func TestReportedClientsWeighOutstandingRequests(t *testing.T) {
 }
 
 func TestBaselinePolicies(t *testing.T) {
-	for policy, want := range map[Policy][2]int{LeastOutstanding: {290, 290}, RoundRobin: {300, 300}, Random: {250, 350}} {
+	for policy, want := range map[Policy][2]int{
+		LeastOutstanding: {290, 290},
+		RoundRobin:       {300, 300},
+		Random:           {250, 350},
+	} {
 		w := newWorld(policy, 1, 3)
 		for range 15 {
 			w.Sent(w.replicas[0], WeakRead, w.now)

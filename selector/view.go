@@ -9,17 +9,19 @@ type View struct {
 	Outstanding int
 	// Silence is zero unless it has been quiet for long enough to be hedged.
 	Silence time.Duration
-	// Feedback is averaged, and zero if the replica gives none.
+	// Queue and Service are averages of its feedback. These three are zero if the replica gives none.
 	Queue                float64
 	Service, FeedbackAge time.Duration
 }
 
-// View changes nothing.
+// View returns what the selector makes of r, for display. It changes nothing.
 func (s *Selector) View(r *Replica, now time.Duration) View {
 	m := &r.measured[r.lastClass]
 	R, S, q := s.terms(r, basisFor([]*Replica{r}, r.lastClass, now))
 	overdue := r.overdue(R, now)
-	v := View{Score: time.Duration(min(Score(R+overdue, S+overdue, 0, 0, q), 1e18)), Outstanding: r.outstanding}
+	const longest = 1e18 // fits a Duration
+	score := min(Score(R+overdue, S+overdue, 0, 0, q), longest)
+	v := View{Score: time.Duration(score), Outstanding: r.outstanding}
 	if s.UntilSilent(r, r.lastClass, now) == 0 {
 		v.Silence = r.Silence(now)
 	}

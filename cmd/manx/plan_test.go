@@ -35,28 +35,35 @@ func runPlan(t *testing.T, args string) (status int, stdout, stderr string) {
 		flags = "--rtt rtt.csv --workload load.csv " + flags
 	}
 	var out, faults strings.Builder
-	return run(t.Context(), append([]string{"plan", subcommand}, strings.Fields(flags)...), &out, &faults), out.String(), faults.String()
+	words := append([]string{"plan", subcommand}, strings.Fields(flags)...)
+	status = run(t.Context(), words, &out, &faults)
+	return status, out.String(), faults.String()
 }
 
 // The figures are worked out from the equations, for the 100 operations of load.csv.
 func TestPlanGivesTheModelsAnswers(t *testing.T) {
 	inLine(t)
 	for args, want := range map[string]string{
-		"leader --voters a,b,c":                                           "leader=a mean_ms=55", // 30×10 + 60×70 + 10×100
-		"leader --voters a,b,c --leader c":                                "gain_percent=14.0625",
-		"leader --voters a,b,c --store etcd":                              "leader=a mean_ms=56",
-		"leader --voters a,b,c,d":                                         "leader=b mean_ms=18", // q is the third of four
+		"leader --voters a,b,c":              "leader=a mean_ms=55", // 30×10 + 60×70 + 10×100
+		"leader --voters a,b,c --leader c":   "gain_percent=14.0625",
+		"leader --voters a,b,c --store etcd": "leader=a mean_ms=56",
+		"leader --voters a,b,c,d":            "leader=b mean_ms=18", // q is the third of four
+
 		"leader --voters a,b,c --percentile 50 --rtt-samples samples.csv": "percentile=50 percentile_ms=70",
-		"leader --voters a,b,c --percentile 50":                           "percentile_ms=70",
-		"quorums --bound 70ms":                                            "share_percent=100",
-		"roles --replicas a,b,c,d":                                        "leader=a mean_ms=13",
-		"roles --replicas a,b,c,d --failure-domain a,b":                   "leader=b voters=[b c d] mean_ms=18",
-		"replicas --num-replicas 3":                                       "leader=a replicas=[a b d] mean_ms=13",
-		"quorums":                                                         "replicas=[c] latency_ms=70",
-		"quorums --model ba --locations a,b,c":                            "replicas=[a b c] read_quorum=2 write_quorum=2 latency_ms=90 proved=true",
-		"quorums --model n-1c --locations a,b,c":                          "read_quorum=2 write_quorum=2 latency_ms=100",
-		"quorums --bound 70":                                              "share_percent=100",
-		"quorums --model cost --prices prices.csv --bound 100":            "read_quorum=1",
+
+		"leader --voters a,b,c --percentile 50":         "percentile_ms=70",
+		"quorums --bound 70ms":                          "share_percent=100",
+		"roles --replicas a,b,c,d":                      "leader=a mean_ms=13",
+		"roles --replicas a,b,c,d --failure-domain a,b": "leader=b voters=[b c d] mean_ms=18",
+		"replicas --num-replicas 3":                     "leader=a replicas=[a b d] mean_ms=13",
+		"quorums":                                       "replicas=[c] latency_ms=70",
+
+		"quorums --model ba --locations a,b,c": "replicas=[a b c] read_quorum=2 write_quorum=2 " +
+			"latency_ms=90 proved=true",
+
+		"quorums --model n-1c --locations a,b,c":               "read_quorum=2 write_quorum=2 latency_ms=100",
+		"quorums --bound 70":                                   "share_percent=100",
+		"quorums --model cost --prices prices.csv --bound 100": "read_quorum=1",
 	} {
 		status, stdout, stderr := runPlan(t, args+" --json")
 		var got map[string]any
@@ -83,12 +90,32 @@ func TestPlanHasALineAndAPlotForEachDatabase(t *testing.T) {
 func TestPlanLeavesOutOnlyWhatClientsCannotReach(t *testing.T) {
 	inLine(t)
 	// b has more gaps than e or f, but only with them, and clients in a cannot reach them.
-	const matrix = ",a,b,c,d,e,f\na,,10,30,100,,\nb,10,,20,90,,\nc,30,20,,70,5,5\nd,100,90,70,,5,5\ne,5,,5,5,,5\nf,5,,5,5,5,\n"
+	const matrix = ",a,b,c,d,e,f\na,,10,30,100,,\nb,10,,20,90,,\nc,30,20,,70,5,5\n" +
+		"d,100,90,70,,5,5\ne,5,,5,5,,5\nf,5,,5,5,5,\n"
 	if err := os.WriteFile("rtt.csv", []byte(matrix), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	status, stdout, stderr := runPlan(t, "replicas --num-replicas 3 --json")
 	if status != 0 || !strings.Contains(stdout, `"mean_ms":13`) || strings.Count(stderr, "is left out") != 2 {
+		t.Errorf("status %d: %s%s", status, stdout, stderr)
+	}
+}
+
+func TestPlanSkipsRemarksAndTotalsWithAWarning(t *testing.T) {
+	inLine(t)
+	_, want, _ := runPlan(t, "replicas")
+	for name, content := range map[string]string{
+		"rtt.csv":  ",a,b,c,d,Remarks\nd,100,90,70,,far away\na,,10,30,100,\nb,10,,20,90\nc,30,20,,70,new\n",
+		"load.csv": "location,operation,count\na,write,30\nd,weak-read,60\nd,strong-read,10\nTotal,,100\n",
+	} {
+		if err := os.WriteFile(name, []byte(content), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	const warnings = `manx: warning: rtt.csv:1: the column "Remarks" is skipped: it is for text, and no row has its name
+manx: warning: load.csv:5: the row "Total" is skipped: it sums up other rows
+`
+	if status, stdout, stderr := runPlan(t, "replicas"); status != 0 || stdout != want || stderr != warnings {
 		t.Errorf("status %d: %s%s", status, stdout, stderr)
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"io"
 	"log/slog"
 	"os"
-	"slices"
 	"strings"
 	"time"
 
@@ -20,6 +19,8 @@ import (
 )
 
 // Inputs say where the round trips and the workload come from.
+//
+//nolint:lll // a help text cannot be wrapped
 type Inputs struct {
 	RTT       string        `name:"rtt" placeholder:"FILE" help:"CSV matrix of round trips in ms, from row to column."`
 	Workload  string        `placeholder:"FILE" help:"CSV of location, operation and count, and optionally database and interval."`
@@ -32,12 +33,14 @@ type Inputs struct {
 
 // Validate reports inputs that are missing or at odds.
 func (c *Command) Validate() error {
-	switch hasTrips := c.RTT+c.Leader.RTTSamples != ""; {
+	hasTrips := c.RTT != "" || c.Leader.RTTSamples != ""
+	isURL := strings.HasPrefix(c.From, "http://") || strings.HasPrefix(c.From, "https://")
+	switch {
 	case c.From == "" && (!hasTrips || c.Workload == ""):
 		return errors.New("give --rtt and --workload, or else --from")
-	case c.From != "" && c.RTT+c.Workload != "":
+	case c.From != "" && (c.RTT != "" || c.Workload != ""):
 		return errors.New("--from takes the place of --rtt and --workload; give one or the other")
-	case c.From != "" && !strings.HasPrefix(c.From, "http://") && !strings.HasPrefix(c.From, "https://"), strings.Contains(c.From, "@"):
+	case c.From != "" && !isURL, strings.Contains(c.From, "@"):
 		return errors.New("--from takes the optimizer's URL without a login, such as http://127.0.0.1:8100")
 	case c.Period < 0:
 		return errors.New("--period cannot be negative")
@@ -56,34 +59,45 @@ type subject struct {
 	warn     func(string)
 }
 
-func (in *Inputs) load(ctx context.Context, samples string, stderr io.Writer) (subjects []*subject, err error) {
+// warner returns a function that prints each distinct warning once.
+func warner(stderr io.Writer) func(string) {
 	warned := map[string]bool{}
-	names := []string(nil)
-	warn := func(warning string) {
+	return func(warning string) {
 		if !warned[warning] {
 			warned[warning] = true
 			fmt.Fprintln(stderr, "manx: warning:", warning)
 		}
 	}
+}
+
+// load returns the databases to plan for, from the files or from an optimizer.
+func (in *Inputs) load(ctx context.Context, samples string, stderr io.Writer) (subjects []*subject, err error) {
+	warn := warner(stderr)
 	if in.From != "" {
-		subjects, err = in.ask(ctx, samples)
+		subjects, err = in.askOptimizer(ctx, samples, warn)
 	} else {
-		subjects, err = in.read(samples, warn)
+		subjects, err = in.readFiles(samples, warn)
 	}
 	if err != nil {
 		return nil, err
 	}
-	subjects = slices.DeleteFunc(subjects, func(s *subject) bool {
-		s.warn = warn
+	return in.choose(subjects)
+}
+
+// choose returns the databases that --database asks for and that have traffic.
+func (in *Inputs) choose(all []*subject) (subjects []*subject, err error) {
+	var names []string
+	for _, s := range all {
 		names = append(names, s.name)
-		if in.Database != "" && sheet.Key(s.name) != sheet.Key(in.Database) {
-			return true
+		isWanted := in.Database == "" || sheet.Key(s.name) == sheet.Key(in.Database)
+		switch {
+		case !isWanted:
+		case s.workload.Total() == 0:
+			s.warn(fmt.Sprintf("%s: the database %s has no operations", in.Workload, s.name))
+		default:
+			subjects = append(subjects, s)
 		}
-		if s.workload.Total() == 0 {
-			warn(fmt.Sprintf("%s: the database %s has no operations", in.Workload, s.name))
-		}
-		return s.workload.Total() == 0
-	})
+	}
 	if meant, distance := spelling.Nearest(in.Database, names); in.Database != "" && distance > 0 {
 		return nil, fmt.Errorf("--database: there is no %q; the nearest name is %q", in.Database, meant)
 	}
@@ -93,7 +107,7 @@ func (in *Inputs) load(ctx context.Context, samples string, stderr io.Writer) (s
 	return subjects, nil
 }
 
-// parseFile does nothing without a path.
+// parseFile hands the content of the file that a flag names to parse. Without a path, it does nothing.
 func parseFile(flag, path string, parse func(name string, content []byte) error) error {
 	if path == "" {
 		return nil
@@ -105,29 +119,45 @@ func parseFile(flag, path string, parse func(name string, content []byte) error)
 	return parse(path, content)
 }
 
-func (in *Inputs) read(samples string, warn func(string)) (subjects []*subject, err error) {
+// addSamples reads --rtt-samples, if it is given, and passes on the warnings about the round trips.
+func addSamples(trips *survey.Trips, path string, warn func(string)) error {
+	err := parseFile("rtt-samples", path, trips.AddSamples)
+	for _, warning := range trips.Warnings {
+		warn(warning)
+	}
+	return err
+}
+
+func (in *Inputs) readFiles(samples string, warn func(string)) (subjects []*subject, err error) {
 	trips := survey.NewTrips(samples)
-	if err := parseFile("rtt", in.RTT, func(name string, content []byte) (err error) {
+	err = parseFile("rtt", in.RTT, func(name string, content []byte) (err error) {
 		trips, err = survey.ParseMatrix(name, content)
 		return err
-	}); err != nil {
+	})
+	if err != nil {
 		return nil, err
 	}
-	if err := parseFile("rtt-samples", samples, trips.AddSamples); err != nil {
+	if err := addSamples(trips, samples, warn); err != nil {
 		return nil, err
 	}
-	err = parseFile("workload", in.Workload, func(name string, content []byte) error {
-		databases, err := survey.ParseWorkload(name, content, trips, in.Period, warn)
-		for _, db := range databases {
-			span := placement.Group{Interval: in.Period.Seconds() * 1e3 * db.Intervals}
-			subjects = append(subjects, &subject{name: db.Name, workload: db.Workload, trips: trips, observed: span})
-		}
+	var databases []survey.Database
+	err = parseFile("workload", in.Workload, func(name string, content []byte) (err error) {
+		databases, err = survey.ParseWorkload(name, content, trips, in.Period, warn)
 		return err
 	})
+	for _, db := range databases {
+		subjects = append(subjects, &subject{
+			name:     db.Name,
+			workload: db.Workload,
+			trips:    trips,
+			observed: placement.Group{Interval: in.Period.Seconds() * 1e3 * db.Intervals},
+			warn:     warn,
+		})
+	}
 	return subjects, err
 }
 
-func (in *Inputs) ask(ctx context.Context, samples string) (subjects []*subject, err error) {
+func (in *Inputs) askOptimizer(ctx context.Context, samples string, warn func(string)) ([]*subject, error) {
 	token, err := secrets.Text(slog.New(slog.DiscardHandler), in.Token, in.TokenFile)
 	if err != nil {
 		return nil, fmt.Errorf("--optimizer-token-file: %w", err)
@@ -139,8 +169,10 @@ func (in *Inputs) ask(ctx context.Context, samples string) (subjects []*subject,
 	case err != nil:
 		return nil, fmt.Errorf("%s: %w; check that this is the optimizer, and --optimizer-token", in.From, err)
 	case len(observations) == 0:
-		return nil, fmt.Errorf("%s has seen no traffic yet; give it an interval or two, and check the sidecars' --optimizer", in.From)
+		const advice = "give it an interval or two, and check the sidecars' --optimizer"
+		return nil, fmt.Errorf("%s has seen no traffic yet; %s", in.From, advice)
 	}
+	var subjects []*subject
 	for _, o := range observations {
 		trips := survey.NewTrips(in.From)
 		trips.Matrix = o.RTT
@@ -150,10 +182,17 @@ func (in *Inputs) ask(ctx context.Context, samples string) (subjects []*subject,
 		for _, site := range o.Sites {
 			trips.AddTarget(site.Name)
 		}
-		if err := parseFile("rtt-samples", samples, trips.AddSamples); err != nil {
+		if err := addSamples(trips, samples, warn); err != nil {
 			return nil, err
 		}
-		subjects = append(subjects, &subject{name: o.Database, workload: o.Workload, trips: trips, observed: o.Group(), leader: o.Leader})
+		subjects = append(subjects, &subject{
+			name:     o.Database,
+			workload: o.Workload,
+			trips:    trips,
+			observed: o.Group(),
+			leader:   o.Leader,
+			warn:     warn,
+		})
 	}
 	return subjects, nil
 }

@@ -13,7 +13,16 @@ import (
 
 const runnersUp = 3
 
+// The paper's tiers. Each chooses one more thing than the last, and so prints one more column.
+const (
+	leaderTier = iota + 1
+	rolesTier
+	replicasTier
+)
+
 // SetUp is the flags that the three tiers share: the store, and how it is laid out today.
+//
+//nolint:lll // a help text cannot be wrapped
 type SetUp struct {
 	Store    string   `enum:",etcd,cassandra" default:"" placeholder:"NAME" help:"Count the quorum rounds of etcd or cassandra, and not the paper's."`
 	Leader   string   `placeholder:"A" help:"The current leader."`
@@ -61,7 +70,12 @@ func (l layout) goal() float64 { return *cmp.Or(l.PercentileMs, &l.MeanMs) }
 
 func layoutsOf(all []placement.Layout) (layouts []layout) {
 	for _, l := range all {
-		layouts = append(layouts, layout{Leader: l.Leader, Voters: l.Voters, Replicas: l.Replicas, MeanMs: rounded(l.Mean)})
+		layouts = append(layouts, layout{
+			Leader:   l.Leader,
+			Voters:   l.Voters,
+			Replicas: l.Replicas,
+			MeanMs:   rounded(l.Mean),
+		})
 	}
 	return layouts
 }
@@ -80,8 +94,8 @@ func current(byLeader []layout, leader string) *layout {
 	mean := layout{Voters: byLeader[0].Voters, Replicas: byLeader[0].Replicas}
 	tail := 0.0
 	for _, l := range byLeader {
-		mean.MeanMs = mean.MeanMs + l.MeanMs/float64(len(byLeader))
-		tail = tail + l.goal()/float64(len(byLeader))
+		mean.MeanMs += l.MeanMs / float64(len(byLeader))
+		tail += l.goal() / float64(len(byLeader))
 	}
 	mean.MeanMs = rounded(mean.MeanMs)
 	if byLeader[0].PercentileMs != nil {
@@ -102,14 +116,20 @@ type layoutAdvice struct {
 }
 
 func newLayoutAdvice(s *subject, tier int, ranked []layout, today *layout) *layoutAdvice {
-	a := &layoutAdvice{Database: s.name, layout: ranked[0], Current: today, RunnersUp: ranked[1:min(len(ranked), 1+runnersUp)], tier: tier}
+	a := &layoutAdvice{
+		Database:  s.name,
+		layout:    ranked[0],
+		Current:   today,
+		RunnersUp: ranked[1:min(len(ranked), 1+runnersUp)],
+		tier:      tier,
+	}
 	if today != nil {
 		a.GainPercent = gain(today.goal(), a.goal())
 	}
 	return a
 }
 
-// gain is nil where it would be infinite.
+// gain returns by how many percent after is below before, or nil if that is not a finite number.
 func gain(before, after float64) *float64 {
 	switch {
 	case before == after:
@@ -128,34 +148,41 @@ func (a *layoutAdvice) print(out io.Writer) {
 		latency = fmt.Sprintf("%.1f ms at p%v", *a.PercentileMs, a.Percentile)
 	}
 	fmt.Fprintf(out, "%s: lead from %s, for %s%s.\n\n", a.Database, a.Leader, latency, comparison(a.GainPercent))
-	titles := []string{"", "mean ms"}
-	if a.PercentileMs != nil {
-		titles = append(titles, fmt.Sprintf("p%v ms", a.Percentile))
-	}
-	row := func(label string, l layout) {
-		cells := []string{label, fmt.Sprintf("%.1f", l.MeanMs)}
-		if l.PercentileMs != nil {
-			cells = append(cells, fmt.Sprintf("%.1f", *l.PercentileMs))
-		}
-		others := slices.DeleteFunc(slices.Clone(l.Replicas), func(replica string) bool { return slices.Contains(l.Voters, replica) })
-		printRow(out, append(cells, []string{cmp.Or(l.Leader, "any voter"), list(l.Voters), list(others)}[:a.tier]...))
-	}
-	titles = append(titles, []string{"leader", "voters", "other replicas"}[:a.tier]...)
-	printRow(out, titles)
-	row("best", a.layout)
+	a.printTitles(out, "")
+	a.printLayout(out, "best", a.layout)
 	for _, l := range a.RunnersUp {
-		row("runner-up", l)
+		a.printLayout(out, "runner-up", l)
 	}
 	if a.Current != nil {
-		row("current", *a.Current)
+		a.printLayout(out, "current", *a.Current)
 	}
 	if len(a.ByCount) > 0 {
 		fmt.Fprintln(out)
-		printRow(out, append([]string{"replicas"}, titles[1:]...))
+		a.printTitles(out, "replicas")
 	}
 	for _, l := range a.ByCount {
-		row(fmt.Sprint(len(l.Replicas)), l)
+		a.printLayout(out, fmt.Sprint(len(l.Replicas)), l)
 	}
+}
+
+func (a *layoutAdvice) printTitles(out io.Writer, corner string) {
+	titles := []string{corner, "mean ms"}
+	if a.PercentileMs != nil {
+		titles = append(titles, fmt.Sprintf("p%v ms", a.Percentile))
+	}
+	roles := []string{"leader", "voters", "other replicas"}
+	printRow(out, append(titles, roles[:a.tier]...))
+}
+
+func (a *layoutAdvice) printLayout(out io.Writer, label string, l layout) {
+	cells := []string{label, fmt.Sprintf("%.1f", l.MeanMs)}
+	if l.PercentileMs != nil {
+		cells = append(cells, fmt.Sprintf("%.1f", *l.PercentileMs))
+	}
+	isVoter := func(replica string) bool { return slices.Contains(l.Voters, replica) }
+	others := slices.DeleteFunc(slices.Clone(l.Replicas), isVoter)
+	roles := []string{cmp.Or(l.Leader, "any voter"), list(l.Voters), list(others)}
+	printRow(out, append(cells, roles[:a.tier]...))
 }
 
 func printRow(out io.Writer, cells []string) { fmt.Fprintln(out, strings.Join(cells, "\t")) }

@@ -7,15 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
-	"strings"
 	"text/tabwriter"
 
-	"github.com/manx-proxy/manx/internal/plan/sheet"
 	"github.com/manx-proxy/manx/placement"
 )
 
 // Command is the command line. It changes nothing, and writes no file but a plot.
+//
+//nolint:lll // a help text cannot be wrapped
 type Command struct {
 	Inputs
 	JSON bool `help:"Print a line of JSON for each database."`
@@ -40,7 +39,12 @@ func (c *Command) Run(ctx context.Context, subcommand string, stdout, stderr io.
 	if err != nil {
 		return err
 	}
-	adviser := map[string]adviser{"leader": &c.Leader, "roles": &c.Roles, "replicas": &c.Replicas, "quorums": &c.Quorums}[subcommand]
+	adviser := map[string]adviser{
+		"leader":   &c.Leader,
+		"roles":    &c.Roles,
+		"replicas": &c.Replicas,
+		"quorums":  &c.Quorums,
+	}[subcommand]
 	var faults []error
 	for i, s := range subjects {
 		a, err := adviser.advise(ctx, s)
@@ -59,8 +63,8 @@ func (c *Command) Run(ctx context.Context, subcommand string, stdout, stderr io.
 			a.print(table)
 			faults = append(faults, table.Flush())
 		}
-		if _, isOfFlags := errors.AsType[flagError](err); isOfFlags && c.From == "" {
-			return err // it would be the same for each
+		if _, isFlagError := errors.AsType[flagError](err); isFlagError && c.From == "" {
+			return err // it would be the same for each database
 		}
 	}
 	return errors.Join(append(faults, c.Replicas.writePlot())...)
@@ -71,6 +75,7 @@ type flagError struct{ error }
 
 func flagErrorf(format string, args ...any) error { return flagError{fmt.Errorf(format, args...)} }
 
+// explain adds to an error where in the inputs its cause is.
 func (s *subject) explain(err error, isOneOfSeveral bool) error {
 	if unknown, is := errors.AsType[*placement.UnknownTripError](err); is {
 		err = fmt.Errorf("%s, and the plan needs it", s.trips.Missing(unknown.From, unknown.To))
@@ -79,104 +84,4 @@ func (s *subject) explain(err error, isOneOfSeveral bool) error {
 		return fmt.Errorf("database %s: %w", s.name, err)
 	}
 	return err
-}
-
-// locations returns those of a flag as the inputs spell them, or else the default.
-func (s *subject) locations(flag string, names, otherwise []string) (locations []string, err error) {
-	for _, name := range names {
-		if sheet.Key(name) == "" {
-			continue
-		}
-		location, err := s.trips.Location(name)
-		switch {
-		case err != nil && strings.Trim(name, "0123456789") == "" && (flag == "voters" || flag == "replicas"):
-			return nil, flagErrorf("--%s takes locations; for a number of them, use --num-%[1]s", flag)
-		case err != nil:
-			return nil, flagErrorf("--%s: %w", flag, err)
-		case slices.Contains(locations, location):
-			return nil, flagErrorf("--%s has %s twice", flag, location)
-		}
-		locations = append(locations, location)
-	}
-	if len(locations) == 0 {
-		return otherwise, nil
-	}
-	return locations, nil
-}
-
-// Domains are the sets of locations that fail together.
-type Domains struct {
-	FailureDomain []string `sep:"none" placeholder:"A,B" help:"Locations that fail together. Repeat it for each such set."`
-}
-
-func (d Domains) resolve(s *subject) (domains [][]string, err error) {
-	for _, list := range d.FailureDomain {
-		domain, err := s.locations("failure-domain", strings.Split(list, ","), nil)
-		if err != nil {
-			return nil, err
-		}
-		domains = append(domains, domain)
-	}
-	return domains, nil
-}
-
-// Choice is the locations that replicas may be put in.
-type Choice struct {
-	Locations []string `placeholder:"A,B" help:"Where replicas may be. By default, anywhere in the matrix."`
-}
-
-// resolve leaves out of the default, with a warning, the locations that lack round trips: from the
-// clients, and if that matters between each other.
-func (c Choice) resolve(s *subject, talkToEachOther bool) ([]string, error) {
-	if named, err := s.locations("locations", c.Locations, nil); named != nil || err != nil {
-		return named, err
-	}
-	var clients []string
-	for client, counts := range s.workload {
-		if (placement.Workload{client: counts}).Total() > 0 {
-			clients = append(clients, client)
-		}
-	}
-	slices.Sort(clients)
-	// A place that clients cannot reach goes first, so that no other is dropped for its sake.
-	places, err := s.dropWorst(slices.Clone(s.trips.Targets), func(place, _ []string) []placement.UnknownTripError { return s.gaps(clients, place) })
-	if err != nil || !talkToEachOther {
-		return places, err
-	}
-	return s.dropWorst(places, func(place, all []string) []placement.UnknownTripError {
-		return slices.Concat(s.gaps(place, all), s.gaps(all, place))
-	})
-}
-
-// dropWorst leaves out the place with the most gaps until none has any.
-func (s *subject) dropWorst(places []string, gapsOf func(place, all []string) []placement.UnknownTripError) ([]string, error) {
-	for {
-		worst := 0
-		gaps := []placement.UnknownTripError(nil)
-		for i := range places {
-			if own := gapsOf(places[i:i+1], places); len(own) > len(gaps) {
-				worst = i
-				gaps = own
-			}
-		}
-		switch {
-		case len(gaps) == 0:
-			return places, nil
-		case 2*len(places) <= len(s.trips.Targets)+2: // a plan for so few would say little
-			return nil, fmt.Errorf("%s; add it, or name the locations to choose from with --locations", s.trips.Missing(gaps[0].From, gaps[0].To))
-		}
-		s.warn(fmt.Sprintf("%s, so %s is left out", s.trips.Missing(gaps[0].From, gaps[0].To), places[worst]))
-		places = slices.Delete(places, worst, worst+1)
-	}
-}
-
-func (s *subject) gaps(sources, targets []string) (gaps []placement.UnknownTripError) {
-	for _, from := range sources {
-		for _, to := range targets {
-			if _, known := s.trips.Matrix.RTT(from, to); !known && from != to {
-				gaps = append(gaps, placement.UnknownTripError{From: from, To: to})
-			}
-		}
-	}
-	return gaps
 }

@@ -36,36 +36,57 @@ type quorumAdvice struct {
 	objectiveFormat string
 }
 
-func newQuorumAdvice(database string, p placement.QuorumProblem, plan placement.QuorumPlan, today *placement.Quorums) *quorumAdvice {
-	isShare := p.Bound > 0 && p.Model != placement.Cost
-	describe := func(q placement.Quorums) quorums {
-		d := quorums{Replicas: q.Replicas, ReadQuorum: q.R, WriteQuorum: q.W, LatencyMs: finite(max(q.Read, q.Write)), ReadMs: finite(q.Read), WriteMs: finite(q.Write)}
-		if p.Model == placement.Contingency {
-			d.NormalMs = finite(q.Normal)
-		}
-		if p.Model == placement.Cost {
-			d.Cost = &q.Cost
-		} else if isShare {
-			d.SharePercent = finite(100 * q.Share)
-		}
-		return d
+// maximisesShare reports whether the problem asks for the largest share of requests within a bound.
+func maximisesShare(p placement.QuorumProblem) bool { return p.Bound > 0 && p.Model != placement.Cost }
+
+// describe returns a set-up with the figures that matter to the problem.
+func describe(p placement.QuorumProblem, q placement.Quorums) quorums {
+	d := quorums{
+		Replicas:    q.Replicas,
+		ReadQuorum:  q.R,
+		WriteQuorum: q.W,
+		LatencyMs:   finite(max(q.Read, q.Write)),
+		ReadMs:      finite(q.Read),
+		WriteMs:     finite(q.Write),
 	}
+	if p.Model == placement.Contingency {
+		d.NormalMs = finite(q.Normal)
+	}
+	if p.Model == placement.Cost {
+		d.Cost = &q.Cost
+	}
+	if maximisesShare(p) {
+		d.SharePercent = finite(100 * q.Share)
+	}
+	return d
+}
+
+func newQuorumAdvice(
+	database string, p placement.QuorumProblem, plan placement.QuorumPlan, today *placement.Quorums,
+) *quorumAdvice {
 	best := plan.Best[0]
 	a := &quorumAdvice{
-		Database: database, Model: p.Model, Percentile: p.Percentile, quorums: describe(best), RunnersUp: []quorums{},
-		Objective: best.Objective, Bound: plan.Floor, Proved: plan.IsProved(), objectiveFormat: fmt.Sprintf("%%.1f ms at p%v", p.Percentile),
+		Database:        database,
+		Model:           p.Model,
+		Percentile:      p.Percentile,
+		quorums:         describe(p, best),
+		RunnersUp:       []quorums{},
+		Objective:       best.Objective,
+		Bound:           plan.Floor,
+		Proved:          plan.IsProved(),
+		objectiveFormat: fmt.Sprintf("%%.1f ms at p%v", p.Percentile),
 	}
 	for _, q := range plan.Best[1:] {
-		a.RunnersUp = append(a.RunnersUp, describe(q))
+		a.RunnersUp = append(a.RunnersUp, describe(p, q))
 	}
 	if today != nil {
-		a.Current = new(describe(*today))
+		a.Current = new(describe(p, *today))
 		a.GainPercent = gain(today.Objective, best.Objective)
 	}
 	switch {
 	case p.Model == placement.Cost:
 		a.objectiveFormat = "a cost of %.4g"
-	case isShare:
+	case maximisesShare(p):
 		a.Objective = rounded(100 * (1 - a.Objective))
 		a.Bound = rounded(100 * (1 - a.Bound))
 		a.objectiveFormat = fmt.Sprintf("%%.1f%%%% of requests within %v ms", p.Bound)
@@ -81,41 +102,59 @@ func newQuorumAdvice(database string, p placement.QuorumProblem, plan placement.
 }
 
 func (a *quorumAdvice) print(out io.Writer) {
-	fmt.Fprintf(out, "%s: N = %d, R = %d and W = %d, for %s%s.\n", a.Database, len(a.Replicas), a.ReadQuorum, a.WriteQuorum,
-		fmt.Sprintf(a.objectiveFormat, a.Objective), comparison(a.GainPercent))
+	objective := fmt.Sprintf(a.objectiveFormat, a.Objective)
+	fmt.Fprintf(out, "%s: N = %d, R = %d and W = %d, for %s%s.\n",
+		a.Database, len(a.Replicas), a.ReadQuorum, a.WriteQuorum, objective, comparison(a.GainPercent))
 	if a.Proved {
 		fmt.Fprint(out, "This is proved optimal.\n\n")
 	} else {
-		fmt.Fprintf(out, "This is NOT proved optimal: the search was stopped. No set-up does better than %s.\n\n", fmt.Sprintf(a.objectiveFormat, a.Bound))
+		bound := fmt.Sprintf(a.objectiveFormat, a.Bound)
+		fmt.Fprintf(out, "This is NOT proved optimal: the search was stopped. No set-up does better than %s.\n\n",
+			bound)
 	}
-	row := func(label string, q quorums) {
-		cells := []string{label}
-		for _, column := range []struct {
-			title, format string
-			best, own     *float64
-		}{
-			{"read ms", "%.1f", new(0.0), q.ReadMs}, {"write ms", "%.1f", new(0.0), q.WriteMs}, {"normal ms", "%.1f", a.NormalMs, q.NormalMs},
-			{"within bound", "%.1f%%", a.SharePercent, q.SharePercent}, {"cost", "%.4g", a.Cost, q.Cost},
-			{"R", "%.0f", new(0.0), new(float64(q.ReadQuorum))}, {"W", "%.0f", new(0.0), new(float64(q.WriteQuorum))},
-		} {
-			switch {
-			case column.best == nil:
-			case label == "":
-				cells = append(cells, column.title)
-			case column.own == nil:
-				cells = append(cells, "no quorum")
-			default:
-				cells = append(cells, fmt.Sprintf(column.format, *column.own))
-			}
-		}
-		printRow(out, append(cells, list(q.Replicas)))
+	titles := []string{""}
+	for _, f := range a.figures(a.quorums) {
+		titles = append(titles, f.title)
 	}
-	row("", quorums{Replicas: []string{"replicas"}})
-	row("best", a.quorums)
+	printRow(out, append(titles, "R", "W", "replicas"))
+	a.printSetUp(out, "best", a.quorums)
 	for _, q := range a.RunnersUp {
-		row("runner-up", q)
+		a.printSetUp(out, "runner-up", q)
 	}
 	if a.Current != nil {
-		row("current", *a.Current)
+		a.printSetUp(out, "current", *a.Current)
 	}
+}
+
+// figure is a cell of the table. Its value is nil if a failure leaves no quorum.
+type figure struct {
+	title, format string
+	value         *float64
+}
+
+// figures returns those of a set-up, for the columns in which the best one has a value.
+func (a *quorumAdvice) figures(q quorums) []figure {
+	figures := []figure{{"read ms", "%.1f", q.ReadMs}, {"write ms", "%.1f", q.WriteMs}}
+	if a.NormalMs != nil {
+		figures = append(figures, figure{"normal ms", "%.1f", q.NormalMs})
+	}
+	if a.SharePercent != nil {
+		figures = append(figures, figure{"within bound", "%.1f%%", q.SharePercent})
+	}
+	if a.Cost != nil {
+		figures = append(figures, figure{"cost", "%.4g", q.Cost})
+	}
+	return figures
+}
+
+func (a *quorumAdvice) printSetUp(out io.Writer, label string, q quorums) {
+	cells := []string{label}
+	for _, f := range a.figures(q) {
+		if f.value == nil {
+			cells = append(cells, "no quorum")
+		} else {
+			cells = append(cells, fmt.Sprintf(f.format, *f.value))
+		}
+	}
+	printRow(out, append(cells, fmt.Sprint(q.ReadQuorum), fmt.Sprint(q.WriteQuorum), list(q.Replicas)))
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/manx-proxy/manx/placement"
 )
 
+//nolint:lll // a help text cannot be wrapped
 type quorumsCommand struct {
 	Model       placement.Model `default:"lat" enum:"lat,ba,n-1c,cost" help:"lat: the least latency. ba: the same, with quorums that outlast a failure. n-1c: the least under the worst failure. cost: the cheapest traffic within --bound."`
 	Percentile  float64         `default:"90" help:"Of the reads, and of the writes, that the latency holds for."`
@@ -50,14 +51,21 @@ func (ms *milliseconds) UnmarshalText(text []byte) error {
 
 func (c *quorumsCommand) Validate() error {
 	isUsable := func(x float64) bool { return 1e-6 <= x && x <= 1e6 }
-	switch isCost := c.Model == placement.Cost; {
-	case !isUsable(c.ReadWeight) || !isUsable(c.WriteWeight) || c.Bound != nil && !isUsable(float64(*c.Bound)) || c.TimeLimit <= 0:
-		return errors.New("--read-weight, --write-weight and --bound must be above 0 and up to a million, and --time-limit above 0")
-	case isCost != (c.Prices != "") || isCost && c.Bound == nil:
+	areWeightsUsable := isUsable(c.ReadWeight) && isUsable(c.WriteWeight)
+	hasBound := c.Bound != nil
+	isBoundUsable := !hasBound || isUsable(float64(*c.Bound))
+	isCost := c.Model == placement.Cost
+	hasPrices := c.Prices != ""
+	isNormalWeightInRange := 0 <= c.NormalWeight && c.NormalWeight < 1
+	switch {
+	case !areWeightsUsable || !isBoundUsable || c.TimeLimit <= 0:
+		return errors.New("--read-weight, --write-weight and --bound must be above 0 and up to a million, " +
+			"and --time-limit above 0")
+	case isCost != hasPrices, isCost && !hasBound:
 		return errors.New("--model cost needs --prices and --bound, and no other model takes prices")
 	case c.Model != placement.Contingency && (c.Redirect || c.NormalWeight != 0 || c.FailureDomain != nil):
 		return errors.New("--failure-domain, --redirect and --normal-weight need --model n-1c")
-	case !(0 <= c.NormalWeight && c.NormalWeight < 1) || c.NormalWeight > 0 && c.Bound != nil:
+	case !isNormalWeightInRange, c.NormalWeight > 0 && hasBound:
 		return errors.New("--normal-weight must be from 0 to below 1, and does not go with --bound")
 	}
 	return checkPercentile(c.Percentile)
@@ -65,8 +73,15 @@ func (c *quorumsCommand) Validate() error {
 
 func (c *quorumsCommand) problem(s *subject) (p placement.QuorumProblem, err error) {
 	p = placement.QuorumProblem{
-		Model: c.Model, Workload: s.workload, RTT: s.trips.Matrix.RTT, Percentile: c.Percentile, Bound: float64(*cmp.Or(c.Bound, new(milliseconds))),
-		ReadWeight: c.ReadWeight, WriteWeight: c.WriteWeight, Redirect: c.Redirect, NormalWeight: c.NormalWeight,
+		Model:        c.Model,
+		Workload:     s.workload,
+		RTT:          s.trips.Matrix.RTT,
+		Percentile:   c.Percentile,
+		Bound:        float64(valueOr(c.Bound, 0)),
+		ReadWeight:   c.ReadWeight,
+		WriteWeight:  c.WriteWeight,
+		Redirect:     c.Redirect,
+		NormalWeight: c.NormalWeight,
 	}
 	p.Domains, err = c.Domains.resolve(s)
 	if err != nil {
@@ -77,7 +92,7 @@ func (c *quorumsCommand) problem(s *subject) (p placement.QuorumProblem, err err
 		return p, err
 	}
 	err = parseFile("prices", c.Prices, func(name string, content []byte) (err error) {
-		p.Prices, err = survey.ParsePrices(name, content, s.trips)
+		p.Prices, err = survey.ParsePrices(name, content, s.trips, s.warn)
 		for location := range p.Prices {
 			p.Prices[location] *= float64(c.ValueSize) / 1e9
 		}
@@ -104,6 +119,7 @@ func (c *quorumsCommand) advise(ctx context.Context, s *subject) (advice, error)
 	return newQuorumAdvice(s.name, p, plan, today), nil
 }
 
+// current scores today's set-up, or returns nil if its replicas are not known.
 func (c *quorumsCommand) current(s *subject, p placement.QuorumProblem) (*placement.Quorums, error) {
 	replicas, err := s.locations("replicas", c.Replicas, s.observed.Replicas)
 	switch {
@@ -119,6 +135,7 @@ func (c *quorumsCommand) current(s *subject, p placement.QuorumProblem) (*placem
 	return &today, err
 }
 
+// explain rewords an error of the search in terms of the flags.
 func (c *quorumsCommand) explain(err error, p placement.QuorumProblem) error {
 	switch {
 	case errors.Is(err, placement.ErrNoPrice):
@@ -130,14 +147,17 @@ func (c *quorumsCommand) explain(err error, p placement.QuorumProblem) error {
 	case len(p.Places) < 3 && (p.Model == placement.BasicAvailability || p.Model == placement.Contingency):
 		return fmt.Errorf("--model %s needs 3 locations, and there are %d", p.Model, len(p.Places))
 	case p.Model == placement.Cost:
-		return fmt.Errorf("no set-up serves %v%% of reads and of writes within --bound %v ms; --model lat finds the least that can be met", p.Percentile, p.Bound)
+		const advice = "--model lat finds the least that can be met"
+		return fmt.Errorf("no set-up serves %v%% of reads and of writes within --bound %v ms; %s",
+			p.Percentile, p.Bound, advice)
 	case p.Bound > 0:
 		return fmt.Errorf("no set-up serves any reads and writes within --bound %v ms", p.Bound)
 	}
-	return errors.New("no set-up keeps both quorums when each --failure-domain fails; it takes replicas in at least 3 of them")
+	return errors.New("no set-up keeps both quorums when each --failure-domain fails; " +
+		"it takes replicas in at least 3 of them")
 }
 
-// finite is nil for what JSON cannot hold.
+// finite returns x rounded, or nil for an infinity, which JSON cannot hold.
 func finite(x float64) *float64 {
 	if math.IsInf(x, 0) {
 		return nil

@@ -13,6 +13,7 @@ import (
 	"github.com/manx-proxy/manx/placement"
 )
 
+//nolint:lll // a help text cannot be wrapped
 type leaderCommand struct {
 	SetUp
 	Percentile *float64 `placeholder:"P" help:"Minimise this percentile, such as 99, and not the mean."`
@@ -30,28 +31,39 @@ func (c *leaderCommand) Validate() error {
 	if c.Percentile == nil && c.RTTSamples != "" {
 		return errors.New("--rtt-samples needs --percentile")
 	}
-	return checkPercentile(*cmp.Or(c.Percentile, new(100.0)))
+	return checkPercentile(valueOr(c.Percentile, 100))
+}
+
+// valueOr returns the value of an optional flag, or the fallback if it was not given.
+func valueOr[T any](flag *T, fallback T) T {
+	if flag == nil {
+		return fallback
+	}
+	return *flag
 }
 
 func (c *leaderCommand) advise(_ context.Context, s *subject) (advice, error) {
 	g, leader, err := c.resolve(s)
-	if err == nil && len(g.Voters) == 0 {
-		err = flagErrorf("name the voters with --voters")
-	}
 	if err != nil {
 		return nil, err
+	}
+	if len(g.Voters) == 0 {
+		return nil, flagErrorf("name the voters with --voters")
 	}
 	scored, err := placement.Leaders(g, s.workload, s.trips.Matrix.RTT)
 	if err != nil {
 		return nil, err
 	}
 	ranked := layoutsOf(scored)
-	for i := 0; i < len(scored) && c.Percentile != nil; i++ {
-		ranked[i].PercentileMs = new(placement.Tail(scored[i], g.Store, *c.Percentile, s.workload, s.trips.Matrix.RTT, s.trips.Samples))
+	if c.Percentile != nil {
+		for i, l := range scored {
+			tail := placement.Tail(l, g.Store, *c.Percentile, s.workload, s.trips.Matrix.RTT, s.trips.Samples)
+			ranked[i].PercentileMs = &tail
+		}
 	}
 	slices.SortStableFunc(ranked, func(a, b layout) int { return cmp.Compare(a.goal(), b.goal()) })
-	a := newLayoutAdvice(s, 1, ranked, current(ranked, leader))
-	a.Percentile = *cmp.Or(c.Percentile, new(0.0))
+	a := newLayoutAdvice(s, leaderTier, ranked, current(ranked, leader))
+	a.Percentile = valueOr(c.Percentile, 0)
 	return a, nil
 }
 
@@ -62,13 +74,14 @@ type Voting struct {
 	Domains
 }
 
-// resolve also scores today's set-up, if its voters are known.
+// resolve returns today's group, the rules for choosing voters and, if today's voters are known, their score.
 func (v *Voting) resolve(s *subject) (g placement.Group, e placement.Election, today *layout, err error) {
 	g, leader, err := v.SetUp.resolve(s)
 	if err != nil {
 		return g, e, nil, err
 	}
-	e.Voters = *cmp.Or(v.NumVoters, new(cmp.Or(len(distinct(g.Voters)), 3)))
+	const defaultVoters = 3
+	e.Voters = valueOr(v.NumVoters, cmp.Or(len(distinct(g.Voters)), defaultVoters))
 	e.Domains, err = v.Domains.resolve(s)
 	if err != nil {
 		return g, e, nil, err
@@ -76,7 +89,8 @@ func (v *Voting) resolve(s *subject) (g placement.Group, e placement.Election, t
 	all := slices.Concat(e.Domains...)
 	for i, location := range all {
 		if slices.Contains(all[:i], location) {
-			return g, e, nil, flagErrorf("--failure-domain: %s is in two, and a voter can have only one; merge them", location)
+			const problem = "--failure-domain: %s is in two, and a voter can have only one; merge them"
+			return g, e, nil, flagErrorf(problem, location)
 		}
 	}
 	byLeader, err := placement.Leaders(g, s.workload, s.trips.Matrix.RTT)
@@ -87,19 +101,20 @@ type rolesCommand struct{ Voting }
 
 func (c *rolesCommand) advise(_ context.Context, s *subject) (advice, error) {
 	g, e, today, err := c.resolve(s)
-	if err == nil && len(g.Replicas) == 0 {
-		err = flagErrorf("name the replicas with --replicas")
-	}
 	if err != nil {
 		return nil, err
+	}
+	if len(g.Replicas) == 0 {
+		return nil, flagErrorf("name the replicas with --replicas")
 	}
 	ranked, err := placement.Roles(g, e, s.workload, s.trips.Matrix.RTT)
 	if err != nil {
 		return nil, err
 	}
-	return newLayoutAdvice(s, 2, layoutsOf(ranked), today), nil
+	return newLayoutAdvice(s, rolesTier, layoutsOf(ranked), today), nil
 }
 
+//nolint:lll // a help text cannot be wrapped
 type replicasCommand struct {
 	Voting
 	Choice
@@ -115,7 +130,7 @@ func (c *replicasCommand) advise(_ context.Context, s *subject) (advice, error) 
 	if err != nil {
 		return nil, err
 	}
-	wanted := *cmp.Or(c.NumReplicas, new(max(len(g.Replicas), e.Voters)))
+	wanted := valueOr(c.NumReplicas, max(len(g.Replicas), e.Voters))
 	g.Replicas, err = c.Choice.resolve(s, true)
 	if err != nil {
 		return nil, err
@@ -123,23 +138,36 @@ func (c *replicasCommand) advise(_ context.Context, s *subject) (advice, error) 
 	if wanted < e.Voters {
 		return nil, flagErrorf("%d replicas cannot hold %d voters; set --num-voters too", wanted, e.Voters)
 	}
-	bySize, err := placement.Replicas(g, e, max(wanted, min(c.MaxReplicas, len(g.Replicas))), s.workload, s.trips.Matrix.RTT)
+	most := max(wanted, min(c.MaxReplicas, len(g.Replicas)))
+	bySize, err := placement.Replicas(g, e, most, s.workload, s.trips.Matrix.RTT)
 	if err != nil {
 		return nil, err
 	}
-	a := newLayoutAdvice(s, 3, layoutsOf(bySize[wanted-e.Voters]), today)
-	drawn := chart.Chart{
-		Title: s.name, Subtitle: fmt.Sprintf("Predicted latency with %d voters", e.Voters),
-		XLabel: "replicas", YLabel: "mean latency in ms", Lines: make([]chart.Line, 1),
+	a := newLayoutAdvice(s, replicasTier, layoutsOf(bySize[wanted-e.Voters]), today)
+	for _, ranked := range bySize {
+		a.ByCount = append(a.ByCount, layoutsOf(ranked)[0])
 	}
+	c.charts = append(c.charts, latencyChart(s.name, e.Voters, bySize))
+	return a, nil
+}
+
+// latencyChart draws the best latency for each number of replicas.
+func latencyChart(database string, voters int, bySize [][]placement.Layout) chart.Chart {
+	var ticks []chart.Tick
+	var points []chart.Point
 	for _, ranked := range bySize {
 		n := len(ranked[0].Replicas)
-		a.ByCount = append(a.ByCount, layoutsOf(ranked)[0])
-		drawn.XTicks = append(drawn.XTicks, chart.Tick{At: float64(n), Label: fmt.Sprint(n)})
-		drawn.Lines[0].Points = append(drawn.Lines[0].Points, chart.Point{X: float64(n), Y: ranked[0].Mean})
+		ticks = append(ticks, chart.Tick{At: float64(n), Label: fmt.Sprint(n)})
+		points = append(points, chart.Point{X: float64(n), Y: ranked[0].Mean})
 	}
-	c.charts = append(c.charts, drawn)
-	return a, nil
+	return chart.Chart{
+		Title:    database,
+		Subtitle: fmt.Sprintf("Predicted latency with %d voters", voters),
+		XLabel:   "replicas",
+		YLabel:   "mean latency in ms",
+		XTicks:   ticks,
+		Lines:    []chart.Line{{Points: points}},
+	}
 }
 
 func (c *replicasCommand) writePlot() error {

@@ -10,7 +10,7 @@ import (
 
 // Quantity is a kind of number that cannot be negative.
 type Quantity struct {
-	// Unit may stand before or after each.
+	// Unit may stand before or after the number.
 	Unit string
 	Most float64
 	// IsWhole says that a fraction, though allowed, is unlikely.
@@ -21,7 +21,7 @@ type Quantity struct {
 type Numbers struct {
 	sheet *Sheet
 	Quantity
-	// mark is the decimal one, if some cell has shown it. That cell is the witness.
+	// mark is the decimal mark, or 0 if no cell has shown it. witness names the cell that did.
 	mark    rune
 	witness string
 	// hasPlain says that some cell is a whole number without any mark.
@@ -33,29 +33,47 @@ func (s *Sheet) Numbers(q Quantity, from, to int) *Numbers {
 	n := &Numbers{sheet: s, Quantity: q}
 	for _, row := range s.Rows {
 		for _, cell := range row.Cells[from:to] {
-			value, withPoint := n.read(cell, '.')
-			_, withComma := n.read(cell, ',')
-			n.hasPlain = n.hasPlain || withPoint && value > 0 && !strings.ContainsAny(cell, ".,")
-			if withPoint != withComma && n.mark == 0 {
-				n.mark = ','
-				n.witness = fmt.Sprintf("%q on line %d", cell, row.Line)
-				if withPoint {
-					n.mark = '.'
-				}
-			}
+			n.learn(cell, row.Line)
 		}
 	}
 	return n
 }
 
-// grammar has a decimal point. Groups are of three digits, or of two in the Indian way.
-var grammar = regexp.MustCompile(`^\+?(\d*|[1-9]\d{0,2}(,\d{3})+|[1-9]\d?(,\d\d)+,\d{3}|[1-9]\d{0,2}([ '’_]\d{3})+)(\.\d*)?(e[-+]?\d+)?$`)
+// learn takes the decimal mark from the first cell that can be read with only one of the two.
+func (n *Numbers) learn(cell string, line int) {
+	value, withPoint := n.read(cell, '.')
+	_, withComma := n.read(cell, ',')
+	if withPoint && value > 0 && !strings.ContainsAny(cell, ".,") {
+		n.hasPlain = true
+	}
+	if withPoint == withComma || n.mark != 0 {
+		return
+	}
+	n.witness = fmt.Sprintf("%q on line %d", cell, line)
+	n.mark = ','
+	if withPoint {
+		n.mark = '.'
+	}
+}
+
+// The ways to write the digits before a decimal point.
+const (
+	ungrouped    = `\d*`
+	commaGroups  = `[1-9]\d{0,2}(,\d{3})+`
+	indianGroups = `[1-9]\d?(,\d\d)+,\d{3}`
+	spacedGroups = `[1-9]\d{0,2}([ '’_]\d{3})+`
+	wholePart    = ungrouped + "|" + commaGroups + "|" + indianGroups + "|" + spacedGroups
+)
+
+// grammar matches a number whose decimal mark is a point.
+var grammar = regexp.MustCompile(`^\+?(` + wholePart + `)(\.\d*)?(e[-+]?\d+)?$`)
 
 var (
 	swapMarks     = strings.NewReplacer(".", ",", ",", ".")
 	withoutGroups = strings.NewReplacer(",", "", " ", "", "'", "", "’", "", "_", "")
 )
 
+// read returns the value of a cell under one decimal mark, and whether it is a valid number then.
 func (n *Numbers) read(cell string, mark rune) (float64, bool) {
 	text := strings.TrimSpace(strings.TrimPrefix(strings.TrimSuffix(strings.ToLower(cell), n.Unit), n.Unit))
 	if mark == ',' {
@@ -65,7 +83,7 @@ func (n *Numbers) read(cell string, mark rune) (float64, bool) {
 	return value, err == nil && value <= n.Most && grammar.MatchString(text)
 }
 
-// Parse returns the value of a cell. What it is for goes into an error.
+// Parse returns the value of a cell. An error calls the cell what, as in "the count".
 func (n *Numbers) Parse(row Row, column int, what string) (float64, error) {
 	cell := row.Cells[column]
 	fail := func(format string, args ...any) (float64, error) {
@@ -73,19 +91,23 @@ func (n *Numbers) Parse(row Row, column int, what string) (float64, error) {
 	}
 	point, withPoint := n.read(cell, '.')
 	comma, withComma := n.read(cell, ',')
-	switch mark := cmp.Or(n.mark, n.likelyMark(cell)); {
-	case !withPoint && !withComma && strings.IndexAny(cell, "-−") == 0 && len(cell) > 1:
+	mark := cmp.Or(n.mark, n.likelyMark(cell))
+	isNumber := withPoint || withComma
+	readsAlike := withPoint && withComma && point == comma
+	switch {
+	case !isNumber && strings.IndexAny(cell, "-−") == 0 && len(cell) > 1:
 		return fail("and cannot be negative")
-	case !withPoint && !withComma:
+	case !isNumber:
 		return fail("and must be a number from 0 to %.0f", n.Most)
-	case withPoint && (mark == '.' || withComma && point == comma):
+	case readsAlike, withPoint && mark == '.':
 		return point, nil
 	case withComma && mark == ',':
 		return comma, nil
 	case n.mark != 0:
 		return fail("but %s has %q as the decimal mark; write all numbers alike", n.witness, n.mark)
 	default:
-		return fail("which may mean %v or %v; write it without a thousands separator, or add a 0 to its decimals", point, comma)
+		const advice = "write it without a thousands separator, or add a 0 to its decimals"
+		return fail("which may mean %v or %v; %s", point, comma, advice)
 	}
 }
 
@@ -95,7 +117,10 @@ func (n *Numbers) likelyMark(cell string) rune {
 	if n.sheet.separator == ';' {
 		usual = ','
 	}
-	if isDecimal := strings.ContainsRune(cell, usual); isDecimal && !n.IsWhole || !isDecimal && (n.IsWhole || n.hasPlain) {
+	hasDecimals := strings.ContainsRune(cell, usual)
+	likelyFraction := hasDecimals && !n.IsWhole
+	likelyThousands := !hasDecimals && (n.IsWhole || n.hasPlain)
+	if likelyFraction || likelyThousands {
 		return usual
 	}
 	return 0

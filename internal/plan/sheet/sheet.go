@@ -2,21 +2,15 @@
 package sheet
 
 import (
-	"bytes"
+	"cmp"
 	"encoding/csv"
 	"errors"
 	"fmt"
-	"io"
-	"regexp"
 	"slices"
 	"strings"
 	"unicode"
-	"unicode/utf8"
 
-	utf16 "golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/unicode/norm"
-
-	"github.com/manx-proxy/manx/internal/support/bom"
 )
 
 // titleRows is how far down a header is looked for.
@@ -28,7 +22,10 @@ type Sheet struct {
 	Header Row
 	Rows   []Row
 	// Ignored are the names of the columns that ParseColumns was not asked for.
-	Ignored   []string
+	Ignored []string
+	// Warnings name the rows and columns that were left out.
+	Warnings []string
+
 	separator rune
 }
 
@@ -38,6 +35,10 @@ type Row struct {
 	Cells []string
 	// Omitted is how many of the header's cells the line has no place for, not even an empty one.
 	Omitted int
+	// Others are the cells of the columns that ParseColumns was not asked for.
+	Others []string
+
+	// written is how many cells the line has, with the empty ones at its end.
 	written int
 }
 
@@ -46,30 +47,58 @@ func (s *Sheet) Errorf(row Row, format string, args ...any) error {
 	return fmt.Errorf("%s:%d: %w", s.Name, row.Line, fmt.Errorf(format, args...))
 }
 
-// Key is what two spellings of one name have in common.
-func Key(name string) string { return strings.ToLower(norm.NFKC.String(tidy(name))) }
-
-func tidy(cell string) string {
-	return norm.NFC.String(strings.Join(strings.FieldsFunc(cell, func(r rune) bool { return unicode.IsSpace(r) || unicode.Is(unicode.Cf, r) }), " "))
+// Warnf adds a warning that names the file and the row's line.
+func (s *Sheet) Warnf(row Row, format string, args ...any) {
+	s.Warnings = append(s.Warnings, s.Errorf(row, format, args...).Error())
 }
 
-// Parse takes the separator and the header that likeness rates highest, and the first among equals.
-// It is given rows from the would-be header on.
-func Parse(name string, content []byte, likeness func([]Row) int) (*Sheet, error) {
-	text, err := decode(content)
+// Column returns the cells under one of the header's.
+func (s *Sheet) Column(index int) []string {
+	cells := make([]string, len(s.Rows))
+	for i, row := range s.Rows {
+		cells[i] = row.Cells[index]
+	}
+	return cells
+}
+
+// DeleteColumn removes a column from the header and from every row.
+func (s *Sheet) DeleteColumn(index int) {
+	s.Header.Cells = slices.Delete(s.Header.Cells, index, index+1)
+	for i, row := range s.Rows {
+		s.Rows[i].Cells = slices.Delete(row.Cells, index, index+1)
+	}
+}
+
+// IsEmpty reports whether none of the cells holds anything.
+func IsEmpty(cells []string) bool { return strings.Join(cells, "") == "" }
+
+// Key returns what two spellings of one name have in common.
+func Key(name string) string { return strings.ToLower(norm.NFKC.String(tidy(name))) }
+
+// tidy trims a cell, and turns each run of spaces and invisible characters into one space.
+func tidy(cell string) string {
+	isGap := func(r rune) bool { return unicode.IsSpace(r) || unicode.Is(unicode.Cf, r) }
+	words := strings.FieldsFunc(cell, isGap)
+	return norm.NFC.String(strings.Join(words, " "))
+}
+
+// Parse reads a table with the separator and the header that rate scores highest, and the first among
+// equals. The rows that rate is given begin with the would-be header.
+func Parse(name string, content []byte, rate func([]Row) int) (*Sheet, error) {
+	text, err := decode(name, content)
 	if err != nil {
-		return nil, fmt.Errorf("%s%w", name, err)
+		return nil, err
 	}
 	s := &Sheet{Name: name}
 	best := -1
 	for _, separator := range ",;\t|" {
 		rows, rowsErr := split(text, separator)
 		for i := range rows[:min(len(rows), titleRows)] {
-			if like := likeness(rows[i:]); like > best {
+			if score := rate(rows[i:]); score > best {
 				s.Header = rows[i]
 				s.Rows = rows[i+1:]
 				s.separator = separator
-				best = like
+				best = score
 				err = rowsErr
 			}
 		}
@@ -78,7 +107,8 @@ func Parse(name string, content []byte, likeness func([]Row) int) (*Sheet, error
 		}
 	}
 	if bad, isBad := errors.AsType[*csv.ParseError](err); isBad {
-		return nil, s.Errorf(Row{Line: bad.StartLine}, "a quotation mark is not closed, or is inside a cell and not doubled")
+		const problem = "a quotation mark is not closed, or is inside a cell and not doubled"
+		return nil, s.Errorf(Row{Line: bad.StartLine}, problem)
 	}
 	if best < 0 {
 		return nil, fmt.Errorf("%s: the file is empty", name)
@@ -86,80 +116,33 @@ func Parse(name string, content []byte, likeness func([]Row) int) (*Sheet, error
 	return s, s.align()
 }
 
-func decode(content []byte) (string, error) {
-	content = bom.Decode(content)
-	head := string(content[:min(len(content), 4)])
-	switch {
-	case head == "PK\x03\x04", head == "\xd0\xcf\x11\xe0", strings.HasPrefix(head, "\x1f\x8b"):
-		return "", errors.New(": this is a workbook or an archive; save the table as CSV")
-	case strings.Index(head, "\x00") == 1: // UTF-16 without a mark
-		content, _ = utf16.UTF16(utf16.LittleEndian, utf16.IgnoreBOM).NewDecoder().Bytes(content)
-	case strings.HasPrefix(head, "\x00"):
-		content, _ = utf16.UTF16(utf16.BigEndian, utf16.IgnoreBOM).NewDecoder().Bytes(content)
-	}
-	content = bytes.TrimRight(content, "\x00\x1a")
-	text := strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\ufeff", "").Replace(string(content))
-	if bad := strings.IndexFunc(text, func(r rune) bool { return r == utf8.RuneError || unicode.IsControl(r) && !unicode.IsSpace(r) }); bad >= 0 {
-		return "", fmt.Errorf(":%d: this is not text in UTF-8 or UTF-16; save the file as CSV in UTF-8", 1+strings.Count(text[:bad], "\n"))
-	}
-	return text, nil
-}
-
-// split leaves out empty rows and comments. With an error, it returns the rows before it.
-func split(text string, separator rune) (rows []Row, err error) {
-	edge := regexp.QuoteMeta(string(separator))
-	text = regexp.MustCompile(`(?m)(^|`+edge+`) +"`).ReplaceAllString(text, `$1"`)
-	text = regexp.MustCompile(`(?m)" +($|`+edge+`)`).ReplaceAllString(text, `"$1`)
-	reader := csv.NewReader(strings.NewReader(text))
-	reader.Comma = separator
-	reader.Comment = '#'
-	reader.FieldsPerRecord = -1
-	for {
-		cells, err := reader.Read()
-		if bad, isBad := errors.AsType[*csv.ParseError](err); isBad && errors.Is(err, csv.ErrBareQuote) && bad.Line <= titleRows && !strings.ContainsRune(lineOf(text, bad.Line), separator) {
-			continue // a title
-		} else if errors.Is(err, io.EOF) {
-			return rows, nil
-		} else if err != nil {
-			return rows, err
-		}
-		written := len(cells)
-		for i := range cells {
-			cells[i] = tidy(cells[i])
-		}
-		for len(cells) > 0 && cells[len(cells)-1] == "" {
-			cells = cells[:len(cells)-1]
-		}
-		if line, _ := reader.FieldPos(0); len(cells) > 0 {
-			rows = append(rows, Row{Line: line, Cells: cells, written: written})
-		}
-	}
-}
-
-func lineOf(text string, line int) string { return strings.SplitN(text, "\n", line+1)[line-1] }
-
 // align drops repeats of the header, which joined files have, and empty columns on the left.
 func (s *Sheet) align() error {
-	s.Rows = slices.DeleteFunc(s.Rows, func(row Row) bool { return slices.EqualFunc(row.Cells, s.Header.Cells, strings.EqualFold) })
+	repeatsHeader := func(row Row) bool { return slices.EqualFunc(row.Cells, s.Header.Cells, strings.EqualFold) }
+	s.Rows = slices.DeleteFunc(s.Rows, repeatsHeader)
+	width := len(s.Header.Cells)
 	margin := indent(s.Header)
 	for _, row := range s.Rows {
 		margin = min(margin, indent(row))
-		if len(row.Cells) > len(s.Header.Cells) {
-			return s.Errorf(row, "there are %d cells, and the header on line %d has %d; the header needs a cell for each column, and a cell with %q in it needs quotation marks",
-				len(row.Cells), s.Header.Line, len(s.Header.Cells), s.separator)
+		if len(row.Cells) > width {
+			const advice = "the header needs a cell for each column, and a cell with %q in it needs quotation marks"
+			return s.Errorf(row, "there are %d cells, and the header on line %d has %d; "+advice,
+				len(row.Cells), s.Header.Line, width, s.separator)
 		}
 	}
 	for i, row := range s.Rows {
-		s.Rows[i].Omitted = max(0, len(s.Header.Cells)-row.written)
-		s.Rows[i].Cells = append(row.Cells, make([]string, len(s.Header.Cells)-len(row.Cells))...)[margin:]
+		padding := make([]string, width-len(row.Cells))
+		s.Rows[i].Omitted = max(0, width-row.written)
+		s.Rows[i].Cells = slices.Concat(row.Cells[margin:], padding)
 	}
 	s.Header.Cells = s.Header.Cells[margin:]
 	return nil
 }
 
+// indent returns how many empty cells a row begins with.
 func indent(row Row) int {
 	return slices.IndexFunc(row.Cells, func(cell string) bool { return cell != "" })
 }
 
-// First returns the row's first cell that is not empty.
-func (r Row) First() string { return r.Cells[indent(r)] }
+// First returns the row's first cell that is not empty. It looks at the Others last.
+func (r Row) First() string { return cmp.Or(cmp.Or(r.Cells...), cmp.Or(r.Others...)) }

@@ -1,3 +1,4 @@
+//nolint:staticcheck // The first release has only the deprecated names of the optimizer's messages.
 package formats
 
 import (

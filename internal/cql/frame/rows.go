@@ -102,3 +102,12 @@ func Int(cell []byte) int {
 	d := Decoder{rest: cell}
 	return d.Int()
 }
+
+// UndescribedColumns returns the number of columns in rows that come without their description.
+//
+// Deprecated: Use [Frame.Width]. This stays since exported functions hand out frames.
+func (f Frame) UndescribedColumns() (int, bool) {
+	kind, d := f.Result()
+	flags := d.Int()
+	return d.Int(), kind == Rows && flags&noMetadata != 0
+}

@@ -159,7 +159,11 @@ func (f *facts) addNode(r row, m member) {
 		return
 	}
 	node.Address = m.ways[0]
-	if _, isTaken := f.members[node.Address]; isTaken { // several nodes announce one load balancer
+	if other, isTaken := f.members[node.Address]; isTaken {
+		// Several nodes announce one load balancer. It is no way to any one of them, but serves as a tunnel.
+		m.ways = nil
+		other.ways = nil
+		f.members[node.Address] = other
 		node.Address = fmt.Sprintf("%s#%x", node.Address, m.hostID)
 	}
 	if strings.HasSuffix(f.partitioner, "Murmur3Partitioner") {

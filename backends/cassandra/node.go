@@ -3,6 +3,7 @@ package cassandra
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"net"
 	"slices"
 	"strconv"
@@ -92,6 +93,10 @@ func withPort(host string, port int) string {
 
 // dialNode connects to a node by the first of its ways that works.
 func (c *Cluster) dialNode(ctx context.Context, n *node, options dialOptions) (*conn, error) {
+	if len(n.ways) == 0 {
+		n.isDown.Store(true)
+		return nil, fmt.Errorf("several nodes announce the address %s", &n.announced)
+	}
 	options.node = n
 	if options.loginTurn == nil {
 		options.loginTurn = make(chan struct{}, 1)

@@ -24,7 +24,7 @@ func RunOptimizer(ctx context.Context, s *config.Optimizer, log *slog.Logger, st
 	if err != nil {
 		return fmt.Errorf("%w; check --optimizer-token-file", err)
 	}
-	c.RTT, err = readMatrix(s.RTT)
+	c.RTT, err = readMatrix(s.RTT, log)
 	if err != nil {
 		return fmt.Errorf("--rtt: %w", err)
 	}
@@ -62,7 +62,7 @@ func readOracle(path string) (*quorum.Oracle, error) {
 	return quorum.ParseOracle(content)
 }
 
-func readMatrix(path string) (placement.Matrix, error) {
+func readMatrix(path string, log *slog.Logger) (placement.Matrix, error) {
 	if path == "" {
 		return nil, nil
 	}
@@ -73,6 +73,9 @@ func readMatrix(path string) (placement.Matrix, error) {
 	trips, err := survey.ParseMatrix(path, content)
 	if err != nil {
 		return nil, err
+	}
+	for _, warning := range trips.Warnings {
+		log.Warn(warning)
 	}
 	return trips.Matrix, nil
 }

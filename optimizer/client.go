@@ -58,31 +58,45 @@ func (c *Client) State() SyncState { return *cmp.Or(c.state.Load(), &SyncState{}
 func (c *Client) Run(ctx context.Context) {
 	transport := &http.Transport{}
 	defer transport.CloseIdleConnections()
-	for interval, s := firstInterval, (SyncState{}); ctx.Err() == nil; {
+	interval := firstInterval
+	var state SyncState
+	for ctx.Err() == nil {
 		began := time.Now()
 		got, err := c.sync(ctx, transport, min(max(interval, time.Second), 5*time.Second))
-		if err != nil && s.Err == nil && ctx.Err() == nil {
-			c.Log.Warn("cannot sync with the optimizer, so its advice will expire; check --optimizer and its token", "cause", err)
+		if err != nil && state.Err == nil && ctx.Err() == nil {
+			const warning = "cannot sync with the optimizer, so its advice will expire; check --optimizer and its token"
+			c.Log.Warn(warning, "cause", err)
 		}
-		s.Err = err
+		state.record(err)
 		if err == nil {
 			interval = min(max(time.Duration(got.IntervalMs)*time.Millisecond, 10*time.Millisecond), time.Hour)
-			s.Syncs = s.Syncs + 1
-			s.SyncedAt = time.Now()
-		} else {
-			s.Failures++
 		}
-		if err == nil || time.Since(s.SyncedAt) > adviceLifetime*interval {
-			s.Advice = got.Advice
-			for _, backend := range c.Backends {
-				backend.Follow(got.Advice)
-			}
-			if c.Table != nil {
-				c.Table.Follow(got.Quorums)
-			}
+		hasExpired := time.Since(state.SyncedAt) > adviceLifetime*interval
+		if err == nil || hasExpired {
+			state.Advice = got.Advice
+			c.follow(got)
 		}
-		c.state.Store(new(s))
+		c.state.Store(new(state))
 		pause.Until(ctx, began.Add(interval))
+	}
+}
+
+func (s *SyncState) record(err error) {
+	s.Err = err
+	if err != nil {
+		s.Failures++
+		return
+	}
+	s.Syncs++
+	s.SyncedAt = time.Now()
+}
+
+func (c *Client) follow(got answer) {
+	for _, backend := range c.Backends {
+		backend.Follow(got.Advice)
+	}
+	if c.Table != nil {
+		c.Table.Follow(got.Quorums)
 	}
 }
 
@@ -100,34 +114,42 @@ func (c *Client) sync(parent context.Context, transport *http.Transport, timeout
 	ctx, cancel = context.WithTimeout(parent, timeout)
 	defer cancel()
 	var got answer
-	if err := call(ctx, transport, c.URL, syncPath, c.Token(), r, &got, maxReportBytes); err != nil {
+	service := endpoint{url: c.URL, token: c.Token(), transport: transport, maxAnswer: maxReportBytes}
+	if err := service.call(ctx, syncPath, r, &got); err != nil {
 		return answer{}, err
 	}
 	return got, nil
 }
 
-// call posts in as JSON, or with nil just gets, and reads up to limit bytes of JSON into out.
-func call(ctx context.Context, transport *http.Transport, url, path, token string, in, out any, limit int64) (err error) {
+// endpoint is a running optimizer, as its callers see it.
+type endpoint struct {
+	url, token string
+	transport  *http.Transport
+	// maxAnswer is how many bytes of an answer are read.
+	maxAnswer int64
+}
+
+// call posts in as JSON, or with nil just gets, and reads JSON into out.
+func (e endpoint) call(ctx context.Context, path string, in, out any) error {
 	method := http.MethodGet
-	body := []byte(nil)
+	var body bytes.Buffer
 	if in != nil {
 		method = http.MethodPost
-		body, err = json.Marshal(in)
-		if err != nil {
+		if err := json.NewEncoder(&body).Encode(in); err != nil {
 			return err
 		}
 	}
-	request, err := http.NewRequestWithContext(ctx, method, strings.TrimSuffix(url, "/")+path, bytes.NewReader(body))
+	request, err := http.NewRequestWithContext(ctx, method, strings.TrimSuffix(e.url, "/")+path, &body)
 	if err != nil {
 		return err
 	}
 	request.Header.Set("Content-Type", "application/json")
-	if token != "" {
-		request.Header.Set("Authorization", "Bearer "+token)
+	if e.token != "" {
+		request.Header.Set("Authorization", "Bearer "+e.token)
 	}
-	body, err = fetch.Body(transport, request, limit)
+	content, err := fetch.Body(e.transport, request, e.maxAnswer)
 	if err != nil {
 		return err
 	}
-	return json.Unmarshal(body, out)
+	return json.Unmarshal(content, out)
 }

@@ -3,7 +3,6 @@ package optimizer
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
@@ -42,9 +41,11 @@ type database struct {
 	recommendation
 	store placement.Store
 	sites []api.Site
-	// reportedLeader is the incumbent for an optimizer that has just started.
+	// reportedLeader is the site that leads, by the latest report that names one.
 	reportedLeader string
-	clients        map[string]*clients
+	// incumbent is the site that a challenger has to beat.
+	incumbent string
+	clients   map[string]*clients
 	// peerRTT is the store's own measure of its round trips.
 	peerRTT placement.Matrix
 	// periodMs is the time that the clients' past counts cover.
@@ -55,13 +56,15 @@ type database struct {
 	challenger string
 	wins       int
 	moveAt     time.Time
+	trial      trial
 }
 
 type aggregate struct{ score, operations float64 }
 
 func newDatabase(name string) *database {
+	first := recommendation{Database: name, Reason: "no interval has ended yet", Candidates: []candidate{}}
 	return &database{
-		recommendation: recommendation{Database: name, Reason: "no interval has ended yet", Candidates: []candidate{}},
+		recommendation: first,
 		clients:        map[string]*clients{},
 	}
 }
@@ -84,23 +87,74 @@ func (db *database) add(location string, reported *api.Database) {
 
 // round scores every candidate on the interval that ends, and reconsiders the leader.
 func (db *database) round(interval time.Duration, file placement.Matrix) {
-	workload := placement.Workload{}
-	maps.DeleteFunc(db.clients, func(location string, c *clients) bool {
-		if counts := c.closeInterval(); len(c.rtt) > 0 {
-			workload[clientPrefix+location] = counts
-		}
-		return c.quietRounds > forgetAfter
-	})
+	workload, latencies := db.closeInterval()
+	isNewLeader := db.noteLeader()
 	if workload.Total() == 0 {
 		db.wins = 0
 		return // an idle interval is no reason for anything
 	}
 	db.remember(workload, interval)
+	predictions, problem := db.predict(workload, interval, file)
+	if !isNewLeader { // or else the interval is partly another leader's
+		db.trial.measure(latencies, predictions)
+	}
+	db.rank(predictions)
+	db.choose()
+	db.Reason += db.trial.explain()
+	if problem != nil {
+		db.Reason += fmt.Sprintf("; some sites are not scored: %v", problem)
+	}
+}
+
+// closeInterval returns what the clients did and how long it took them, and forgets the locations that are gone.
+func (db *database) closeInterval() (placement.Workload, latencies) {
+	workload := placement.Workload{}
+	measured := latencies{}
+	for location, c := range db.clients {
+		for operation, latency := range c.latencies {
+			measured[origin{location, operation}] = latency
+		}
+		counts := c.closeInterval()
+		if len(c.rtt) > 0 {
+			workload[clientPrefix+location] = counts
+		}
+		if c.quietRounds > forgetAfter {
+			delete(db.clients, location)
+		}
+	}
+	return workload, measured
+}
+
+// noteLeader settles who the incumbent is, and reports whether that has changed. etcd has a real leader, whatever
+// is advised. On Cassandra the advice makes the leader.
+func (db *database) noteLeader() (isNew bool) {
+	if db.store != placement.Etcd {
+		db.incumbent = cmp.Or(db.Leader, db.reportedLeader)
+		return false
+	}
+	if db.reportedLeader == "" { // no sidecar may ask who leads
+		db.incumbent = db.Leader
+		return false
+	}
+	if db.reportedLeader == db.incumbent {
+		return false
+	}
+	db.trial.noteChange(db.incumbent, db.reportedLeader, db.reportedLeader == db.Leader)
+	db.incumbent = db.reportedLeader
+	db.Leader = db.incumbent
+	db.Reason = db.incumbent + " has become the leader"
+	db.wins = 0
+	return true
+}
+
+// predict returns the mean latency with each site as the leader, and why one is missing if it is.
+func (db *database) predict(
+	workload placement.Workload, interval time.Duration, file placement.Matrix,
+) (meansMs map[string]float64, problem error) {
 	group := groupOf(db.store, db.sites, interval.Seconds()*1e3)
 	rtt := db.roundTrips(file)
 	aggregates := map[string]aggregate{}
-	candidates := []candidate{}
-	problem := error(nil)
+	meansMs = map[string]float64{}
 	for _, site := range slices.Compact(slices.Clone(group.Voters)) {
 		score, err := placement.Score(site, group, workload, rtt)
 		if err != nil {
@@ -108,57 +162,72 @@ func (db *database) round(interval time.Duration, file placement.Matrix) {
 			continue
 		}
 		old := db.aggregates[site]
-		a := aggregate{placement.Aggregate(old.score, score), placement.Aggregate(old.operations, workload.Total())}
-		aggregates[site] = a
-		candidates = append(candidates, candidate{site, a.score / a.operations})
+		next := aggregate{
+			score:      placement.Aggregate(old.score, score),
+			operations: placement.Aggregate(old.operations, workload.Total()),
+		}
+		aggregates[site] = next
+		meansMs[site] = next.score / next.operations
 	}
-	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Or(cmp.Compare(a.MeanMs, b.MeanMs), cmp.Compare(a.Name, b.Name)) })
 	db.aggregates = aggregates
-	db.Candidates = candidates
-	db.choose()
-	if problem != nil {
-		db.Reason += fmt.Sprintf("; some sites are not scored: %v", problem)
-	}
+	return meansMs, problem
 }
 
-// choose replaces the leader only for a clear gain that lasts.
+// rank makes candidates of the predictions, corrected by what has been measured.
+func (db *database) rank(meansMs map[string]float64) {
+	candidates := []candidate{}
+	for site, mean := range meansMs {
+		candidates = append(candidates, candidate{Name: site, MeanMs: mean + db.trial.penalties[site].ms})
+	}
+	slices.SortFunc(candidates, func(a, b candidate) int {
+		return cmp.Or(cmp.Compare(a.MeanMs, b.MeanMs), cmp.Compare(a.Name, b.Name))
+	})
+	db.Candidates = candidates
+}
+
+// choose recommends another site than the incumbent only for a clear gain that lasts.
 func (db *database) choose() {
-	incumbent := cmp.Or(db.Leader, db.reportedLeader)
 	if len(db.Candidates) == 0 {
-		db.Leader = ""
-		db.Reason = "no site can be scored"
+		db.settle("", "no site can be scored")
 		return
 	}
+	incumbent := db.incumbent
 	best := db.Candidates[0]
-	i := slices.IndexFunc(db.Candidates, func(c candidate) bool { return c.Name == incumbent })
+	rank := slices.IndexFunc(db.Candidates, func(c candidate) bool { return c.Name == incumbent })
 	isSite := slices.ContainsFunc(db.sites, func(s api.Site) bool { return s.Name == incumbent })
 	grounds := fmt.Sprintf("%s is best, at %.1f ms", best.Name, best.MeanMs)
 	switch {
-	case i == 0 || !isSite:
-		db.Leader = best.Name
-		db.Reason = grounds
-		db.wins = 0
-		return
-	case i > 0 && db.Candidates[i].MeanMs-best.MeanMs < max(minGainMs, minGain*db.Candidates[i].MeanMs):
-		db.Leader = incumbent
-		db.Reason = fmt.Sprintf("%s, but %s is nearly as good and stays", grounds, incumbent)
-		db.wins = 0
-		return
-	case i < 0 && db.isReachable(incumbent):
-		db.Leader = incumbent
-		db.Reason = fmt.Sprintf("%s stays, since it cannot be compared", incumbent)
-		db.wins = 0
-		return
+	case rank == 0 || !isSite:
+		db.settle(best.Name, grounds)
+	case rank > 0 && !isClearGain(db.Candidates[rank].MeanMs, best.MeanMs):
+		db.settle(incumbent, fmt.Sprintf("%s, but %s is nearly as good and stays", grounds, incumbent))
+	case rank < 0 && db.isReachable(incumbent):
+		db.settle(incumbent, incumbent+" stays, since it cannot be compared")
+	default:
+		db.challenge(best.Name, grounds)
 	}
-	if db.challenger != best.Name {
-		db.challenger = best.Name
+}
+
+func isClearGain(fromMs, toMs float64) bool { return fromMs-toMs >= max(minGainMs, minGain*fromMs) }
+
+// settle recommends a site that nobody challenges.
+func (db *database) settle(leader, reason string) {
+	db.Leader = leader
+	db.Reason = reason
+	db.wins = 0
+}
+
+// challenge counts a round that a site has won, and recommends it once it has won enough in a row.
+func (db *database) challenge(site, grounds string) {
+	isRecommended := db.Leader == site
+	if db.challenger != site {
+		db.challenger = site
 		db.wins = 0
 	}
-	db.wins++
-	db.Leader = incumbent
+	db.wins = min(db.wins+1, roundsToWin)
 	db.Reason = fmt.Sprintf("%s, and has been for %d of %d rounds", grounds, db.wins, roundsToWin)
-	if db.wins >= roundsToWin {
-		db.Leader = best.Name
-		db.wins = 0
+	db.Leader = db.incumbent
+	if isRecommended || db.wins == roundsToWin {
+		db.Leader = site
 	}
 }

@@ -47,7 +47,10 @@ func (m *mover) consider(ctx context.Context) (name, target string) {
 	}
 	m.update(health.Database, func(db *database) {
 		db.peerRTT = health.PeerRTT
-		target = db.Leader
+		db.reportedLeader = health.Leader
+		if db.incumbent == health.Leader { // or else the advice was weighed against another leader
+			target = db.Leader
+		}
 	})
 	if !m.MoveLeaders {
 		return "", ""
@@ -104,7 +107,9 @@ func (m *mover) move(ctx context.Context, name, target string, lastLook time.Dur
 		return
 	}
 	// If the look overruns, sidecars would stop holding their writes before the move is over.
-	if _, still := m.consider(ctx); still != target || time.Since(at) > 250*time.Millisecond || !pause.Until(ctx, at) {
+	_, stillTarget := m.consider(ctx)
+	isOverrun := time.Since(at) > 250*time.Millisecond
+	if stillTarget != target || isOverrun || !pause.Until(ctx, at) {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)

@@ -46,7 +46,8 @@ func groupOf(store placement.Store, sites []api.Site, intervalMs float64) placem
 // Observe asks a running optimizer for every database that has had traffic.
 func Observe(ctx context.Context, url, token string) (all []Observation, err error) {
 	transport := &http.Transport{DisableKeepAlives: true}
-	err = call(ctx, transport, url, observationsPath, token, nil, &all, maxObservationsBytes)
+	service := endpoint{url: url, token: token, transport: transport, maxAnswer: maxObservationsBytes}
+	err = service.call(ctx, observationsPath, nil, &all)
 	return all, err
 }
 
@@ -77,7 +78,14 @@ func (s *service) observations() []Observation {
 }
 
 func (db *database) observation(file placement.Matrix) Observation {
-	o := Observation{db.Database, db.store, db.reportedLeader, nil, placement.Workload{}, db.periodMs, placement.Matrix{}}
+	o := Observation{
+		Database: db.Database,
+		Store:    db.store,
+		Leader:   db.reportedLeader,
+		Workload: placement.Workload{},
+		PeriodMs: db.periodMs,
+		RTT:      placement.Matrix{},
+	}
 	rtt := db.roundTrips(file)
 	addTrips := func(from string) {
 		o.RTT[from] = map[string]float64{}

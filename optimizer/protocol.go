@@ -41,7 +41,8 @@ func isName(s string) bool { return s != "" && len(s) <= maxName }
 
 func (r *report) validate() error {
 	if !isName(r.Location) || len(r.Databases) > maxDatabases {
-		return fmt.Errorf("a report needs a location of up to %d bytes, and has up to %d databases", maxName, maxDatabases)
+		const rule = "a report needs a location of up to %d bytes, and has up to %d databases"
+		return fmt.Errorf(rule, maxName, maxDatabases)
 	}
 	for _, db := range r.Databases {
 		if err := validateDatabase(&db); err != nil {
@@ -68,15 +69,25 @@ func validateDatabase(db *api.Database) error {
 		return errors.New("the store must be etcd or cassandra")
 	case len(db.Sites) == 0 || len(db.Sites) > maxSites:
 		return fmt.Errorf("it must have from 1 to %d sites", maxSites)
-	case slices.ContainsFunc(db.Sites, func(s api.Site) bool {
-		return !isName(s.Name) || s.Voters < 0 || s.Voters > maxVoters || !(0 <= s.RTT && s.RTT <= maxRTT)
-	}):
-		return fmt.Errorf("a site needs a name, from 0 to %d voters, and a round trip from 0 to %d ms", maxVoters, maxRTT)
+	case slices.ContainsFunc(db.Sites, isBadSite):
+		const rule = "a site needs a name, from 0 to %d voters, and a round trip from 0 to %d ms"
+		return fmt.Errorf(rule, maxVoters, maxRTT)
 	}
 	for operation, count := range db.Counts {
-		if !operation.IsKnown() || !(0 <= count && count <= maxCount) {
+		if !operation.IsKnown() || !isUpTo(count, maxCount) {
 			return fmt.Errorf("%.32q is no operation, or its count is not from 0 to %g", operation, maxCount)
+		}
+	}
+	for operation, latency := range db.Latencies {
+		if !operation.IsKnown() || !isUpTo(latency.Count, maxCount) || !isUpTo(latency.TotalMs, maxCount) {
+			return fmt.Errorf("%.32q is no operation, or its latencies are not from 0 to %g", operation, maxCount)
 		}
 	}
 	return nil
 }
+
+func isBadSite(s api.Site) bool {
+	return !isName(s.Name) || !isUpTo(float64(s.Voters), maxVoters) || !isUpTo(s.RTT, maxRTT)
+}
+
+func isUpTo(number, limit float64) bool { return 0 <= number && number <= limit }

@@ -16,8 +16,9 @@ const (
 
 // clients is the sidecars of one location, merged, so that memory does not grow with the fleet.
 type clients struct {
-	counts map[placement.Operation]float64
-	trips  map[string]mean
+	counts    map[placement.Operation]float64
+	latencies map[placement.Operation]api.Latency
+	trips     map[string]mean
 	// rtt is the mean round trip to each site that was reached, as of the last interval with a report.
 	rtt map[string]float64
 	// past is the decayed counts of earlier intervals. A round replaces the map and never changes it.
@@ -29,7 +30,11 @@ type clients struct {
 type mean struct{ sum, n float64 }
 
 func newClients() *clients {
-	return &clients{counts: map[placement.Operation]float64{}, trips: map[string]mean{}}
+	return &clients{
+		counts:    map[placement.Operation]float64{},
+		latencies: map[placement.Operation]api.Latency{},
+		trips:     map[string]mean{},
+	}
 }
 
 func (c *clients) add(db *api.Database) {
@@ -37,8 +42,13 @@ func (c *clients) add(db *api.Database) {
 	for operation, count := range db.Counts {
 		c.counts[operation] += count
 	}
+	for operation, latency := range db.Latencies {
+		sum := c.latencies[operation]
+		c.latencies[operation] = api.Latency{Count: sum.Count + latency.Count, TotalMs: sum.TotalMs + latency.TotalMs}
+	}
 	for _, site := range db.Sites {
-		if m, known := c.trips[site.Name]; site.RTT > 0 && (known || len(c.trips) < maxSites) {
+		m, known := c.trips[site.Name]
+		if site.RTT > 0 && (known || len(c.trips) < maxSites) {
 			c.trips[site.Name] = mean{m.sum + site.RTT, m.n + 1}
 		}
 	}
@@ -77,7 +87,8 @@ func (db *database) roundTrips(file placement.Matrix) placement.RTT {
 	beside := placement.Matrix{}
 	for _, c := range db.clients {
 		for site, ms := range c.rtt {
-			if closest, found := beside[site][site]; ms <= besideMs && (!found || ms < closest) {
+			closest, found := beside[site][site]
+			if ms <= besideMs && (!found || ms < closest) {
 				beside[site] = c.rtt
 			}
 		}

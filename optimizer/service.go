@@ -82,7 +82,8 @@ func (s *service) handler(listener net.Listener) fasthttp.RequestHandler {
 }
 
 func (s *service) handle(ctx *fasthttp.RequestCtx) {
-	switch path := string(ctx.Path()); {
+	path := string(ctx.Path())
+	switch {
 	case path == syncPath && ctx.IsPost():
 		s.handleSync(ctx)
 	case path == "/v1/recommendations" && ctx.IsGet():
@@ -92,13 +93,15 @@ func (s *service) handle(ctx *fasthttp.RequestCtx) {
 	case path == "/metrics" && ctx.IsGet():
 		s.metrics(ctx)
 	default:
-		httpapi.Fail(ctx, fasthttp.StatusNotFound, "there are POST %s, and GET /v1/recommendations, %s and /metrics", syncPath, observationsPath)
+		httpapi.Fail(ctx, fasthttp.StatusNotFound,
+			"there are POST %s, and GET /v1/recommendations, %s and /metrics", syncPath, observationsPath)
 	}
 }
 
 func (s *service) handleSync(ctx *fasthttp.RequestCtx) {
 	// A web page can post to loopback without asking, but not with this type.
-	if media, _, _ := mime.ParseMediaType(string(ctx.Request.Header.ContentType())); media != "application/json" {
+	media, _, _ := mime.ParseMediaType(string(ctx.Request.Header.ContentType()))
+	if media != "application/json" {
 		httpapi.Fail(ctx, fasthttp.StatusUnsupportedMediaType, "send Content-Type: application/json")
 		return
 	}
@@ -133,7 +136,8 @@ func (s *service) sync(r *report) answer {
 		}
 		db.add(r.Location, reported)
 		if db.Leader != "" {
-			a.Advice[reported.Name] = api.Advice{Leader: db.Leader, Reason: db.Reason, MoveInMs: max(0, time.Until(db.moveAt).Milliseconds())}
+			moveInMs := max(0, time.Until(db.moveAt).Milliseconds())
+			a.Advice[reported.Name] = api.Advice{Leader: db.Leader, Reason: db.Reason, MoveInMs: moveInMs}
 		}
 	}
 	return a

@@ -19,19 +19,26 @@ import (
 )
 
 func newService() *service {
-	return &service{Config: Config{Interval: time.Second, Log: slog.New(slog.DiscardHandler)}, databases: map[string]*database{}, tables: map[string]*table{}}
+	return &service{
+		Config:    Config{Interval: time.Second, Log: slog.New(slog.DiscardHandler)},
+		databases: map[string]*database{},
+		tables:    map[string]*table{},
+	}
 }
 
 var (
 	sites = []string{"east", "west", "far"}
 	rtt   = placement.Matrix{
-		"east": {"east": 1, "west": 60, "far": 100}, "west": {"east": 60, "west": 1, "far": 100}, "far": {"east": 100, "west": 100, "far": 1},
+		"east":   {"east": 1, "west": 60, "far": 100},
+		"west":   {"east": 60, "west": 1, "far": 100},
+		"far":    {"east": 100, "west": 100, "far": 1},
 		"remote": {"east": 30, "west": 80, "far": 90},
 	}
 )
 
 func reportOf(location, leader string, writes float64) *report {
-	db := api.Database{Name: "db", Store: placement.Etcd, Leader: leader, Counts: map[placement.Operation]float64{placement.Write: writes}}
+	db := api.Database{Name: "db", Store: placement.Etcd, Leader: leader}
+	db.Counts = map[placement.Operation]float64{placement.Write: writes}
 	for _, site := range sites {
 		db.Sites = append(db.Sites, api.Site{Name: site, Voters: 1, RTT: rtt[location][site]})
 	}
@@ -52,7 +59,8 @@ func TestLeaderFollowsOnlyAClearGainThatLasts(t *testing.T) {
 	if got := s.interval("east", 100, 0, 0); got != "east" {
 		t.Fatalf("got %q", got)
 	}
-	if got, want := s.explain()[0].Candidates, []candidate{{"east", 61}, {"west", 120}, {"far", 200}}; !slices.Equal(got, want) {
+	want := []candidate{{"east", 61}, {"west", 120}, {"far", 200}}
+	if got := s.explain()[0].Candidates; !slices.Equal(got, want) {
 		t.Errorf("predicted %v, want %v", got, want)
 	}
 	for round := range 100 { // the load swings from side to side, then nearly balances, then stops
@@ -112,7 +120,8 @@ func TestObservationsGiveAPlanTheOptimizersOwnPredictions(t *testing.T) {
 	s.interval("east", 80, 0, 8)
 	s.interval("east", 10, 30, 0)
 	o := s.observations()[0]
-	if got := o.Workload[clientPrefix+"east"][placement.Write]; got != 80/2+10 || o.PeriodMs != 1500 || o.Leader != "east" {
+	writes := o.Workload[clientPrefix+"east"][placement.Write]
+	if writes != 80/2+10 || o.PeriodMs != 1500 || o.Leader != "east" {
 		t.Errorf("got %+v", o)
 	}
 	layouts, err := placement.Leaders(o.Group(), o.Workload, o.RTT.RTT)
@@ -138,12 +147,17 @@ func post(s *service, body string) *fasthttp.Response {
 
 func TestBadReportIsRefusedWhole(t *testing.T) {
 	s := newService()
-	const good = `{"location":"l","databases":[{"name":"d","store":"etcd","sites":[{"name":"s","voters":1,"rtt_ms":2}],"counts":{"write":3}}]}`
+	const good = `{"location":"l","databases":[{"name":"d","store":"etcd",` +
+		`"sites":[{"name":"s","voters":1,"rtt_ms":2}],"counts":{"write":3},` +
+		`"latencies":{"weak-read":{"count":4,"total_ms":5}}}]}`
 	for _, change := range [][2]string{
-		{":3", ":-3"}, {":3", ":1e999"}, {":3", ":NaN"}, {":3", ":1e13"}, {":2", ":-2"}, {":2", ":1e9"}, {":1", ":1000000"},
+		{":3", ":-3"}, {":3", ":1e999"}, {":3", ":NaN"}, {":3", ":1e13"},
+		{":4", ":-4"}, {":5", ":-5"}, {"weak-read", "scan"},
+		{":2", ":-2"}, {":2", ":1e9"}, {":1", ":1000000"},
 		{"write", "scan"}, {"etcd", "other"}, {`"l"`, `""`}, {`"d"`, `"` + strings.Repeat("d", 300) + `"`},
 	} {
-		if got := post(s, strings.Replace(good, change[0], change[1], 1)).StatusCode(); got != 400 || len(s.databases) > 0 {
+		got := post(s, strings.Replace(good, change[0], change[1], 1)).StatusCode()
+		if got != 400 || len(s.databases) > 0 {
 			t.Errorf("with %.20s: got status %d", change[1], got)
 		}
 	}
@@ -154,13 +168,18 @@ func TestBadReportIsRefusedWhole(t *testing.T) {
 
 func TestReportOnATableIsCheckedAndForgotten(t *testing.T) {
 	s := newService()
-	const good = `{"location":"l","quorums":{"table":"t","replicas":3,"min_write":2,"plan":{"tail":{"r":1,"w":3}},"reads":7}}`
-	for _, change := range [][2]string{{":7", ":-7"}, {":2", ":0"}, {`"w":3`, `"w":2`}, {`"t"`, `""`}, {`"reads":7`, `"hottest":[{"id":"short"}]`}} {
-		if got := post(s, strings.Replace(good, change[0], change[1], 1)).StatusCode(); got != 400 || len(s.tables) > 0 {
+	const good = `{"location":"l","quorums":{"table":"t","replicas":3,"min_write":2,` +
+		`"plan":{"tail":{"r":1,"w":3}},"reads":7}}`
+	for _, change := range [][2]string{
+		{":7", ":-7"}, {":2", ":0"}, {`"w":3`, `"w":2`}, {`"t"`, `""`}, {`"reads":7`, `"hottest":[{"id":"short"}]`},
+	} {
+		got := post(s, strings.Replace(good, change[0], change[1], 1)).StatusCode()
+		if got != 400 || len(s.tables) > 0 {
 			t.Errorf("with %s: got status %d", change[1], got)
 		}
 	}
-	if got := post(s, good); !strings.Contains(string(got.Body()), `"quorums":{"version":0,"plan":{"tail":{"r":1,"w":3}}}`) {
+	const advice = `"quorums":{"version":0,"plan":{"tail":{"r":1,"w":3}}}`
+	if got := post(s, good); !strings.Contains(string(got.Body()), advice) {
 		t.Errorf("a good report got %s", got.Body())
 	}
 	for range forgetAfter + 1 {
@@ -189,7 +208,7 @@ func TestMemoryIsBoundedAndFreed(t *testing.T) {
 
 // scripted is a cluster in the state that a test gives it.
 type scripted struct {
-	Health
+	api.Health
 	rival    bool
 	lease    time.Duration
 	leaseErr error
@@ -209,19 +228,23 @@ func TestEachSafeguardStopsAMove(t *testing.T) {
 		"read the leases":   func(_ *mover, c *scripted) { c.leaseErr = errors.ErrUnsupported },
 		"down for 1h30m":    func(_ *mover, c *scripted) { c.lease = time.Hour },
 		"down for 5m":       func(m *mover, _ *scripted) { m.calmSince = time.Time{} }, // it has just started
-		"change of leader":  func(_ *mover, c *scripted) { c.Leader = "far" },
+		"change of leader":  func(m *mover, _ *scripted) { m.leader = "far" },
+		"no move is needed": func(_ *mover, c *scripted) { c.Leader = "far" }, // no round has weighed that one yet
 	} {
 		cluster := &scripted{Health: api.Health{Database: "db", Leader: "east", CaughtUp: sites}}
 		m := &mover{service: newService(), leader: "east", calmSince: time.Now().Add(-time.Hour)}
 		m.Etcd = cluster
 		m.Cooldown = 5 * time.Minute
-		m.interval("", 0, 100, 0)
+		for range roundsToWin {
+			m.interval("east", 0, 100, 0)
+		}
 		if _, target := m.consider(t.Context()); target != "" {
 			t.Fatal("it would move without being asked to")
 		}
 		m.MoveLeaders = true
 		change(m, cluster)
-		if _, target := m.consider(t.Context()); (target == "west") != (want == "") || !strings.Contains(m.explain()[0].Move, want) {
+		_, target := m.consider(t.Context())
+		if (target == "west") != (want == "") || !strings.Contains(m.explain()[0].Move, want) {
 			t.Errorf("want %q: got target %q and %q", want, target, m.explain()[0].Move)
 		}
 	}
@@ -236,7 +259,9 @@ func BenchmarkRound(b *testing.B) {
 		r.Databases = slices.Repeat(r.Databases, 100)
 		for i := range r.Databases {
 			r.Databases[i].Name = fmt.Sprint("cassandra/production/keyspace_", i)
-			r.Databases[i].Counts = map[placement.Operation]float64{placement.WeakRead: 900, placement.StrongRead: 50, placement.Write: 70, placement.MultiWrite: 3}
+			r.Databases[i].Counts = map[placement.Operation]float64{
+				placement.WeakRead: 900, placement.StrongRead: 50, placement.Write: 70, placement.MultiWrite: 3,
+			}
 		}
 		body, _ := json.Marshal(r)
 		bodies = append(bodies, string(body))

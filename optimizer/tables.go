@@ -15,10 +15,13 @@ type table struct {
 }
 
 func (s *service) syncTable(r *quorum.Report) *quorum.Advice {
-	if r == nil || s.tables[r.Table] == nil && len(s.tables) >= maxTables {
+	if r == nil {
 		return nil
 	}
 	if s.tables[r.Table] == nil {
+		if len(s.tables) >= maxTables {
+			return nil
+		}
 		s.tables[r.Table] = &table{Tuner: quorum.Tuner{Oracle: s.Oracle}}
 	}
 	t := s.tables[r.Table]

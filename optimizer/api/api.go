@@ -26,6 +26,14 @@ type Database struct {
 	Sites  []Site `json:"sites"`
 	// Counts are the operations since the last report.
 	Counts map[placement.Operation]float64 `json:"counts,omitempty"`
+	// Latencies are what the operations since the last report took, by the operation that the client asked for.
+	Latencies map[placement.Operation]Latency `json:"latencies,omitempty"`
+}
+
+// Latency is how long some operations took.
+type Latency struct {
+	Count   float64 `json:"count"`
+	TotalMs float64 `json:"total_ms"`
 }
 
 // Site is a place that has replicas: an etcd member, a data center or a rack.

@@ -62,6 +62,9 @@ type Request struct {
 	// Require is the version that the key must have for a Put or Delete to be applied, or else one of
 	// Unconditional, MustExist and MustBeAbsent. A store that keeps no versions refuses a condition.
 	Require Version
+	// IsAbandoned, if set, reports whether nobody waits for the answer any more. A store asks it before it sends
+	// a request that has had to wait. It must not block.
+	IsAbandoned func() bool
 }
 
 // Response is a store's answer.

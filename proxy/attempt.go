@@ -129,8 +129,11 @@ func (d *Dispatcher) conclude(a Attempt, outcome Outcome, answer answer, now tim
 		c.noteError(answer, a.replica)
 	}
 	switch {
-	case c.inFlight > 0:
-		return step{} // its hedge may yet succeed
+	case c.inFlight > 0: // another attempt may yet succeed
+		if outcome == Unsent {
+			d.lookAfter(c, 0, now) // there is room for a hedge again
+		}
+		return step{}
 	case outcome == Unsent:
 		d.alarms.set(c, now+minRecheck)
 		return step{}

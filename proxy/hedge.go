@@ -11,6 +11,7 @@ const (
 
 // hedge repeats a call on the next replica if the last one it went to has fallen silent, or is late with it.
 func (d *Dispatcher) hedge(c *Call, now time.Duration) step {
+	c.regroup()
 	waited := now - c.submittedAt
 	hasNoMoreAttempts := c.inFlight >= maxInFlight || len(c.tried) >= min(maxAttempts, len(c.Group.replicas))
 	if hasNoMoreAttempts || waited >= c.Timeout || c.request.Abandoned() {

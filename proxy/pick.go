@@ -32,6 +32,7 @@ const (
 
 // pick returns the best untried replica that can take the call now, having charged its rate limit.
 func (d *Dispatcher) pick(c *Call, purpose purpose, now time.Duration) (*Replica, obstacle) {
+	c.regroup()
 	found := allDown
 	for g := c.Group; ; g = g.fallback {
 		mayFallBack := g.fallback != nil && purpose != asHedge
@@ -41,6 +42,12 @@ func (d *Dispatcher) pick(c *Call, purpose purpose, now time.Duration) (*Replica
 		if obstacle > allBehind || !mayFallBack {
 			return r, found
 		}
+	}
+}
+
+func (c *Call) regroup() {
+	if c.CurrentGroup != nil {
+		c.Group = c.CurrentGroup()
 	}
 }
 
@@ -100,7 +107,7 @@ func (d *Dispatcher) admit(r *Replica, c *Call, purpose purpose, now time.Durati
 	case reach == Down:
 		d.selector.Unreachable(&r.stats)
 		return allDown
-	case reach == Soon:
+	case reach == Soon, reach == Stalled && c.AvoidsStalled:
 		return connecting
 	case reach == Behind && !c.takesBehind:
 		return allBehind

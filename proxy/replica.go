@@ -18,7 +18,13 @@ type Replica struct {
 	isDown  bool
 	// isAlive is set by an answered heartbeat, until the dispatcher has taken note.
 	isAlive atomic.Bool
+	// health is nil unless the backend watches the replica.
+	health atomic.Pointer[bool]
 }
+
+// SetUp is for a backend that watches its replicas. From the first call on, [Dispatcher.Stats] shows this
+// state, also for a replica that no request has wanted. It does not affect routing, and may be called at any time.
+func (r *Replica) SetUp(isUp bool) { r.health.Store(&isUp) }
 
 // AnsweredHeartbeat says that the replica is alive, whatever else it owes. It may be called at any time.
 func (r *Replica) AnsweredHeartbeat() { r.isAlive.Store(true) }

@@ -62,7 +62,10 @@ const (
 // A front embeds it in a pooled request and sets the exported fields before each Submit.
 type Call struct {
 	Group *Group
-	Class selector.Class
+	// CurrentGroup, if set, replaces the group each time that a replica is picked, so that a call which waits
+	// follows the cluster. It is called like [Request.Reach].
+	CurrentGroup func() *Group
+	Class        selector.Class
 	// Repeatable means that running the request twice does no harm.
 	Repeatable bool
 	// Hedgeable means that it may also run twice at once.
@@ -74,6 +77,8 @@ type Call struct {
 	Pinned bool
 	// Insistent makes a pinned call wait while that replica is being connected to, rather than go to the next.
 	Insistent bool
+	// AvoidsStalled keeps it off a replica that is [Stalled], as if that were still being connected to.
+	AvoidsStalled bool
 	// Partition, unless zero, makes it wait for earlier calls with the same number.
 	Partition uint64
 	// Size is how many bytes the request holds while it waits.

@@ -83,13 +83,13 @@ type ReplicaStats struct {
 	Address string
 	ReplicaTotals
 	selector.View
-	// IsDown is set if it could not be reached when it was last wanted.
+	// IsDown is set if it could not be reached when it was last wanted, or if its backend says so.
 	IsDown bool
 	// RateLimit is in requests a second, and zero without one.
 	RateLimit float64
 }
 
-// Stats describes the dispatcher, and those of the replicas that it has ever wanted.
+// Stats describes the dispatcher, and those of the replicas that it has ever wanted or that are watched.
 func (d *Dispatcher) Stats(replicas []*Replica) Stats {
 	described := make([]ReplicaStats, 0, len(replicas))
 	d.mu.Lock()
@@ -106,7 +106,11 @@ func (d *Dispatcher) Stats(replicas []*Replica) Stats {
 		if limit, limited := r.limit.Limit(now); limited {
 			s.RateLimit = limit
 		}
-		if s.Attempts > 0 || s.IsDown {
+		isUp := r.health.Load()
+		if isUp != nil {
+			s.IsDown = !*isUp
+		}
+		if s.Attempts > 0 || s.IsDown || isUp != nil {
 			described = append(described, s)
 		}
 	}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/placement"
+	"github.com/manx-proxy/manx/proxy"
 )
 
 const (
@@ -23,67 +24,87 @@ const (
 	maxLag = 1000
 )
 
+var errNoLeader = errors.New("no member leads")
+
 // Inspect implements [api.Cluster].
 func (c *Cluster) Inspect(ctx context.Context) (api.Health, error) {
 	v := c.view.Load()
 	if v == nil {
 		return api.Health{}, c.failure.Load()
 	}
-	members := v.sorted()
-	statuses := make([]*pb.StatusResponse, len(members))
-	trips := make([]map[string]float64, len(members))
+	statuses := make([]*pb.StatusResponse, len(v.members))
+	trips := make([]map[string]float64, len(v.members))
 	var asking sync.WaitGroup
-	for i, m := range members {
-		asking.Go(func() {
-			ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
-			defer cancel()
-			statuses[i], _ = pb.NewMaintenanceClient(m.conn).Status(ctx, &pb.StatusRequest{})
-		})
+	for i, m := range v.members {
+		asking.Go(func() { statuses[i] = m.askStatus(ctx) })
 		asking.Go(func() { trips[i] = c.peerRoundTrips(m, v) })
 	}
 	asking.Wait()
 
 	health := api.Health{Database: v.database(), Unhealthy: slices.Clone(v.absent), PeerRTT: placement.Matrix{}}
-	leads := slices.IndexFunc(statuses, func(s *pb.StatusResponse) bool { return s != nil && s.Leader == s.Header.MemberId })
-	if leads < 0 {
-		return health, errors.New("no member leads")
+	leaderIndex := slices.IndexFunc(statuses, func(s *pb.StatusResponse) bool {
+		return s != nil && s.Leader == s.Header.MemberId
+	})
+	if leaderIndex < 0 {
+		return health, errNoLeader
 	}
-	health.Leader = members[leads].name
+	leader := statuses[leaderIndex]
+	health.Leader = v.members[leaderIndex].name
 	for i, s := range statuses {
-		name := members[i].name
+		name := v.members[i].name
 		health.PeerRTT[name] = trips[i]
-		if s == nil || len(s.Errors) > 0 || s.Leader != members[leads].id {
+		switch {
+		case s == nil || len(s.Errors) > 0 || s.Leader != leader.Leader:
 			health.Unhealthy = append(health.Unhealthy, name)
-		} else if s.RaftAppliedIndex+maxLag >= statuses[leads].RaftIndex {
+		case s.RaftAppliedIndex+maxLag >= leader.RaftIndex:
 			health.CaughtUp = append(health.CaughtUp, name)
 		}
 	}
 	return health, nil
 }
 
-func (c *Cluster) leaderMember() (*member, error) {
-	if m := c.view.Load().member(c.leader.Load().id); m != nil {
-		return m, nil
+// askStatus returns nil unless the member itself answers.
+func (m *member) askStatus(ctx context.Context) *pb.StatusResponse {
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	l, _ := m.way()
+	s, err := pb.NewMaintenanceClient(l.own).Status(ctx, &pb.StatusRequest{})
+	if err != nil || statusOf(s.Header).identity != m.identity {
+		return nil
 	}
-	return nil, errors.New("no member leads")
+	return s
+}
+
+// toLeader returns the connection to the leader, with the own login.
+func (c *Cluster) toLeader() (*loggedIn, error) {
+	v := c.view.Load()
+	if v == nil || v.leader == nil {
+		return nil, errNoLeader
+	}
+	l, reach := v.leader.way()
+	if reach == proxy.Down {
+		return nil, fmt.Errorf("the leader, %s, is down", v.leader.name)
+	}
+	return l.own, nil
 }
 
 // Claim implements [api.Cluster]. Each claim takes a new lease, and gives up the last.
 func (c *Cluster) Claim(ctx context.Context, lasts time.Duration) (bool, error) {
-	m, err := c.leaderMember()
+	leader, err := c.toLeader()
 	if err != nil {
 		return false, err
 	}
-	leases := pb.NewLeaseClient(m.conn)
+	leases := pb.NewLeaseClient(leader)
 	key := []byte(deciderKey)
 	granted, err := leases.LeaseGrant(ctx, &pb.LeaseGrantRequest{TTL: int64(lasts/time.Second) + 1})
 	if err != nil {
 		return false, err
 	}
-	// An absent key counts as having the lease zero.
-	claim, err := pb.NewKVClient(m.conn).Txn(ctx, &pb.TxnRequest{
-		Compare: []*pb.Compare{{Key: key, Target: pb.Compare_LEASE, TargetUnion: &pb.Compare_Lease{Lease: c.deciderLease}}},
-		Success: []*pb.RequestOp{{Request: &pb.RequestOp_RequestPut{RequestPut: &pb.PutRequest{Key: key, Lease: granted.ID}}}},
+	ownLease := &pb.Compare_Lease{Lease: c.deciderLease} // an absent key counts as having the lease zero
+	put := &pb.RequestOp_RequestPut{RequestPut: &pb.PutRequest{Key: key, Lease: granted.ID}}
+	claim, err := pb.NewKVClient(leader).Txn(ctx, &pb.TxnRequest{
+		Compare: []*pb.Compare{{Key: key, Target: pb.Compare_LEASE, TargetUnion: ownLease}},
+		Success: []*pb.RequestOp{{Request: put}},
 	})
 	if err != nil {
 		return false, err
@@ -102,11 +123,11 @@ func (c *Cluster) Claim(ctx context.Context, lasts time.Duration) (bool, error) 
 
 // LongestLease implements [api.Cluster].
 func (c *Cluster) LongestLease(ctx context.Context) (time.Duration, error) {
-	m, err := c.leaderMember()
+	leader, err := c.toLeader()
 	if err != nil {
 		return 0, err
 	}
-	client := pb.NewLeaseClient(m.conn)
+	client := pb.NewLeaseClient(leader)
 	all, err := client.LeaseLeases(ctx, &pb.LeaseLeasesRequest{})
 	if err != nil {
 		return 0, err
@@ -134,14 +155,15 @@ func (c *Cluster) LongestLease(ctx context.Context) (time.Duration, error) {
 
 // Move implements [api.Cluster].
 func (c *Cluster) Move(ctx context.Context, name string) error {
-	from, err := c.leaderMember()
+	froleader, err := c.toLeader()
 	if err != nil {
 		return err
 	}
-	defer c.pollAll()
-	for _, to := range c.view.Load().members {
+	v := c.view.Load()
+	defer v.pollAll()
+	for _, to := range v.members {
 		if to.name == name {
-			_, err := pb.NewMaintenanceClient(from.conn).MoveLeader(ctx, &pb.MoveLeaderRequest{TargetID: to.id})
+			_, err := pb.NewMaintenanceClient(froleader).MoveLeader(ctx, &pb.MoveLeaderRequest{TargetID: to.memberID})
 			return err
 		}
 	}

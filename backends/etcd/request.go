@@ -7,187 +7,146 @@ import (
 	"time"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
-	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	"go.uber.org/atomic"
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
 
-	"github.com/manx-proxy/manx/keyvalue"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/selector"
 )
 
-// request is a key-value request on its way through the dispatcher.
-type request struct {
-	proxy.Call
-	keyvalue.Request
-	cluster  *Cluster
-	view     *view
+// requestOverhead is roughly what a request holds besides its message.
+const requestOverhead = 1024
+
+var (
+	errOverloaded = errors.New("etcd cannot keep up")
+	errUnreached  = errors.New("no member took the request in time")
+)
+
+// headed is a reply of etcd.
+type headed interface {
+	GetHeader() *pb.ResponseHeader
+}
+
+// operation is a unary call, and what routing needs to know of it.
+type operation[R headed] struct {
+	// class is WeakRead for what any member can answer, StrongRead for a read through the leader, or Write.
+	class    selector.Class
+	size     int
 	deadline time.Time
-	// toLeader is set for all but the reads that any member may serve.
-	toLeader bool
-	// minRevision is what a member must have to serve a bounded read.
-	minRevision int64
-	done        chan answer
+	// isAbandoned may be nil.
+	isAbandoned func() bool
+	invoke      func(context.Context, *link, ...grpc.CallOption) (R, error)
 }
 
-type answer struct {
-	keyvalue.Response
-	err error
+// answer is the end of an operation.
+type answer[R headed] struct {
+	reply R
+	// member is empty unless the reply or the error is a member's.
+	member string
+	err    error
+	// mayBeApplied is set with an error that leaves it open whether a write took effect.
+	mayBeApplied bool
 }
 
-// Do implements [keyvalue.Store]. The cluster must be connected.
-func (c *Cluster) Do(op keyvalue.Request) (keyvalue.Response, error) {
-	c.count(op)
-	return c.do(op)
+// request is an operation on its way through the dispatcher.
+type request[R headed] struct {
+	proxy.Call
+	operation[R]
+	cluster *Cluster
+	done    chan *answer[R]
+	// looks counts the dispatcher's looks at the request, under its lock.
+	looks int
+	// setback is why the last attempt that could be repeated failed.
+	setback atomic.Error
 }
 
-func (c *Cluster) do(op keyvalue.Request) (keyvalue.Response, error) {
-	r := &request{Request: op, cluster: c, view: c.view.Load(), done: make(chan answer, 1)}
-	r.Group = r.view.group
-	r.Size = len(op.Key) + len(op.Value) + 1024
-	r.Timeout = c.config.RequestTimeout
-	r.deadline = time.Now().Add(r.Timeout)
-	r.Repeatable = op.Verb == keyvalue.Get
-	var fresh bool
-	r.minRevision, fresh = c.freshRevision(op)
-	switch {
-	case !r.Repeatable:
-		r.Class = selector.Write
-		r.toLeader = true
-	case fresh:
-		r.Class = selector.WeakRead
-		r.Hedgeable = true
-	default:
-		r.Class = selector.StrongRead
-		r.toLeader = true
+// run returns once the operation has its answer. The cluster must be connected.
+func run[R headed](c *Cluster, op operation[R]) *answer[R] {
+	v := c.view.Load()
+	r := &request[R]{operation: op, cluster: c, done: make(chan *answer[R], 1)}
+	r.Call = proxy.Call{
+		Group:         v.group,
+		CurrentGroup:  c.currentGroup,
+		Class:         op.class,
+		Repeatable:    op.class != selector.Write,
+		Hedgeable:     op.class != selector.Write,
+		Pinned:        r.needsLeader() && !v.isLeaderHidden, // otherwise ranking finds it, as the quickest
+		AvoidsStalled: true,
+		Size:          op.size + requestOverhead,
+		Timeout:       time.Until(op.deadline),
 	}
 	proxy.SubmitTyped(c.config.Dispatcher, &r.Call, r, nil)
-	a := <-r.done
-	if errors.Is(a.err, errStale) {
-		op.Consistency = keyvalue.Strong
-		return c.do(op)
-	}
-	return a.Response, a.err
+	return <-r.done
 }
+
+func (c *Cluster) currentGroup() *proxy.Group { return c.view.Load().group }
+
+func (r *request[R]) needsLeader() bool { return r.class != selector.WeakRead }
+func (r *request[R]) isWrite() bool     { return r.class == selector.Write }
 
 // Reach implements [proxy.TypedRequest].
-func (r *request) Reach(replica *proxy.Replica) proxy.Reach {
-	if r.toLeader {
-		return r.cluster.reachLeader(r.view.byReplica[replica], !r.Repeatable)
+func (r *request[R]) Reach(replica *proxy.Replica) proxy.Reach {
+	v := r.cluster.view.Load()
+	m := v.byReplica[replica]
+	if m == nil {
+		return proxy.Stalled // it has left the cluster, and what it owes is better asked of another
 	}
-	return r.view.byReplica[replica].reach()
+	l, reach := m.way()
+	switch {
+	case reach == proxy.Down && !v.hasOtherThan(m):
+		return proxy.Soon // Abandoned decides for how long
+	case reach != proxy.Ready:
+		return reach
+	case l.isDoubted():
+		return proxy.Soon
+	case r.needsLeader():
+		return r.cluster.reachLeaderThrough(v, m, l, r.isWrite())
+	default:
+		return proxy.Ready
+	}
 }
 
-// Abandoned implements [proxy.TypedRequest]. HTTP does not tell of a client that has gone.
-func (r *request) Abandoned() bool { return r.cluster.ctx.Err() != nil }
+// hasOtherThan reports whether another member's link is not down.
+func (v *view) hasOtherThan(m *member) bool {
+	for _, other := range v.members {
+		if _, reach := other.way(); other != m && reach != proxy.Down {
+			return true
+		}
+	}
+	return false
+}
+
+// Abandoned implements [proxy.TypedRequest].
+func (r *request[R]) Abandoned() bool {
+	r.looks++
+	hasWaited := r.looks > 1
+	if hasWaited && r.isAbandoned != nil && r.isAbandoned() {
+		return true
+	}
+	return r.cluster.ctx.Err() != nil || r.cluster.isHopeless(r.needsLeader())
+}
 
 // Release implements [proxy.TypedRequest].
-func (r *request) Release() {}
+func (r *request[R]) Release() {}
 
 // Reply implements [proxy.TypedRequest].
-func (r *request) Reply(reply *answer, _ *proxy.Replica, _ *proxy.Batch) { r.done <- *reply }
+func (r *request[R]) Reply(reply *answer[R], _ *proxy.Replica, _ *proxy.Batch) { r.done <- reply }
 
-// Fail implements [proxy.TypedRequest].
-func (r *request) Fail(failure proxy.Failure, _ *proxy.Batch) {
-	kind := keyvalue.ErrUnavailable
-	cause := "no member can be reached, or none leads"
-	switch {
-	case failure == proxy.Overloaded:
-		cause = "etcd cannot keep up"
-	case failure == proxy.Unanswered && r.Repeatable:
-		cause = "no member answered"
-	case failure == proxy.Unanswered:
-		kind = keyvalue.ErrUnknown
-		cause = "the leader did not answer"
-	}
-	r.done <- answer{err: fmt.Errorf("%w: %s", kind, cause)}
+// Fail implements [proxy.TypedRequest]. Each attempt that was sent ends with an answer, so nothing was applied.
+func (r *request[R]) Fail(failure proxy.Failure, _ *proxy.Batch) {
+	r.done <- &answer[R]{err: r.explain(failure)}
 }
 
-// Send implements [proxy.TypedRequest].
-func (r *request) Send(a proxy.TypedAttempt[answer], _ *proxy.Batch) {
-	go func() {
-		m := r.view.byReplica[a.Replica()]
-		var trailer metadata.MD
-		response, err := r.call(m, grpc.Trailer(&trailer))
-		response.Replica = m.name
-		outcome, err := r.judge(err)
-		result := proxy.TypedResult[answer]{Outcome: outcome, Feedback: feedbackOf(trailer)}
-		if outcome != proxy.Unsent && outcome != proxy.Lost {
-			result.Reply = &answer{response, err}
-		}
-		a.End(result, nil)
-	}()
-}
-
-func (r *request) call(m *member, option grpc.CallOption) (keyvalue.Response, error) {
-	ctx, cancel := context.WithDeadline(m.ctx, r.deadline)
-	defer cancel()
-	if r.toLeader { // a member without one then refuses at once, before it proposes anything
-		ctx = metadata.AppendToOutgoingContext(ctx, rpctypes.MetadataRequireLeaderKey, rpctypes.MetadataHasLeader)
+func (r *request[R]) explain(failure proxy.Failure) error {
+	if failure == proxy.Overloaded {
+		return errOverloaded
 	}
-	run := r.write
-	if r.Verb == keyvalue.Get {
-		run = r.read
-		if r.toLeader { // a leader that is frozen would keep the read long after the election
-			defer context.AfterFunc(r.cluster.leader.Load().reign, cancel)()
-		}
+	if o := r.cluster.view.Load().findOutage(); o != nil {
+		return o.cause
 	}
-	sentAt := time.Now()
-	response, header, err := run(ctx, pb.NewKVClient(m.conn), option)
-	if header == nil {
-		return response, err
+	if setback := r.setback.Load(); setback != nil {
+		return fmt.Errorf("%w; the last one said: %s", errUnreached, status.Convert(setback).Message())
 	}
-	if header.RaftTerm > r.cluster.leader.Load().term {
-		r.cluster.pollAll()
-	}
-	if r.toLeader {
-		r.cluster.noteRevision(header.Revision, sentAt)
-	} else if header.Revision < r.minRevision {
-		return keyvalue.Response{}, errStale
-	}
-	return response, err
-}
-
-func (r *request) read(ctx context.Context, kv pb.KVClient, option grpc.CallOption) (keyvalue.Response, *pb.ResponseHeader, error) {
-	got, err := kv.Range(ctx, &pb.RangeRequest{Key: r.Key, Serializable: !r.toLeader}, option)
-	switch {
-	case err != nil:
-		return keyvalue.Response{}, nil, err
-	case len(got.Kvs) == 0:
-		return keyvalue.Response{}, got.Header, keyvalue.ErrNotFound
-	case r.Require > 0 && int64(r.Require) != got.Kvs[0].ModRevision:
-		return keyvalue.Response{}, got.Header, keyvalue.ErrMismatch
-	default:
-		return keyvalue.Response{Value: got.Kvs[0].Value, Version: keyvalue.Version(got.Kvs[0].ModRevision)}, got.Header, nil
-	}
-}
-
-func (r *request) write(ctx context.Context, kv pb.KVClient, option grpc.CallOption) (keyvalue.Response, *pb.ResponseHeader, error) {
-	change := &pb.RequestOp{Request: &pb.RequestOp_RequestPut{RequestPut: &pb.PutRequest{Key: r.Key, Value: r.Value}}}
-	if r.Verb == keyvalue.Delete {
-		change.Request = &pb.RequestOp_RequestDeleteRange{RequestDeleteRange: &pb.DeleteRangeRequest{Key: r.Key}}
-	}
-	done, err := kv.Txn(ctx, &pb.TxnRequest{Compare: comparison(r.Key, r.Require), Success: []*pb.RequestOp{change}}, option)
-	switch {
-	case err != nil:
-		return keyvalue.Response{}, nil, err
-	case !done.Succeeded:
-		return keyvalue.Response{}, done.Header, keyvalue.ErrMismatch
-	case r.Verb == keyvalue.Delete:
-		return keyvalue.Response{}, done.Header, nil
-	default:
-		return keyvalue.Response{Version: keyvalue.Version(done.Header.Revision)}, done.Header, nil
-	}
-}
-
-// comparison relies on an absent key having the revision zero.
-func comparison(key []byte, require keyvalue.Version) []*pb.Compare {
-	if require == keyvalue.Unconditional {
-		return nil
-	}
-	compare := &pb.Compare{Key: key, Target: pb.Compare_MOD, TargetUnion: &pb.Compare_ModRevision{ModRevision: int64(max(require, 0))}}
-	if require == keyvalue.MustExist {
-		compare.Result = pb.Compare_GREATER
-	}
-	return []*pb.Compare{compare}
+	return errUnreached
 }

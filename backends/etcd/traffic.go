@@ -2,21 +2,14 @@ package etcd
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"sync"
 	"time"
-
-	"google.golang.org/grpc/metadata"
 
 	"github.com/manx-proxy/manx/keyvalue"
 	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/placement"
 	"github.com/manx-proxy/manx/selector"
 )
-
-// errStale means that a member turned out too far behind for a bounded read, which the leader then serves.
-var errStale = errors.New("the member is behind")
 
 // traffic is what the sidecar learns from its own requests.
 type traffic struct {
@@ -25,7 +18,15 @@ type traffic struct {
 	// came back with it. Any member that has it is no staler than that.
 	revision   int64
 	revisionAt time.Time
-	counts     map[placement.Operation]float64
+	// These cover the time since the last report.
+	counts    map[placement.Operation]float64
+	latencies map[placement.Operation]api.Latency
+}
+
+var operations = [...]placement.Operation{
+	selector.WeakRead:   placement.WeakRead,
+	selector.StrongRead: placement.StrongRead,
+	selector.Write:      placement.Write,
 }
 
 func (t *traffic) noteRevision(revision int64, beganAt time.Time) {
@@ -37,8 +38,14 @@ func (t *traffic) noteRevision(revision int64, beganAt time.Time) {
 	}
 }
 
-// freshRevision returns the revision that a member needs to serve a read, or false if only the leader can.
-func (t *traffic) freshRevision(op keyvalue.Request) (int64, bool) {
+func (t *traffic) forgetRevision() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.revisionAt = time.Time{}
+}
+
+// revisionNeeded returns the revision that a member needs to serve a read, or false if only the leader can.
+func (t *traffic) revisionNeeded(op *keyvalue.Request) (int64, bool) {
 	if op.Consistency != keyvalue.Bounded {
 		return 0, op.Consistency == keyvalue.Weak
 	}
@@ -47,51 +54,44 @@ func (t *traffic) freshRevision(op keyvalue.Request) (int64, bool) {
 	return t.revision, !t.revisionAt.IsZero() && time.Since(t.revisionAt) < op.MaxStale
 }
 
-func (t *traffic) count(op keyvalue.Request) {
-	operation := placement.Write
-	if op.Verb == keyvalue.Get {
-		operation = placement.Operation(op.Consistency + "-read")
-	}
+// count records a trip as it is really made. So a bounded read counts as a weak one, a strong one, or both.
+func (t *traffic) count(class selector.Class) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.counts == nil {
 		t.counts = map[placement.Operation]float64{}
 	}
-	t.counts[operation]++
+	t.counts[operations[class]]++
 }
+
+// measure records how long a client waited for what it asked.
+func (t *traffic) measure(asked placement.Operation, took time.Duration) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.latencies == nil {
+		t.latencies = map[placement.Operation]api.Latency{}
+	}
+	sum := t.latencies[asked]
+	sum.Count++
+	sum.TotalMs += milliseconds(took)
+	t.latencies[asked] = sum
+}
+
+func milliseconds(d time.Duration) float64 { return d.Seconds() * 1e3 }
 
 // Report implements [api.Backend].
 func (c *Cluster) Report(context.Context) []api.Database {
 	v := c.view.Load()
-	db := api.Database{Name: v.database(), Store: placement.Etcd, Leader: c.leaderName()}
-	for _, m := range v.sorted() {
-		db.Sites = append(db.Sites, api.Site{Name: m.name, Voters: 1, RTT: m.roundTrip().Seconds() * 1e3})
+	db := api.Database{Name: v.database(), Store: placement.Etcd, Leader: v.leaderName()}
+	for _, m := range v.members {
+		db.Sites = append(db.Sites, api.Site{Name: m.name, Voters: 1, RTT: milliseconds(m.roundTrip())})
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	db.Counts = c.counts
-	c.counts = nil
+	t := &c.traffic
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	db.Counts = t.counts
+	db.Latencies = t.latencies
+	t.counts = nil
+	t.latencies = nil
 	return []api.Database{db}
-}
-
-// Follow implements [api.Backend]. Requests go to the real leader whatever the advice,
-// so only an announced move matters. A hold that has begun is not prolonged.
-func (c *Cluster) Follow(advice map[string]api.Advice) {
-	a := advice[c.view.Load().database()]
-	if old := c.move.Load(); a.MoveInMs <= 0 || old != nil && time.Since(old.holdFrom) >= 0 && time.Since(old.holdFrom) < 2*maxHold {
-		return
-	}
-	c.move.Store(&move{a.Leader, time.Now().Add(time.Duration(a.MoveInMs)*time.Millisecond - holdLead)})
-}
-
-// feedbackOf reads the trailer "manx-feedback: QUEUE SERVICE_MICROSECONDS", which stock etcd does not send.
-func feedbackOf(trailer metadata.MD) (f selector.Feedback) {
-	var micros uint32
-	var queue uint16
-	for _, value := range trailer.Get("manx-feedback") {
-		if _, err := fmt.Sscan(value, &queue, &micros); err == nil {
-			f = selector.Feedback{Queue: int(queue), Service: time.Duration(max(micros, 1)) * time.Microsecond}
-		}
-	}
-	return f
 }

@@ -46,7 +46,7 @@ var layers = []struct {
 	{"quorums and messages", group{"quorum", "keyvalue", "optimizer/api"}},
 	{"dispatch", group{"proxy"}},
 	{"pure packages", pure},
-	{"support", group{"internal/support/...", "plugin"}},
+	{"support", group{"internal/support/...", "memory", "plugin"}},
 }
 
 // layerOf returns an index into layers, or -1.

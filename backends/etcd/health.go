@@ -1,0 +1,194 @@
+package etcd
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"go.uber.org/atomic"
+	"google.golang.org/grpc/status"
+
+	"github.com/manx-proxy/manx/internal/support/pause"
+	"github.com/manx-proxy/manx/proxy"
+)
+
+const (
+	// downAfterSilence is for how long a member may stall before it counts as down.
+	downAfterSilence = time.Second
+	// briefPatience is how long into an outage requests wait if no election can end it. It covers a quick restart.
+	briefPatience = 2 * time.Second
+	// logOutageAfter keeps an ordinary election out of the log.
+	logOutageAfter = 2 * time.Second
+)
+
+// health is how the cluster was at the last look.
+type health struct {
+	// answeredAt is when a member was last seen up.
+	answeredAt atomic.Time
+	// outageSince is when requests that need the leader ceased to be servable, or zero.
+	outageSince atomic.Time
+	// These belong to the goroutine that looks: the members that are down, and the outage, as they were logged.
+	loggedDown   map[identity]bool
+	loggedOutage string
+}
+
+// outage is why requests cannot be served.
+type outage struct {
+	cause error
+	// allowsWeakReads is set if some member is up.
+	allowsWeakReads bool
+	// isLasting is set if so many members are known to be gone that no election can end it.
+	isLasting bool
+}
+
+// trouble returns why the member counts as down, or nil.
+func (m *member) trouble() error {
+	l, reach := m.way()
+	s, failure := l.lastStatus()
+	switch {
+	case reach == proxy.Stalled && l.silence() >= downAfterSilence:
+		return fmt.Errorf("%s does not answer", l.url)
+	case reach != proxy.Down:
+		return nil
+	case errors.Is(failure, errLoginRefused):
+		return errLoginRefused
+	case failure != nil:
+		return fmt.Errorf("%s: %s", l.url, status.Convert(failure).Message())
+	case s.clusterID != m.clusterID && s.clusterID != 0:
+		return fmt.Errorf("%s belongs to cluster %x, not to %x", l.url, s.clusterID, m.clusterID)
+	case s.memberID != m.memberID && s.memberID != 0:
+		return fmt.Errorf("another member answers at %s", l.url)
+	default:
+		return fmt.Errorf("%s cannot be reached", l.url)
+	}
+}
+
+// findOutage returns nil if some member is up and knows a leader.
+func (v *view) findOutage() *outage {
+	var troubles []string
+	var refused, gone int
+	for _, m := range v.members {
+		l, reach := m.way()
+		s, _ := l.lastStatus()
+		trouble := m.trouble()
+		switch {
+		case trouble == nil && s.hasLeader:
+			return nil
+		case trouble == nil:
+			continue
+		case errors.Is(trouble, errLoginRefused):
+			refused++
+		case reach == proxy.Down:
+			gone++
+		}
+		troubles = append(troubles, trouble.Error())
+	}
+	voters := len(v.members) + len(v.absent)
+	o := &outage{allowsWeakReads: len(troubles) < len(v.members), isLasting: len(v.members)-gone <= voters/2}
+	switch {
+	case refused > 0:
+		o.cause = errLoginRefused
+	case !o.allowsWeakReads:
+		o.cause = fmt.Errorf("no etcd member answers: %s", strings.Join(troubles, "; "))
+	case len(troubles) > 0:
+		o.cause = fmt.Errorf("no etcd member leads, and %s", strings.Join(troubles, "; "))
+	default:
+		o.cause = errors.New("no etcd member leads")
+	}
+	return o
+}
+
+// isHopeless reports whether a request should be refused now, rather than wait for an outage to end.
+func (c *Cluster) isHopeless(needsLeader bool) bool {
+	since := c.health.outageSince.Load()
+	if since.IsZero() && c.login.refused.Load() == nil {
+		return false
+	}
+	o := c.view.Load().findOutage()
+	switch {
+	case o == nil, o.allowsWeakReads && !needsLeader:
+		return false
+	case errors.Is(o.cause, errLoginRefused):
+		return true
+	case since.IsZero():
+		return false
+	case o.isLasting:
+		return time.Since(since) >= briefPatience
+	default:
+		return time.Since(since) >= c.config.RequestTimeout
+	}
+}
+
+// Ready returns nil if requests can be served, or else why not. It bears with an outage for the readiness timeout.
+func (c *Cluster) Ready() error {
+	v := c.view.Load()
+	if v == nil {
+		return c.failure.Load()
+	}
+	since := c.health.outageSince.Load()
+	if since.IsZero() || time.Since(since) < c.config.ReadinessTimeout {
+		return nil
+	}
+	if o := v.findOutage(); o != nil {
+		return o.cause
+	}
+	return nil
+}
+
+// watchHealth keeps the log, the replicas' state and the age of an outage up to date, with or without traffic.
+func (c *Cluster) watchHealth() {
+	select {
+	case <-c.connected:
+	case <-c.ctx.Done():
+		return
+	}
+	for {
+		v := c.view.Load()
+		c.lookAtMembers(v)
+		c.lookForOutage(v)
+		if !pause.For(c.ctx, pollEvery) {
+			return
+		}
+	}
+}
+
+func (c *Cluster) lookAtMembers(v *view) {
+	h := &c.health
+	down := map[identity]bool{}
+	for _, m := range v.members {
+		trouble := m.trouble()
+		m.replica.SetUp(trouble == nil)
+		down[m.identity] = trouble != nil
+		if trouble == nil {
+			h.answeredAt.Store(time.Now())
+		}
+		switch {
+		case c.ctx.Err() != nil, down[m.identity] == h.loggedDown[m.identity]:
+		case trouble != nil:
+			c.config.Log.Warn("an etcd member is down", "member", m.name, "cause", trouble)
+		default:
+			c.config.Log.Info("an etcd member is up again", "member", m.name)
+		}
+	}
+	h.loggedDown = down
+}
+
+func (c *Cluster) lookForOutage(v *view) {
+	h := &c.health
+	o := v.findOutage()
+	since := h.outageSince.Load()
+	switch {
+	case o == nil:
+		h.outageSince.Store(time.Time{})
+		if h.loggedOutage != "" {
+			c.config.Log.Info("etcd serves requests again")
+			h.loggedOutage = ""
+		}
+	case since.IsZero():
+		h.outageSince.Store(time.Now())
+	case time.Since(since) >= logOutageAfter && o.cause.Error() != h.loggedOutage:
+		h.loggedOutage = o.cause.Error()
+		c.config.Log.Error("etcd cannot serve requests", "cause", o.cause)
+	}
+}

@@ -1,0 +1,136 @@
+package etcd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	"go.uber.org/atomic"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
+)
+
+// retryLoginAfter is how long a refused password is not offered again. Each check costs a member about 0.1 s of CPU.
+const retryLoginAfter = 5 * time.Second
+
+var (
+	// errLogin marks a call that was not applied, because the login failed.
+	errLogin        = errors.New("cannot log in")
+	errLoginRefused = fmt.Errorf("%w: etcd refuses the name or password of --etcd-username", errLogin)
+)
+
+// login is the sidecar's own login, which all its links share.
+type login struct {
+	credentials func() (username, password string)
+	refused     atomic.Pointer[refusedLogin]
+}
+
+type refusedLogin struct {
+	request *pb.AuthenticateRequest
+	at      time.Time
+}
+
+// newToken logs in through a connection. The token is empty if etcd has logins turned off.
+func (l *login) newToken(ctx context.Context, conn *grpc.ClientConn) (string, error) {
+	request := &pb.AuthenticateRequest{}
+	request.Name, request.Password = l.credentials()
+	if l.wasJustRefused(request) {
+		return "", errLoginRefused
+	}
+	granted, err := pb.NewAuthClient(conn).Authenticate(requiringLeader(ctx), request)
+	switch {
+	case isOneOf(err, rpctypes.ErrAuthFailed):
+		l.refused.Store(&refusedLogin{request: request, at: time.Now()})
+		return "", errLoginRefused
+	case err != nil && !isOneOf(err, rpctypes.ErrAuthNotEnabled):
+		return "", fmt.Errorf("%w: %w", errLogin, err)
+	}
+	return granted.GetToken(), nil
+}
+
+func (l *login) wasJustRefused(request *pb.AuthenticateRequest) bool {
+	last := l.refused.Load()
+	if last == nil || time.Since(last.at) >= retryLoginAfter {
+		return false
+	}
+	return last.request.Name == request.Name && last.request.Password == request.Password
+}
+
+// loggedIn is a connection whose unary calls carry the sidecar's own token.
+type loggedIn struct {
+	*grpc.ClientConn
+	login *login
+	token atomic.Pointer[string]
+	// turn is held by the one call that logs in.
+	turn chan struct{}
+}
+
+// Invoke renews the token once if etcd finds it too old. Such a call was not applied.
+func (c *loggedIn) Invoke(ctx context.Context, method string, request, reply any, options ...grpc.CallOption) error {
+	if c.login.credentials == nil {
+		return c.ClientConn.Invoke(ctx, method, request, reply, options...)
+	}
+	for isRenewed := false; ; isRenewed = true {
+		token, err := c.currentToken(ctx)
+		if err != nil {
+			return err
+		}
+		err = c.ClientConn.Invoke(withToken(ctx, *token), method, request, reply, options...)
+		if isRenewed || !isTokenError(err) {
+			return err
+		}
+		c.token.CompareAndSwap(token, nil)
+	}
+}
+
+func (c *loggedIn) currentToken(ctx context.Context) (*string, error) {
+	if token := c.token.Load(); token != nil {
+		return token, nil
+	}
+	select {
+	case c.turn <- struct{}{}:
+		defer func() { <-c.turn }()
+	case <-ctx.Done():
+		return nil, fmt.Errorf("%w: %w", errLogin, ctx.Err())
+	}
+	if token := c.token.Load(); token != nil {
+		return token, nil // another call has just logged in
+	}
+	token, err := c.login.newToken(ctx, c.ClientConn)
+	if err != nil {
+		return nil, err
+	}
+	c.token.Store(&token)
+	return &token, nil
+}
+
+func withToken(ctx context.Context, token string) context.Context {
+	if token == "" {
+		return ctx
+	}
+	return metadata.AppendToOutgoingContext(ctx, rpctypes.TokenFieldNameGRPC, token)
+}
+
+// requiringLeader has a member that knows no leader refuse the call at once, before it proposes anything.
+func requiringLeader(ctx context.Context) context.Context {
+	return metadata.AppendToOutgoingContext(ctx, rpctypes.MetadataRequireLeaderKey, rpctypes.MetadataHasLeader)
+}
+
+// isTokenError reports whether a call was refused for a token that is missing, unknown or too old.
+func isTokenError(err error) bool {
+	return isOneOf(err, rpctypes.ErrInvalidAuthToken, rpctypes.ErrAuthOldRevision, rpctypes.ErrUserEmpty)
+}
+
+// isOneOf compares by text, as etcd's own client does: some calls give these errors without their usual code.
+func isOneOf(err error, known ...error) bool {
+	if err == nil {
+		return false
+	}
+	message := status.Convert(err).Message()
+	return slices.ContainsFunc(known, func(k error) bool { return k.Error() == message })
+}

@@ -1,0 +1,146 @@
+package etcd
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+)
+
+const (
+	// pollEvery is how often each link is asked who answers and who leads. Any sign of trouble asks at once,
+	// but no more often than pollAtMost.
+	pollEvery  = 500 * time.Millisecond
+	pollAtMost = 20 * time.Millisecond
+	// retryStatusAfter is how long a member that has denied the Status call is not asked for it again.
+	retryStatusAfter = time.Minute
+)
+
+// probeKey is the key that `etcdctl endpoint health` reads. It need not exist, nor be permitted.
+var probeKey = []byte("health")
+
+// memberStatus is what a member says of itself.
+type memberStatus struct {
+	identity
+	term      uint64
+	hasLeader bool
+	// leaderID is zero also if the login may not ask for it.
+	leaderID uint64
+	version  string
+}
+
+// poller polls one link.
+type poller struct {
+	link           *link
+	statusDeniedAt time.Time
+}
+
+func (c *Cluster) keepPolling(l *link) {
+	p := poller{link: l}
+	for isFirst := true; ; isFirst = false {
+		began := time.Now()
+		if p.poll(c.config.ConnectTimeout) {
+			c.linkChanged()
+		}
+		if isFirst {
+			close(l.polled)
+		}
+		if !l.pollNow.await(l.ctx, pollAtMost-time.Since(began), pollEvery) {
+			return
+		}
+	}
+}
+
+// poll reports whether it has learned something new.
+func (p *poller) poll(timeout time.Duration) bool {
+	ctx, cancel := context.WithTimeout(p.link.ctx, timeout)
+	defer cancel()
+	p.link.beginPoll()
+	s, took, err := p.askStatus(ctx)
+	return p.link.endPoll(s, took, err)
+}
+
+func (p *poller) askStatus(ctx context.Context) (_ memberStatus, roundTrip time.Duration, _ error) {
+	if time.Since(p.statusDeniedAt) < retryStatusAfter {
+		return p.inferStatus(ctx)
+	}
+	began := time.Now()
+	got, err := pb.NewMaintenanceClient(p.link.own).Status(ctx, &pb.StatusRequest{})
+	if isDenied(err) {
+		p.statusDeniedAt = time.Now()
+		return p.inferStatus(ctx)
+	}
+	s := statusOf(got.GetHeader())
+	s.term = got.GetRaftTerm()
+	s.leaderID = got.GetLeader()
+	s.hasLeader = s.leaderID != 0
+	s.version = got.GetVersion()
+	return s, time.Since(began), err
+}
+
+// inferStatus does without the Status call, which some releases of etcd keep for the root role.
+// It learns all but who leads.
+func (p *poller) inferStatus(ctx context.Context) (_ memberStatus, roundTrip time.Duration, _ error) {
+	// A member lists the others from memory. Only a read shows whether its storage answers.
+	probe := &pb.RangeRequest{Key: probeKey, Serializable: true, CountOnly: true}
+	if _, err := pb.NewKVClient(p.link.own).Range(ctx, probe); err != nil && !isDenied(err) {
+		return memberStatus{}, 0, err
+	}
+	began := time.Now()
+	members := pb.NewClusterClient(p.link.own)
+	list, err := members.MemberList(requiringLeader(ctx), &pb.MemberListRequest{})
+	took := time.Since(began)
+	hasLeader := !isOneOf(err, rpctypes.ErrNoLeader)
+	if !hasLeader {
+		list, err = members.MemberList(ctx, &pb.MemberListRequest{})
+	}
+	s := statusOf(list.GetHeader())
+	s.hasLeader = hasLeader
+	return s, took, err
+}
+
+func statusOf(header *pb.ResponseHeader) memberStatus {
+	who := identity{clusterID: header.GetClusterId(), memberID: header.GetMemberId()}
+	return memberStatus{identity: who, term: header.GetRaftTerm()}
+}
+
+// errAuthDenied is the text of a denial that a maintenance call gives without turning it into a gRPC error.
+var errAuthDenied = errors.New("auth: permission denied")
+
+func isDenied(err error) bool { return isOneOf(err, rpctypes.ErrPermissionDenied, errAuthDenied) }
+
+func isTimeout(err error) bool {
+	return status.Code(err) == codes.DeadlineExceeded || errors.Is(err, context.DeadlineExceeded)
+}
+
+func (l *link) beginPoll() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.askedAt.IsZero() {
+		l.askedAt = time.Now()
+	}
+}
+
+func (l *link) endPoll(s memberStatus, took time.Duration, err error) (isNews bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	wasFailing := l.failure != nil
+	l.failure = err
+	if !isTimeout(err) {
+		l.askedAt = time.Time{}
+	}
+	if err != nil {
+		l.trips = nil
+		return !wasFailing
+	}
+	isNews = wasFailing || s != l.status
+	l.status = s
+	l.statusSocket = l.sockets.Load()
+	l.heardAt = time.Now()
+	l.trips = append(l.trips[max(0, len(l.trips)-keptTrips+1):], took)
+	return isNews
+}

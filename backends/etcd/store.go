@@ -1,0 +1,190 @@
+package etcd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/manx-proxy/manx/keyvalue"
+	"github.com/manx-proxy/manx/placement"
+	"github.com/manx-proxy/manx/selector"
+)
+
+const (
+	// leastReplyRoom is what a read sets aside for its reply while values are small.
+	leastReplyRoom = 16 << 10
+	// replyCopies is how often a reply is held while it arrives: in gRPC's buffers, joined, and decoded.
+	replyCopies = 3
+)
+
+var errNoMemory = errors.New("the memory budget has no room for the value")
+
+// Do implements [keyvalue.Store]. The cluster must be connected.
+func (c *Cluster) Do(op keyvalue.Request) (keyvalue.Response, error) {
+	began := time.Now()
+	deadline := began.Add(c.config.RequestTimeout)
+	asked := placement.Write
+	do := c.write
+	if op.Verb == keyvalue.Get {
+		asked = placement.Operation(op.Consistency + "-read")
+		do = c.read
+	}
+	response, err := do(&op, deadline)
+	if err == nil || errors.Is(err, keyvalue.ErrNotFound) || errors.Is(err, keyvalue.ErrMismatch) {
+		c.traffic.measure(asked, time.Since(began))
+	}
+	return response, err
+}
+
+func (c *Cluster) read(op *keyvalue.Request, deadline time.Time) (keyvalue.Response, error) {
+	a := c.readFresh(op, deadline)
+	response := keyvalue.Response{Replica: a.member}
+	switch {
+	case a.err != nil:
+		return response, a.asStoreError()
+	case len(a.reply.Kvs) == 0:
+		return response, keyvalue.ErrNotFound
+	}
+	found := a.reply.Kvs[0]
+	if op.Require > 0 && int64(op.Require) != found.ModRevision {
+		return response, keyvalue.ErrMismatch
+	}
+	response.Value = found.Value
+	response.Version = keyvalue.Version(found.ModRevision)
+	return response, nil
+}
+
+// readFresh asks the best member if that could be fresh enough, and the leader if it is not.
+func (c *Cluster) readFresh(op *keyvalue.Request, deadline time.Time) *answer[*pb.RangeResponse] {
+	if needed, isKnown := c.traffic.revisionNeeded(op); isKnown {
+		a := c.readWithinBudget(op, selector.WeakRead, deadline)
+		if a.err != nil || a.reply.Header.Revision >= needed {
+			return a
+		}
+	}
+	began := time.Now()
+	a := c.readWithinBudget(op, selector.StrongRead, deadline)
+	if a.err == nil {
+		c.traffic.noteRevision(a.reply.Header.Revision, began)
+	}
+	return a
+}
+
+// readWithinBudget sets memory aside for the reply before it asks. gRPC turns a larger reply away without holding
+// it and tells its size, so the read is then made again with enough.
+func (c *Cluster) readWithinBudget(
+	op *keyvalue.Request, class selector.Class, deadline time.Time,
+) *answer[*pb.RangeResponse] {
+	c.traffic.count(class)
+	budget := c.config.Memory
+	if budget == nil {
+		return c.readOnce(op, class, deadline, maxReplyBytes)
+	}
+	ctx, cancel := context.WithDeadline(c.ctx, deadline)
+	defer cancel()
+	for room := max(int(c.replyRoom.Load()), leastReplyRoom); ; {
+		if !budget.Take(ctx, replyCopies*room) {
+			return &answer[*pb.RangeResponse]{err: errNoMemory}
+		}
+		a := c.readOnce(op, class, deadline, room)
+		budget.Return(replyCopies * room)
+		needed := oversize(a.err)
+		if needed <= room || needed > maxReplyBytes {
+			c.learnReplySize(proto.Size(a.reply))
+			return a
+		}
+		room = needed
+	}
+}
+
+// learnReplySize follows larger replies at once and smaller ones slowly, so that few reads are made twice.
+func (c *Cluster) learnReplySize(bytes int) {
+	c.replyRoom.Store(max(int64(bytes+bytes/8), c.replyRoom.Load()*7/8))
+}
+
+func (c *Cluster) readOnce(
+	op *keyvalue.Request, class selector.Class, deadline time.Time, room int,
+) *answer[*pb.RangeResponse] {
+	request := &pb.RangeRequest{Key: op.Key, Serializable: class == selector.WeakRead}
+	return run(c, operation[*pb.RangeResponse]{
+		class:       class,
+		size:        len(op.Key),
+		deadline:    deadline,
+		isAbandoned: op.IsAbandoned,
+		invoke: func(ctx context.Context, l *link, options ...grpc.CallOption) (*pb.RangeResponse, error) {
+			return pb.NewKVClient(l.own).Range(ctx, request, append(options, grpc.MaxCallRecvMsgSize(room))...)
+		},
+	})
+}
+
+func (c *Cluster) write(op *keyvalue.Request, deadline time.Time) (keyvalue.Response, error) {
+	c.traffic.count(selector.Write)
+	request := &pb.TxnRequest{Compare: comparison(op.Key, op.Require), Success: []*pb.RequestOp{change(op)}}
+	began := time.Now()
+	a := run(c, operation[*pb.TxnResponse]{
+		class:       selector.Write,
+		size:        len(op.Key) + len(op.Value),
+		deadline:    deadline,
+		isAbandoned: op.IsAbandoned,
+		invoke: func(ctx context.Context, l *link, options ...grpc.CallOption) (*pb.TxnResponse, error) {
+			return pb.NewKVClient(l.own).Txn(ctx, request, options...)
+		},
+	})
+	response := keyvalue.Response{Replica: a.member}
+	if a.err != nil {
+		return response, a.asStoreError()
+	}
+	c.traffic.noteRevision(a.reply.Header.Revision, began)
+	if !a.reply.Succeeded {
+		return response, keyvalue.ErrMismatch
+	}
+	if op.Verb == keyvalue.Put {
+		response.Version = keyvalue.Version(a.reply.Header.Revision)
+	}
+	return response, nil
+}
+
+func change(op *keyvalue.Request) *pb.RequestOp {
+	if op.Verb == keyvalue.Delete {
+		deletion := &pb.DeleteRangeRequest{Key: op.Key}
+		return &pb.RequestOp{Request: &pb.RequestOp_RequestDeleteRange{RequestDeleteRange: deletion}}
+	}
+	put := &pb.PutRequest{Key: op.Key, Value: op.Value}
+	return &pb.RequestOp{Request: &pb.RequestOp_RequestPut{RequestPut: put}}
+}
+
+// comparison relies on an absent key having the revision zero.
+func comparison(key []byte, require keyvalue.Version) []*pb.Compare {
+	if require == keyvalue.Unconditional {
+		return nil
+	}
+	revision := &pb.Compare_ModRevision{ModRevision: int64(max(require, 0))}
+	compare := &pb.Compare{Key: key, Target: pb.Compare_MOD, TargetUnion: revision}
+	if require == keyvalue.MustExist {
+		compare.Result = pb.Compare_GREATER
+	}
+	return []*pb.Compare{compare}
+}
+
+// asStoreError returns the answer's error as one of the kinds that a [keyvalue.Store] gives.
+func (a *answer[R]) asStoreError() error {
+	s := status.Convert(a.err)
+	kind := keyvalue.ErrUnavailable
+	switch {
+	case a.mayBeApplied:
+		kind = keyvalue.ErrUnknown
+	case isOneOf(a.err, rpctypes.ErrRequestTooLarge), oversize(a.err) > 0:
+		kind = keyvalue.ErrTooLarge
+	case errors.Is(a.err, errLoginRefused), s.Code() == codes.PermissionDenied, isTokenError(a.err):
+		kind = keyvalue.ErrForbidden
+	}
+	return fmt.Errorf("%w: %s", kind, s.Message())
+}

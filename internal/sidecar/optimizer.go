@@ -33,7 +33,7 @@ func RunOptimizer(ctx context.Context, s *config.Optimizer, log *slog.Logger, st
 		return fmt.Errorf("--quorum-oracle: %w", err)
 	}
 	if len(s.Etcd.Endpoints) > 0 {
-		clusterConfig, err := etcdConfig(&s.Etcd, log)
+		clusterConfig, err := EtcdConfig(&s.Etcd, log)
 		if err != nil {
 			return err
 		}

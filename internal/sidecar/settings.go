@@ -78,7 +78,8 @@ func ListenerTLS(s *config.Settings, log *slog.Logger) (*tls.Config, error) {
 	return config, nil
 }
 
-func etcdConfig(s *config.Etcd, log *slog.Logger) (etcd.Config, error) {
+// EtcdConfig returns the way to etcd: endpoints, login and TLS. It fails if a file that the settings name is unusable.
+func EtcdConfig(s *config.Etcd, log *slog.Logger) (etcd.Config, error) {
 	c := etcd.Config{Endpoints: s.Endpoints, Dial: s.Dial, Log: log}
 	password, err := secrets.Text(log, s.Password, s.PasswordFile)
 	if err != nil {

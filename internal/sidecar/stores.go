@@ -34,7 +34,7 @@ func (s *sidecar) follow(b backend) {
 }
 
 func (s *sidecar) connectEtcd() error {
-	c, err := etcdConfig(&s.Etcd, s.log)
+	c, err := EtcdConfig(&s.Etcd, s.log)
 	if err != nil {
 		return err
 	}

@@ -3,7 +3,6 @@ package etcdlab
 import (
 	"context"
 	"fmt"
-	"net"
 	"net/url"
 	"path/filepath"
 	"strings"
@@ -17,6 +16,8 @@ import (
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/metadata"
+
+	"github.com/manx-proxy/manx/internal/lab/etcdnet"
 )
 
 // Member is one etcd server.
@@ -26,9 +27,10 @@ type Member struct {
 	Slowness atomic.Duration
 	// CutOff parts the member from its peers, but not from its clients.
 	CutOff atomic.Bool
+	// DeniesStatus refuses the Status call, as some releases of etcd do for all but the root role.
+	DeniesStatus atomic.Bool
 
-	ip      string
-	link    net.Listener
+	host    *etcdnet.Host
 	etcd    *embed.Etcd
 	killed  atomic.Bool
 	running atomic.Int64
@@ -37,23 +39,23 @@ type Member struct {
 }
 
 // URL returns where the member takes clients.
-func (m *Member) URL() string { return "http://" + m.ip + clientPort }
+func (m *Member) URL() string { return "http://" + m.host.IP + etcdnet.ClientPort }
 
 func (m *Member) start(dir, peers string) (err error) {
-	at := func(port string) []url.URL { return []url.URL{{Scheme: "http", Host: m.ip + port}} }
+	at := func(port string) []url.URL { return []url.URL{{Scheme: "http", Host: m.host.IP + port}} }
 	config := embed.NewConfig()
 	config.Name = m.Region
 	config.Dir = filepath.Join(dir, m.Region)
 	config.InitialCluster = peers
-	config.ListenClientUrls = at(clientPort)
-	config.AdvertiseClientUrls = at(clientPort)
-	config.ListenPeerUrls = at(peerPort)
-	config.AdvertisePeerUrls = at(linkPort)
+	config.ListenClientUrls = at(etcdnet.ClientPort)
+	config.AdvertiseClientUrls = at(etcdnet.ClientPort)
+	config.ListenPeerUrls = at(etcdnet.PeerPort)
+	config.AdvertisePeerUrls = at(etcdnet.LinkPort)
 	config.UnsafeNoFsync = true
 	config.EnableGRPCGateway = false
 	config.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.NewNop())
 	config.GRPCAdditionalServerOptions = []grpc.ServerOption{
-		grpc.ChainUnaryInterceptor(m.withFeedback, m.whileAlive),
+		grpc.ChainUnaryInterceptor(m.withFeedback, m.guardStatus, m.whileAlive),
 	}
 	m.etcd, err = embed.StartEtcd(config)
 	return err
@@ -74,6 +76,15 @@ func (m *Member) withFeedback(
 	feedback := fmt.Sprint(queue, time.Since(began).Microseconds())
 	_ = grpc.SetTrailer(ctx, metadata.Pairs("manx-feedback", feedback))
 	return reply, err
+}
+
+func (m *Member) guardStatus(
+	ctx context.Context, request any, _ *grpc.UnaryServerInfo, handle grpc.UnaryHandler,
+) (any, error) {
+	if _, isStatus := request.(*etcdserverpb.StatusRequest); isStatus && m.DeniesStatus.Load() {
+		return nil, rpctypes.ErrGRPCPermissionDenied
+	}
+	return handle(ctx, request)
 }
 
 // whileAlive refuses status calls and serializable reads once the member is killed. They go straight to its
@@ -103,9 +114,7 @@ func (m *Member) Kill() {
 		return
 	}
 	m.CutOff.Store(true)
-	if m.link != nil {
-		_ = m.link.Close()
-	}
+	m.host.Close()
 	if m.etcd != nil {
 		m.etcd.Server.HardStop()
 		m.etcd.Close()

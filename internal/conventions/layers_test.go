@@ -37,7 +37,7 @@ var layers = []struct {
 	{"tests", group{"deploy/...", "internal/conventions", "internal/integration", "internal/released/..."}},
 	{"test kit", testKit},
 	{"commands", group{"cmd/manx", "cmd/manx-lab"}},
-	{"lab", group{"bench/..."}},
+	{"lab", group{"bench/...", "internal/lab/..."}},
 	{"wiring", group{"inprocess", "internal/sidecar/...", "internal/plan/..."}},
 	{"services", group{"optimizer"}},
 	{"fronts", fronts},

@@ -14,6 +14,7 @@ import (
 
 	"github.com/manx-proxy/manx/bench/etcdlab"
 	"github.com/manx-proxy/manx/internal/testkit/cqltest"
+	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/placement"
 )
 
@@ -70,11 +71,12 @@ var registers = porcupine.Model{
 
 // history records what clients of several sidecars do and see.
 type history struct {
-	began           time.Time
-	served, failed  atomic.Int64
-	mu              sync.Mutex
-	operations      []porcupine.Operation
-	weakReadsFailed atomic.Int64
+	began          time.Time
+	served, failed atomic.Int64
+	mu             sync.Mutex
+	operations     []porcupine.Operation
+	// readsFailed counts the strong ones.
+	readsFailed, weakReadsFailed atomic.Int64
 }
 
 func (h *history) access(sidecar *etcdlab.Service, a access) {
@@ -95,6 +97,10 @@ func (h *history) access(sidecar *etcdlab.Service, a access) {
 	case a.isWrite && (err != nil || status == 504):
 		op.Return = math.MaxInt64 // it may take effect at any later time
 		h.failed.Inc()
+	case !a.isWrite:
+		h.failed.Inc()
+		h.readsFailed.Inc()
+		return
 	default:
 		h.failed.Inc()
 		return // a write that is refused must leave no trace
@@ -104,6 +110,13 @@ func (h *history) access(sidecar *etcdlab.Service, a access) {
 	defer h.mu.Unlock()
 	op.Input = a
 	h.operations = append(h.operations, op)
+}
+
+func (h *history) checkLinearizable(t *testing.T) {
+	if result := porcupine.CheckOperationsTimeout(registers, h.operations, cqltest.Patience); result != porcupine.Ok {
+		t.Errorf("a history of %d operations is %s", len(h.operations), result)
+	}
+	t.Logf("%d operations; %d failed", len(h.operations), h.failed.Load())
 }
 
 func TestEtcdStaysLinearizableThroughMovesAndKills(t *testing.T) {
@@ -165,10 +178,7 @@ func TestEtcdStaysLinearizableThroughMovesAndKills(t *testing.T) {
 	if h.weakReadsFailed.Load() > 0 {
 		t.Errorf("%d weak reads failed", h.weakReadsFailed.Load())
 	}
-	if result := porcupine.CheckOperationsTimeout(registers, h.operations, cqltest.Patience); result != porcupine.Ok {
-		t.Errorf("a history of %d operations is %s", len(h.operations), result)
-	}
-	t.Logf("%d operations; %d failed when the leader was killed", len(h.operations), h.failed.Load())
+	h.checkLinearizable(t)
 }
 
 func TestBoundedReadIsNeverStalerThanItsBound(t *testing.T) {
@@ -214,5 +224,25 @@ func TestBoundedReadIsNeverStalerThanItsBound(t *testing.T) {
 	cqltest.Eventually(t, "a weak read shows that the member really is stale", func() bool {
 		value, _ := read("weak")
 		return value == "old"
+	})
+}
+
+func TestBoundedReadsAreReportedAsTheyAreServed(t *testing.T) {
+	c := startEtcd(t)
+	service := stopAtEnd(t)(c.StartOptimizer(quiet, "--interval=300ms"))
+	reader := stopAtEnd(t)(c.StartSidecar("c", quiet, "--optimizer", service.URL))
+	cqltest.Eventually(t, "the optimizer sees them as weak reads, which no move would make faster", func() bool {
+		_, err := reader.Do("GET", "/v1/kv/k?consistency=bounded&max_stale=1h", "")
+		must(t, err)
+		observations, err := optimizer.Observe(t.Context(), service.URL, "")
+		must(t, err)
+		if len(observations) == 0 {
+			return false
+		}
+		counts := observations[0].Workload["clients in c"]
+		if counts[placement.BoundedRead] > 0 {
+			t.Fatalf("they are charged a trip to the leader: %v", counts)
+		}
+		return counts[placement.WeakRead] > 10*counts[placement.StrongRead]
 	})
 }

@@ -6,7 +6,6 @@ import (
 	"net"
 	"strings"
 	"sync"
-	"syscall"
 	"testing"
 
 	"github.com/valyala/fasthttp"
@@ -133,7 +132,7 @@ func TestWriteThatAFrozenNodeHeldDoesNotUndoALaterOne(t *testing.T) {
 }
 
 func TestKeyValueOnStockEtcd(t *testing.T) {
-	stock := startStockEtcd(t)
+	stock := startSecureEtcd(t)
 	flags := append(stock.flags("app"), "--kv-max-value-size=4MiB", "--request-timeout=80s", "--connect-timeout=10m")
 	f := frontOf(t, cqltest.StartSidecar(t, flags...))
 	f.checkBasics()
@@ -162,7 +161,7 @@ func TestKeyValueOnStockEtcd(t *testing.T) {
 	stock.checkMaintenance()
 
 	frozen := stock.leader()
-	frozen.Signal(syscall.SIGSTOP)
-	defer frozen.Signal(syscall.SIGCONT)
+	frozen.Freeze()
+	defer frozen.Thaw()
 	f.expect(200, "GET", "counted", "") // it is sent to the frozen leader, and follows the election
 }

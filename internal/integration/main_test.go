@@ -150,7 +150,7 @@ func table(t *testing.T, session *gocql.Session, columns string) string {
 	return name
 }
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)

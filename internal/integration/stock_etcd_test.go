@@ -1,91 +1,73 @@
 package integration
 
 import (
-	"context"
-	"fmt"
 	"log/slog"
-	"math/rand/v2"
 	osexec "os/exec"
 	"path/filepath"
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/valyala/fasthttp"
+	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/manx-proxy/manx/backends/etcd"
-	"github.com/manx-proxy/manx/internal/support/child"
+	"github.com/manx-proxy/manx/internal/lab/stocketcd"
 	"github.com/manx-proxy/manx/internal/support/testca"
 	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 	"github.com/manx-proxy/manx/optimizer/api"
 )
 
-// stockEtcd is three processes of the etcd on PATH, with TLS and logins. Member i is named by its index.
+// stockEtcd is processes of the etcd on PATH, which run until their test ends.
 type stockEtcd struct {
-	t         *testing.T
+	*stocketcd.Cluster
+	t         testing.TB
 	authority *testca.Authority
-	ips       []string
-	processes []*child.Process
 }
 
-func startStockEtcd(t *testing.T) *stockEtcd {
-	for _, tool := range []string{"etcd", "etcdctl"} {
-		if _, err := osexec.LookPath(tool); err != nil {
-			cqltest.Lacking(t, tool+" is not on PATH; on Debian: apt-get install etcd-server etcd-client")
-		}
-	}
-	dir := t.TempDir()
-	subnet := fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(256))
-	authority, err := testca.New(filepath.Join(dir, "ca.pem"))
+func startStockEtcd(t testing.TB, options stocketcd.Options) *stockEtcd {
+	cqltest.Tool(t, "etcd", "etcd-server")
+	c, err := stocketcd.Start(t.Context(), options)
 	must(t, err)
-	s := &stockEtcd{t: t, authority: authority, ips: []string{subnet + "1", subnet + "2", subnet + "3"}}
-	peers := fmt.Sprintf("0=http://%s:2380,1=http://%s:2380,2=http://%s:2380", s.ips[0], s.ips[1], s.ips[2])
-	for i, ip := range s.ips {
-		identity := filepath.Join(dir, ip+".pem")
-		peer := "http://" + ip + ":2380"
-		must(t, authority.Issue(identity, ip))
-		member := osexec.CommandContext(t.Context(), "etcd",
-			"--name", fmt.Sprint(i), "--data-dir", filepath.Join(dir, ip),
-			"--listen-client-urls", s.url(i), "--advertise-client-urls", s.url(i),
-			"--cert-file", identity, "--key-file", identity,
-			"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer,
-			"--initial-cluster", peers, "--election-timeout", "3000")
-		process, err := child.Start(member)
-		must(t, err)
-		t.Cleanup(process.Kill)
-		s.processes = append(s.processes, process)
-	}
-	for _, command := range []string{
-		"user add root:secret", "user grant-role root root",
-		"user add app:secret", "role add app", "user grant-role app app",
-		"role grant-permission app readwrite ! ~",
-		"auth enable",
-	} {
-		s.control(strings.Fields(command)...)
-	}
+	t.Cleanup(c.Close)
+	return &stockEtcd{Cluster: c, t: t, authority: options.Authority}
+}
+
+// startSecureEtcd starts a cluster with TLS and logins.
+func startSecureEtcd(t testing.TB, flags ...string) *stockEtcd {
+	authority, err := testca.New(filepath.Join(t.TempDir(), "ca.pem"))
+	must(t, err)
+	s := startStockEtcd(t, stocketcd.Options{Authority: authority, Flags: append(flags, "--election-timeout=3000")})
+	must(t, s.EnableLogins(t.Context()))
 	return s
 }
 
-func (s *stockEtcd) url(i int) string { return "https://" + s.ips[i] + ":2379" }
-
+// flags returns what a sidecar needs for a secure cluster.
 func (s *stockEtcd) flags(user string) []string {
 	return []string{
-		"--etcd-endpoints", s.url(0), "--etcd-ca-file", s.authority.File,
-		"--etcd-username", user, "--etcd-password=secret",
+		"--etcd-endpoints", s.Members[0].URL(), "--etcd-ca-file", s.authority.File,
+		"--etcd-username", user, "--etcd-password", stocketcd.Password,
 	}
 }
 
-// control runs etcdctl as root, and returns what it prints.
+// startSidecar starts one for a plain cluster, with the given members as its endpoints.
+func (s *stockEtcd) startSidecar(endpoints []*stocketcd.Member, flags ...string) *cqltest.Sidecar {
+	for _, m := range endpoints {
+		flags = append(flags, "--etcd-endpoints", m.URL())
+	}
+	return cqltest.StartSidecar(s.t, flags...)
+}
+
+// control runs etcdctl on a secure cluster as root, and returns what it prints.
 func (s *stockEtcd) control(args ...string) string {
 	s.t.Helper()
 	asRoot := []string{
-		"--endpoints", s.url(0), "--cacert", s.authority.File,
-		"--user=root:secret", "--dial-timeout=1m", "--command-timeout=1m",
+		"--endpoints", s.Members[0].URL(), "--cacert", s.authority.File,
+		"--user=root:" + stocketcd.Password, "--dial-timeout=1m", "--command-timeout=1m",
 	}
-	cmd := osexec.CommandContext(s.t.Context(), "etcdctl", slices.Concat(asRoot, args)...)
+	etcdctl := cqltest.Tool(s.t, "etcdctl", "etcd-client")
+	cmd := osexec.CommandContext(s.t.Context(), etcdctl, slices.Concat(asRoot, args)...)
 	var stderr strings.Builder
 	cmd.Stderr = &stderr
 	out, err := cmd.Output()
@@ -95,36 +77,41 @@ func (s *stockEtcd) control(args ...string) string {
 	return string(out)
 }
 
-func (s *stockEtcd) metric(i int, name string) float64 {
-	client := fasthttp.Client{TLSConfig: s.authority.Client(s.ips[i])}
+// calls returns how often a member has been called with a method, by its own metrics.
+func (s *stockEtcd) calls(m *stocketcd.Member, method string) float64 {
+	client := fasthttp.Client{TLSConfig: s.ClientConfig().TLS}
 	defer client.CloseIdleConnections()
-	_, page, err := client.Get(nil, s.url(i)+"/metrics")
+	_, page, err := client.Get(nil, m.URL()+"/metrics")
 	must(s.t, err)
-	match := regexp.MustCompile(`(?m)^` + name + `.* (\S+)$`).FindSubmatch(page)
-	if match == nil {
-		return 0
-	}
-	value, err := strconv.ParseFloat(string(match[1]), 64)
-	must(s.t, err)
-	return value
-}
-
-func (s *stockEtcd) leader() *child.Process {
-	for i, process := range s.processes {
-		if s.metric(i, "etcd_server_is_leader") == 1 {
-			return process
+	for series, value := range cqltest.Samples(string(page)) {
+		if strings.HasPrefix(series, `grpc_server_started_total{grpc_method="`+method+`"`) {
+			return value
 		}
 	}
-	s.t.Fatal("no member leads")
-	return nil
+	return 0
+}
+
+func (s *stockEtcd) leader() *stocketcd.Member {
+	s.t.Helper()
+	leader, err := s.AwaitLeader(s.t.Context())
+	must(s.t, err)
+	return leader
+}
+
+// client returns etcd's own client of all members.
+func (s *stockEtcd) client() *clientv3.Client {
+	client, err := clientv3.New(s.ClientConfig(s.Members...))
+	must(s.t, err)
+	s.t.Cleanup(func() { _ = client.Close() })
+	return client
 }
 
 // connect returns the optimizer's view of the cluster.
 func (s *stockEtcd) connect() *etcd.Cluster {
 	c := etcd.Connect(etcd.Config{
-		Endpoints:      []string{s.url(1)},
+		Endpoints:      []string{s.Members[1].URL()},
 		TLS:            s.authority.Client,
-		Login:          func() (string, string) { return "root", "secret" },
+		Login:          func() (string, string) { return "root", stocketcd.Password },
 		ConnectTimeout: time.Minute,
 		Log:            slog.New(slog.DiscardHandler),
 	})
@@ -135,23 +122,17 @@ func (s *stockEtcd) connect() *etcd.Cluster {
 // checkWritesArriveAtTheLeader moves leadership round without a word to the sidecar,
 // and counts by etcd's own metrics.
 func (s *stockEtcd) checkWritesArriveAtTheLeader(f front) {
-	const writes = `grpc_server_started_total\{grpc_method="Txn"`
 	const each = 300
-	admin := s.connect()
 	atLeader := 0.0
-	for leader := range s.ips {
-		cqltest.Eventually(s.t, "leadership has moved", func() bool {
-			ctx, cancel := context.WithTimeout(s.t.Context(), 10*time.Second)
-			defer cancel()
-			return s.metric(leader, "etcd_server_is_leader") == 1 || admin.Move(ctx, fmt.Sprint(leader)) == nil
-		})
-		atLeader -= s.metric(leader, writes)
+	for _, leader := range s.Members {
+		must(s.t, s.MoveLeader(s.t.Context(), leader))
+		atLeader -= s.calls(leader, "Txn")
 		for range each {
 			f.expect(204, "PUT", "counted", "v")
 		}
-		atLeader += s.metric(leader, writes)
+		atLeader += s.calls(leader, "Txn")
 	}
-	share := atLeader / float64(each*len(s.ips))
+	share := atLeader / float64(each*len(s.Members))
 	s.t.Logf("%.2f%% of the writes arrived at the leader", 100*share)
 	if share < 0.99 || share > 1 {
 		s.t.Fail()
@@ -168,7 +149,7 @@ func (s *stockEtcd) checkMaintenance() {
 		cqltest.Eventually(t, "all are healthy, and have measured their peers", func() bool {
 			health, _ = c.Inspect(ctx)
 			_, err := c.LongestLease(ctx)
-			return err == nil && len(health.CaughtUp) == 3 && len(health.PeerRTT["0"]) == 2
+			return err == nil && len(health.CaughtUp) == 3 && len(health.PeerRTT["a"]) == 2
 		})
 	}
 	for i, c := range []*etcd.Cluster{first, second, first, second} {
@@ -179,5 +160,10 @@ func (s *stockEtcd) checkMaintenance() {
 	s.control("lease", "grant", "600")
 	if longest, err := first.LongestLease(ctx); err != nil || longest != 10*time.Minute {
 		t.Errorf("the longest lease is %v (%v)", longest, err)
+	}
+	target := s.Followers(s.leader())[0]
+	must(t, first.Move(ctx, target.Name))
+	if leader := s.leader(); leader != target {
+		t.Errorf("%s leads after a move to %s", leader.Name, target.Name)
 	}
 }

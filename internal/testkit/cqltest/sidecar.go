@@ -39,21 +39,26 @@ type Sidecar struct {
 	Stop func()
 }
 
-// Settings parses a sidecar's flags.
+// Settings parses a sidecar's flags. Its ports are free ones, unless the flags name others.
 func Settings(tb testing.TB, flags ...string) *config.Settings {
 	tb.Helper()
+	freePorts := []string{"--bind=127.0.0.1:0", "--http-bind=127.0.0.1:0", "--kv-bind=127.0.0.1:0"}
 	var commandLine struct{ config.Settings }
-	if err := config.ParseFlags(&commandLine, flags); err != nil {
+	if err := config.ParseFlags(&commandLine, append(freePorts, flags...)); err != nil {
 		tb.Fatal(err)
 	}
 	return &commandLine.Settings
 }
 
-// StartSidecar runs a sidecar with the given flags on free ports, and waits until it serves.
+// StartSidecar runs a sidecar with the given flags, and waits until it serves.
 func StartSidecar(tb testing.TB, flags ...string) *Sidecar {
 	tb.Helper()
-	freePorts := []string{"--bind=127.0.0.1:0", "--http-bind=127.0.0.1:0", "--kv-bind=127.0.0.1:0"}
-	settings := Settings(tb, append(freePorts, flags...)...)
+	return StartSidecarWith(tb, Settings(tb, flags...))
+}
+
+// StartSidecarWith is StartSidecar for settings that no flag gives.
+func StartSidecarWith(tb testing.TB, settings *config.Settings) *Sidecar {
+	tb.Helper()
 	ctx, stop := context.WithCancel(context.Background())
 	s := &Sidecar{Log: &Log{}, Stop: stop}
 	started := make(chan sidecar.Running, 1)

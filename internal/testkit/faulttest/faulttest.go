@@ -12,7 +12,8 @@ import (
 )
 
 var (
-	seed = flag.Uint64("faults.seed", 1, "seed of the order of the faults and of their victims")
+	// Seed decides the order of the faults, and their victims.
+	Seed = flag.Uint64("faults.seed", 1, "seed of the order of the faults and of their victims")
 	// Rounds is how often each fault strikes. More than one makes the long run.
 	Rounds = flag.Int("faults.rounds", 1, "how often each fault strikes")
 )
@@ -41,9 +42,9 @@ type Stage struct {
 
 // Run fails the test if a promise is broken.
 func Run(t *testing.T, stage Stage) {
-	t.Logf("-faults.seed=%d", *seed)
+	t.Logf("-faults.seed=%d", *Seed)
 	l := newLoad(t, &stage)
-	l.runDuring(func() { stage.harm(t, rand.New(rand.NewPCG(*seed, 0))) })
+	l.runDuring(func() { stage.harm(t, rand.New(rand.NewPCG(*Seed, 0))) })
 	l.check()
 }
 

@@ -1,0 +1,251 @@
+package integration
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/bench/etcdlab"
+	"github.com/manx-proxy/manx/internal/lab/stocketcd"
+	"github.com/manx-proxy/manx/internal/support/pause"
+	"github.com/manx-proxy/manx/internal/testkit/cqltest"
+	"github.com/manx-proxy/manx/internal/testkit/faulttest"
+)
+
+// etcdFault harms one member. It calls meanwhile, and then mends what it has done.
+type etcdFault struct {
+	name    string
+	inflict func(s *stockEtcd, victim *stocketcd.Member, meanwhile func())
+}
+
+var etcdFaults = []etcdFault{
+	{"kill", func(s *stockEtcd, victim *stocketcd.Member, meanwhile func()) {
+		victim.Kill()
+		meanwhile()
+		must(s.t, victim.Restart())
+	}},
+	{"freeze", func(_ *stockEtcd, victim *stocketcd.Member, meanwhile func()) {
+		victim.Freeze()
+		defer victim.Thaw()
+		meanwhile()
+	}},
+	{"cut off", func(_ *stockEtcd, victim *stocketcd.Member, meanwhile func()) {
+		victim.CutOff.Store(true)
+		defer victim.CutOff.Store(false)
+		meanwhile()
+	}},
+	{"defragment", func(s *stockEtcd, victim *stocketcd.Member, meanwhile func()) {
+		must(s.t, victim.Defragment(s.t.Context()))
+		meanwhile()
+	}},
+	{"move", func(s *stockEtcd, victim *stocketcd.Member, meanwhile func()) {
+		must(s.t, s.MoveLeader(s.t.Context(), victim))
+		meanwhile()
+	}},
+	{"replace", func(s *stockEtcd, victim *stocketcd.Member, meanwhile func()) {
+		_, err := s.Add(s.t.Context(), victim.Name+"n")
+		must(s.t, err)
+		meanwhile()
+		must(s.t, s.Remove(s.t.Context(), victim))
+	}},
+}
+
+// strikeAll inflicts each fault on the leader and on a follower, in a seeded order. It calls goOn while a fault
+// lasts and after it, and then tells after whether the cluster has had an election meanwhile.
+func (s *stockEtcd) strikeAll(goOn func(), after func(strike string, hadElection bool)) {
+	random := rand.New(rand.NewPCG(*faulttest.Seed, 0))
+	term := func() uint64 {
+		status, err := s.leader().Status(s.t.Context())
+		must(s.t, err)
+		return status.RaftTerm
+	}
+	for range *faulttest.Rounds {
+		for _, i := range random.Perm(2 * len(etcdFaults)) {
+			fault := etcdFaults[i/2]
+			victim := s.leader()
+			role := "the leader"
+			if i%2 == 1 {
+				victim = s.Followers(victim)[random.IntN(2)]
+				role = "a follower"
+			}
+			termBefore := term()
+			fault.inflict(s, victim, goOn)
+			s.leader()
+			goOn()
+			after(fault.name+" "+role, term() != termBefore)
+		}
+	}
+}
+
+// fill stores so many MiB that a defragmentation takes a while.
+func (s *stockEtcd) fill(mebibytes int) {
+	client := s.client()
+	value := strings.Repeat("x", 1<<20)
+	for i := range mebibytes {
+		_, err := client.Put(s.t.Context(), fmt.Sprint("ballast/", i), value)
+		must(s.t, err)
+	}
+}
+
+// readWatch is what has become of reads of every level.
+type readWatch struct {
+	mu       sync.Mutex
+	slowest  time.Duration
+	failures []string
+}
+
+func (w *readWatch) read(sidecar *etcdlab.Service, level string) {
+	began := time.Now()
+	response, err := sidecar.Do("GET", "/v1/kv/absent?consistency="+level, "")
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.slowest = max(w.slowest, time.Since(began))
+	if err != nil || response.StatusCode() != 404 {
+		w.failures = append(w.failures, fmt.Sprintf("%s: %v %s", level, err, response.Body()))
+	}
+}
+
+// take returns what has been seen since the last call.
+func (w *readWatch) take() (slowest time.Duration, failures []string) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	slowest = w.slowest
+	failures = w.failures
+	w.slowest = 0
+	w.failures = nil
+	return slowest, failures
+}
+
+func TestEtcdPromisesHoldUnderFaults(t *testing.T) {
+	s := startStockEtcd(t, stocketcd.Options{})
+	s.fill(30)
+	sidecars := []*etcdlab.Service{clientOf(s.startSidecar(s.Members[:1])), clientOf(s.startSidecar(s.Members))}
+	h := &history{began: time.Now()}
+	var reads readWatch
+	// Readers have goroutines of their own, so that they go on while the others wait for a write.
+	const clientCount = 8
+	const readerCount = 4
+	var rounds [clientCount]atomic.Int64
+	var done atomic.Bool
+	var clients sync.WaitGroup
+	defer clients.Wait()
+	defer done.Store(true)
+	for client := range clientCount {
+		clients.Go(func() {
+			random := rand.New(rand.NewPCG(*faulttest.Seed, uint64(client)))
+			sidecar := sidecars[client%len(sidecars)]
+			pace := time.NewTicker(15 * time.Millisecond) // which leaves the members their share of two cores
+			defer pace.Stop()
+			for ; !done.Load(); <-pace.C {
+				value := fmt.Sprint(client, "-", rounds[client].Inc())
+				if client < readerCount {
+					reads.read(sidecar, []string{"weak", "bounded", "strong"}[random.IntN(3)])
+					continue
+				}
+				h.access(sidecar, access{key: fmt.Sprint(random.IntN(8)), value: value, isWrite: random.IntN(2) == 0})
+			}
+		})
+	}
+	goOn := func() {
+		for i := range rounds {
+			goal := rounds[i].Load() + 40
+			cqltest.Eventually(t, "each client gets on", func() bool { return rounds[i].Load() >= goal })
+		}
+	}
+
+	s.strikeAll(goOn, func(strike string, hadElection bool) {
+		slowest, failures := reads.take()
+		t.Logf("%s: the slowest read took %v; an election: %v", strike, slowest.Round(time.Millisecond), hadElection)
+		if len(failures) > 0 {
+			t.Errorf("%s: %d reads failed, the first with %s", strike, len(failures), failures[0])
+		}
+		if !hadElection && slowest >= time.Second {
+			t.Errorf("%s: a read waited for %v", strike, slowest)
+		}
+	})
+	done.Store(true)
+	clients.Wait()
+
+	if failed := h.readsFailed.Load(); failed > 0 {
+		t.Errorf("%d strong reads failed", failed)
+	}
+	h.checkLinearizable(t)
+}
+
+// BenchmarkDefragmentingLeader has the leader defragment for 2 s or more, under the same load through manx and
+// through etcd's own client at once. It counts the strong reads, and the writes that begin after the first 100 ms.
+func BenchmarkDefragmentingLeader(b *testing.B) {
+	s := startStockEtcd(b, stocketcd.Options{Flags: []string{"--quota-backend-bytes=8000000000"}})
+	sidecar := clientOf(s.startSidecar(s.Members))
+	direct := s.client()
+	viaManx := func(method string) func() error {
+		return func() error {
+			response, err := sidecar.Do(method, "/v1/kv/k", "")
+			if err == nil && response.StatusCode() >= 500 {
+				return fmt.Errorf("%s", response.Body())
+			}
+			return err
+		}
+	}
+	errorOf := func(_ any, err error) error { return err }
+	loads := []*timedLoad{
+		{name: "manx-read", run: viaManx("GET")},
+		{name: "manx-write", run: viaManx("PUT"), skip: 100 * time.Millisecond},
+		{name: "clientv3-read", run: func() error { return errorOf(direct.Get(b.Context(), "k")) }},
+		{name: "clientv3-write", run: func() error { return errorOf(direct.Put(b.Context(), "k", "")) }},
+	}
+	var took time.Duration
+	for size := 400; took < 2*time.Second; size += 200 {
+		s.fill(size) // which adds to what there is, since old revisions stay
+		leader := s.leader()
+		ctx, stop := context.WithCancel(b.Context())
+		var running sync.WaitGroup
+		for _, load := range loads {
+			running.Go(func() { load.runUntil(ctx, b) })
+		}
+		began := time.Now()
+		must(b, leader.Defragment(b.Context()))
+		took = time.Since(began)
+		stop()
+		running.Wait()
+	}
+	b.ReportMetric(took.Seconds(), "defragment-s")
+	for _, load := range loads {
+		b.ReportMetric(load.slowest.Seconds()*1e3, load.name+"-max-ms")
+	}
+}
+
+// timedLoad is an open loop of 50 requests a second.
+type timedLoad struct {
+	name string
+	run  func() error
+	// skip is for how long from the start requests are not counted.
+	skip    time.Duration
+	slowest time.Duration
+}
+
+func (l *timedLoad) runUntil(ctx context.Context, b *testing.B) {
+	l.slowest = 0
+	var mu sync.Mutex
+	var requests sync.WaitGroup
+	defer requests.Wait()
+	for start := time.Now(); pause.For(ctx, 20*time.Millisecond); {
+		requests.Go(func() {
+			began := time.Now()
+			if err := l.run(); err != nil && began.Sub(start) >= l.skip {
+				b.Logf("%s: %v", l.name, err)
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			if began.Sub(start) >= l.skip {
+				l.slowest = max(l.slowest, time.Since(began))
+			}
+		})
+	}
+}

@@ -1,0 +1,145 @@
+// Package etcdnet is the network of a local etcd cluster. Each member has a loopback address to itself,
+// and is reached through links that can be delayed and cut.
+package etcdnet
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"regexp"
+	"sync"
+	"time"
+
+	"github.com/manx-proxy/manx/bench/wan"
+	"github.com/manx-proxy/manx/placement"
+)
+
+// A member listens on the first two. It tells its peers the third, where its link is.
+const (
+	ClientPort = ":2379"
+	PeerPort   = ":2380"
+	LinkPort   = ":2381"
+)
+
+// Network is a subnet. It is safe for concurrent use.
+type Network struct {
+	rtt    placement.Matrix
+	subnet string
+
+	mu    sync.Mutex
+	hosts map[string]*Host
+}
+
+// Host is the place of one member.
+type Host struct {
+	IP     string
+	region string
+	isCut  func() bool
+	link   net.Listener
+}
+
+// New returns an empty network. Pairs of regions that the matrix lacks have no delay.
+func New(rtt placement.Matrix) *Network {
+	subnet := fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(256))
+	return &Network{rtt: rtt, subnet: subnet, hosts: map[string]*Host{}}
+}
+
+// Add opens the link to a new host. While isCut says so, the host is parted from its peers, but not from clients.
+func (n *Network) Add(ctx context.Context, region string, isCut func() bool) (*Host, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	h := &Host{IP: fmt.Sprint(n.subnet, len(n.hosts)+1), region: region, isCut: isCut}
+	link, err := new(net.ListenConfig).Listen(ctx, "tcp", h.IP+LinkPort)
+	if err != nil {
+		return nil, err
+	}
+	h.link = link
+	n.hosts[h.IP] = h
+	go n.acceptPeers(h)
+	return h, nil
+}
+
+// PeerURL returns where the host's peers reach it.
+func (h *Host) PeerURL() string { return "http://" + h.IP + LinkPort }
+
+// Close closes the host's link.
+func (h *Host) Close() { _ = h.link.Close() }
+
+func (n *Network) hostAt(ip string) *Host {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.hosts[ip]
+}
+
+func (n *Network) roundTrip(from, to string) time.Duration {
+	return time.Duration(n.rtt[from][to] * float64(time.Millisecond))
+}
+
+func (n *Network) acceptPeers(to *Host) {
+	for {
+		conn, err := to.link.Accept()
+		if err != nil {
+			return
+		}
+		go n.linkPeer(conn, to)
+	}
+}
+
+var peerHeader = regexp.MustCompile(`(?i)X-PeerURLs: http://([\d.]+):`)
+
+// callerOf returns the host that sent a request, or nil if the request names none.
+func (n *Network) callerOf(request []byte) *Host {
+	match := peerHeader.FindSubmatch(request)
+	if match == nil {
+		return nil
+	}
+	return n.hostAt(string(match[1]))
+}
+
+// linkPeer carries a connection to a host. Its first request tells who is calling, and so how long the delay is.
+func (n *Network) linkPeer(conn net.Conn, to *Host) {
+	defer conn.Close()
+	first := make([]byte, 4096)
+	size, _ := conn.Read(first)
+	target, err := new(net.Dialer).DialContext(context.Background(), "tcp", to.IP+PeerPort)
+	if err != nil {
+		return
+	}
+	from := n.callerOf(first[:size])
+	if from == nil { // a probe, whose connection raft must not get to reuse
+		from = to
+		_ = conn.SetDeadline(time.Now().Add(time.Second))
+	}
+	replayed := replay{Conn: conn, input: io.MultiReader(bytes.NewReader(first[:size]), conn)}
+	isCut := func() bool { return from.isCut() || to.isCut() }
+	wan.Join(replayed, target, n.roundTrip(from.region, to.region), isCut)
+}
+
+// replay is a connection that gives its first bytes again.
+type replay struct {
+	net.Conn
+	input io.Reader
+}
+
+func (r replay) Read(p []byte) (int, error) { return r.input.Read(p) }
+
+// DialFrom returns a way to connect to the members as a client in a region would.
+func (n *Network) DialFrom(region string) func(ctx context.Context, address string) (net.Conn, error) {
+	return func(ctx context.Context, address string) (net.Conn, error) {
+		ip, _, _ := net.SplitHostPort(address)
+		h := n.hostAt(ip)
+		if h == nil {
+			return nil, fmt.Errorf("%s is no member", address)
+		}
+		target, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+		if err != nil {
+			return nil, err
+		}
+		near, far := net.Pipe()
+		go wan.Join(far, target, n.roundTrip(region, h.region), func() bool { return false })
+		return near, nil
+	}
+}

@@ -20,5 +20,5 @@ FROM scratch
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /manx /manx
 USER 65532:65532
-HEALTHCHECK --interval=10s CMD ["/manx", "probe"]
+HEALTHCHECK --interval=10s CMD ["/manx", "probe", "--container"]
 ENTRYPOINT ["/manx"]

@@ -17,7 +17,6 @@ import (
 
 	"github.com/manx-proxy/manx/internal/plan"
 	"github.com/manx-proxy/manx/internal/sidecar"
-	"github.com/manx-proxy/manx/internal/sidecar/admin"
 	"github.com/manx-proxy/manx/internal/sidecar/config"
 	"github.com/manx-proxy/manx/internal/sidecar/cores"
 	"github.com/manx-proxy/manx/internal/sidecar/doctor"
@@ -37,11 +36,6 @@ type commandLine struct {
 	Optimizer struct{ config.Optimizer } `cmd:"" help:"Recommend where leaders should be, from the reports of sidecars."`
 	Plan      plan.Command               `cmd:"" help:"Advise where leaders, voters and replicas belong, and with which quorums."`
 	Probe     probeCommand               `cmd:"" help:"Exit with 0 if the sidecar on --http-bind is ready, for images without a shell."`
-}
-
-type probeCommand struct {
-	config.AdminPort
-	Check string `arg:"" default:"readiness" enum:"readiness,liveness" help:"One of ${enum}."`
 }
 
 func main() {
@@ -65,12 +59,7 @@ var commandPrefix = regexp.MustCompile(`^(serve|doctor|optimizer|plan( \w+)?): `
 // run does what the arguments ask for, and returns the exit status.
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	var cl commandLine
-	command, err := config.Parse(&cl, args,
-		kong.Name("manx"),
-		kong.Description("A sidecar that sends each read to the replica that will answer soonest."),
-		kong.Vars{"version": "manx " + version.String()},
-		kong.Writers(stdout, stderr),
-		kong.Help(helpWithDefaultCommand))
+	command, err := cl.parse(args, kong.Writers(stdout, stderr))
 	if err != nil {
 		fmt.Fprintln(stderr, "manx:", commandPrefix.ReplaceAllString(err.Error(), ""))
 		return exitBadSettings
@@ -91,6 +80,14 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	return exitFault
 }
 
+func (cl *commandLine) parse(args []string, options ...kong.Option) (*kong.Context, error) {
+	return config.Parse(cl, args, append(options,
+		kong.Name("manx"),
+		kong.Description("A sidecar that sends each read to the replica that will answer soonest."),
+		kong.Vars{"version": "manx " + version.String()},
+		kong.Help(helpWithDefaultCommand))...)
+}
+
 // runCommand runs the command that kong has selected, whose path may go on with a subcommand.
 func (cl *commandLine) runCommand(ctx context.Context, path string, log *slog.Logger, stdout, stderr io.Writer) error {
 	name, subcommand, _ := strings.Cut(path, " ")
@@ -98,7 +95,7 @@ func (cl *commandLine) runCommand(ctx context.Context, path string, log *slog.Lo
 	case "plan":
 		return cl.Plan.Run(ctx, subcommand, stdout, stderr)
 	case "probe":
-		return admin.Probe(ctx, cl.Probe.HTTPBind, cl.Probe.Check)
+		return cl.Probe.run(ctx)
 	case "doctor":
 		return doctor.Run(ctx, &cl.Doctor.Settings, stdout)
 	case "optimizer":

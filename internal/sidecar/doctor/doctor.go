@@ -48,10 +48,13 @@ func failed(subject, text string) finding {
 
 // Run prints its findings, and returns an error if any is a fault.
 func Run(ctx context.Context, s *config.Settings, out io.Writer) error {
-	if len(s.ContactPoints) == 0 {
-		return errors.New("doctor checks Cassandra only; name a node with --contact-points")
+	var findings []finding
+	if len(s.ContactPoints) > 0 {
+		findings = examineCassandra(ctx, s)
 	}
-	findings := examine(ctx, s)
+	if len(s.Etcd.Endpoints) > 0 {
+		findings = append(findings, examineEtcd(ctx, s)...)
+	}
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
@@ -78,8 +81,8 @@ func printable(text string) string {
 	}, text)
 }
 
-// examine runs every check, unless a fault in the files or in connecting makes the rest pointless.
-func examine(ctx context.Context, s *config.Settings) []finding {
+// examineCassandra runs every check, unless a fault in the files or in connecting makes the rest pointless.
+func examineCassandra(ctx context.Context, s *config.Settings) []finding {
 	quiet := slog.New(slog.DiscardHandler)
 	clusterConfig, err := sidecar.ClusterConfig(s, quiet)
 	if err == nil {

@@ -48,10 +48,10 @@ func checkEach(nodes []node, check func(node) finding) (findings []finding) {
 	return findings
 }
 
-// isAtLeast reports whether the node's version is the given major and minor release, or a later one.
-func (n node) isAtLeast(release ...int) bool {
+// isAtLeast reports whether a version is the given major and minor release, or a later one.
+func isAtLeast(version string, release ...int) bool {
 	own := make([]int, 3)
-	_, _ = fmt.Sscanf(n.version, "%d.%d.%d", &own[0], &own[1], &own[2]) // what is missing stays zero
+	_, _ = fmt.Sscanf(version, "%d.%d.%d", &own[0], &own[1], &own[2]) // what is missing stays zero
 	return slices.Compare(own, release) >= 0
 }
 
@@ -63,10 +63,10 @@ func checkVersion(n node) finding {
 			"it hides its replicas, so there is nothing to choose"+see)
 	case n.product != apache:
 		return warned("version", n.product+" is not supported: manx has never been run against it"+see)
-	case !n.isAtLeast(4):
+	case !isAtLeast(n.version, 4):
 		return warned("version", "Cassandra "+n.version+" has no protocol v5, "+
 			"and manx is not tested on it; upgrade to 4.1 or 5.0")
-	case n.isAtLeast(5, 1):
+	case isAtLeast(n.version, 5, 1):
 		return warned("version", "Cassandra "+n.version+" is newer than any that manx is tested on"+see)
 	default:
 		return passed("version", "Cassandra "+n.version)

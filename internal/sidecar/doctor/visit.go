@@ -160,7 +160,7 @@ func (v *visit) identify(ctx context.Context) error {
 // discover runs what drivers ask about the nodes, as a sidecar would pass it on.
 func (v *visit) discover(ctx context.Context) error {
 	texts := []string{"SELECT * FROM system.local WHERE key='local'", "SELECT * FROM system.peers"}
-	if v.isAtLeast(4) {
+	if isAtLeast(v.version, 4) {
 		texts = append(texts, "SELECT * FROM system.peers_v2")
 	}
 	for _, text := range texts {

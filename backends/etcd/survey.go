@@ -1,0 +1,172 @@
+package etcd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"sync"
+	"time"
+
+	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+)
+
+// Survey is what one look at a cluster has shown.
+type Survey struct {
+	Endpoints []SurveyedEndpoint
+	// Err says why no endpoint has listed the members. The fields below are empty then.
+	Err       error
+	ClusterID uint64
+	// IsLoggedIn is set if etcd has checked the name and password. With logins turned off, it does not.
+	IsLoggedIn bool
+	// Members are the voters.
+	Members []SurveyedMember
+	// Leader is empty if no member leads, or if IsLeaderHidden: one does, but the login may not ask which.
+	Leader         string
+	IsLeaderHidden bool
+}
+
+// SurveyedEndpoint is one of the endpoints that were given.
+type SurveyedEndpoint struct {
+	URL string
+	// ClusterID is that of the member which answered, unless Err says why none did.
+	ClusterID uint64
+	Err       error
+}
+
+// SurveyedMember is one voter.
+type SurveyedMember struct {
+	Name string
+	// AdvertisedErr says why none of the URLs that it advertises leads to it.
+	AdvertisedErr error
+	// URL leads to it. If none does, it is empty, as are the fields below.
+	URL       string
+	RoundTrip time.Duration
+	// Version and Alarms are empty if the login may not call Status.
+	// An alarm is a name such as NOSPACE. Each member knows those of the whole cluster.
+	Version string
+	Alarms  []string
+	// ReadErr says why a linearizable read through it failed. A lack of permission for the key is no failure.
+	ReadErr error
+}
+
+var errNotAdvertised = errors.New("it advertises no usable URL")
+
+// TakeSurvey connects as [Connect] does, looks at the cluster, and disconnects. It changes no key, and needs no
+// dispatcher. It waits for the endpoints, the list of members, their URLs and their answers in turn, each for
+// ConnectTimeout at most.
+func TakeSurvey(ctx context.Context, config Config) Survey {
+	c := Connect(config)
+	defer c.Close()
+	defer context.AfterFunc(ctx, c.cancel)()
+
+	s := Survey{Err: c.discoverAtEndpoints()}
+	if s.Err == nil {
+		c.surveyCluster(&s)
+	}
+	for _, url := range config.Endpoints {
+		e := SurveyedEndpoint{URL: url}
+		var status memberStatus
+		_, status, e.Err = c.statusAt(url)
+		e.ClusterID = status.clusterID
+		s.Endpoints = append(s.Endpoints, e)
+	}
+	return s
+}
+
+func (c *Cluster) surveyCluster(s *Survey) {
+	c.membership.mu.Lock()
+	voters := slices.Clone(c.membership.voters)
+	s.ClusterID = c.membership.clusterID
+	c.membership.mu.Unlock()
+
+	s.Members = make([]SurveyedMember, len(voters))
+	var visits sync.WaitGroup
+	for i, v := range voters {
+		visits.Go(func() { s.Members[i] = c.surveyMember(v, identity{clusterID: s.ClusterID, memberID: v.id}) })
+	}
+	visits.Wait()
+
+	v := c.view.Load()
+	s.Leader = v.leaderName()
+	s.IsLeaderHidden = v.isLeaderHidden
+	s.IsLoggedIn = slices.ContainsFunc(c.allLinks(), func(l *link) bool {
+		token := l.own.token.Load()
+		return token != nil && *token != ""
+	})
+}
+
+// statusAt returns the link to a URL, and what has been heard through it once its first poll has ended.
+func (c *Cluster) statusAt(url string) (*link, memberStatus, error) {
+	c.membership.mu.Lock()
+	l, err := c.linkTo(url)
+	c.membership.mu.Unlock()
+	if err != nil {
+		return nil, memberStatus{}, err
+	}
+	<-l.polled
+	s, err := l.lastStatus()
+	return l, s, err
+}
+
+// firstWayTo returns the link to the first of the URLs at which the member answers, or else why the last will not do.
+func (c *Cluster) firstWayTo(who identity, urls []string) (*link, error) {
+	problem := errNotAdvertised
+	for _, url := range urls {
+		l, s, err := c.statusAt(url)
+		switch {
+		case err != nil:
+			problem = fmt.Errorf("%s: %w", url, err)
+		case s.identity != who:
+			problem = fmt.Errorf("%s: another member answers there", url)
+		default:
+			return l, nil
+		}
+	}
+	return nil, problem
+}
+
+func (c *Cluster) surveyMember(v voter, who identity) SurveyedMember {
+	m := SurveyedMember{Name: v.name}
+	var l *link
+	l, m.AdvertisedErr = c.firstWayTo(who, v.urls)
+	if l == nil {
+		l, _ = c.firstWayTo(who, c.config.Endpoints)
+	}
+	if l == nil {
+		return m
+	}
+	ctx, cancel := context.WithTimeout(l.ctx, c.config.ConnectTimeout)
+	defer cancel()
+	polled, _ := l.lastStatus()
+	m.URL = l.url
+	m.Version = polled.version
+
+	// The link's first poll has also connected and logged in, so it says little of the round trip.
+	began := time.Now()
+	status, err := pb.NewMaintenanceClient(l.own).Status(ctx, &pb.StatusRequest{})
+	m.RoundTrip = time.Since(began)
+	if err != nil && !isDenied(err) {
+		return SurveyedMember{Name: v.name, AdvertisedErr: fmt.Errorf("%s: %w", l.url, err)}
+	}
+	m.Alarms = alarmsIn(status.GetErrors())
+
+	_, err = pb.NewKVClient(l.own).Range(requiringLeader(ctx), &pb.RangeRequest{Key: probeKey, CountOnly: true})
+	if !isDenied(err) {
+		m.ReadErr = err
+	}
+	return m
+}
+
+// alarmText finds an alarm among the errors that Status lists. The Alarm call would add an entry to etcd's log.
+var alarmText = regexp.MustCompile(`alarm:\s*(\w+)`)
+
+func alarmsIn(statusErrors []string) (alarms []string) {
+	for _, text := range statusErrors {
+		if match := alarmText.FindStringSubmatch(text); match != nil {
+			alarms = append(alarms, match[1])
+		}
+	}
+	return alarms
+}

@@ -8,11 +8,16 @@ import (
 	"go.uber.org/atomic"
 )
 
+// smallRequest is the most bytes for which a request may use the whole budget.
+const smallRequest = 16 << 10
+
 // Budget counts bytes against a limit. It is safe for concurrent use. A nil budget has no limit, and counts nothing.
 type Budget struct {
 	limit   int64
 	held    atomic.Int64
 	waiters atomic.Int64
+
+	refusals, evictions atomic.Uint64
 
 	mu sync.Mutex
 	// returned is closed, and forgotten, when bytes come back while somebody waits.
@@ -28,13 +33,33 @@ func NewBudget(limit int) *Budget {
 }
 
 // TryTake takes the bytes if they fit now. While nothing is held, any number fits.
-func (b *Budget) TryTake(bytes int) bool {
-	if b == nil {
-		return true
+func (b *Budget) TryTake(bytes int) bool { return b == nil || b.tryTake(bytes, b.limit) }
+
+// Take waits until the bytes fit. If the context ends first, it counts a refusal and reports false.
+func (b *Budget) Take(ctx context.Context, bytes int) bool {
+	return b == nil || b.take(ctx, bytes, b.limit)
+}
+
+// TryAdmit is TryTake for a new request. A large one must leave a quarter of the budget free, so that small
+// requests go on, and so that requests cannot take the room which their replies need.
+func (b *Budget) TryAdmit(bytes int) bool { return b == nil || b.tryTake(bytes, b.ceilingFor(bytes)) }
+
+// Admit is Take for a new request, by the rule of [Budget.TryAdmit].
+func (b *Budget) Admit(ctx context.Context, bytes int) bool {
+	return b == nil || b.take(ctx, bytes, b.ceilingFor(bytes))
+}
+
+func (b *Budget) ceilingFor(request int) int64 {
+	if request <= smallRequest {
+		return b.limit
 	}
+	return b.limit - b.limit/4
+}
+
+func (b *Budget) tryTake(bytes int, ceiling int64) bool {
 	for {
 		held := b.held.Load()
-		if held > 0 && held+int64(bytes) > b.limit {
+		if held > 0 && held+int64(bytes) > ceiling {
 			return false
 		}
 		if b.held.CompareAndSwap(held, held+int64(bytes)) {
@@ -43,21 +68,21 @@ func (b *Budget) TryTake(bytes int) bool {
 	}
 }
 
-// Take waits until the bytes fit, and reports false if the context ends first.
-func (b *Budget) Take(ctx context.Context, bytes int) bool {
-	if b.TryTake(bytes) {
+func (b *Budget) take(ctx context.Context, bytes int, ceiling int64) bool {
+	if b.tryTake(bytes, ceiling) {
 		return true
 	}
 	b.waiters.Inc()
 	defer b.waiters.Dec()
 	for {
 		returned := b.nextReturn()
-		if b.TryTake(bytes) {
+		if b.tryTake(bytes, ceiling) {
 			return true
 		}
 		select {
 		case <-returned:
 		case <-ctx.Done():
+			b.NoteRefusal()
 			return false
 		}
 	}
@@ -81,7 +106,7 @@ func (b *Budget) Force(bytes int) {
 
 // Return gives back bytes that were taken or forced.
 func (b *Budget) Return(bytes int) {
-	if b == nil {
+	if b == nil || bytes == 0 {
 		return
 	}
 	b.held.Sub(int64(bytes))
@@ -110,4 +135,41 @@ func (b *Budget) Limit() int {
 		return 0
 	}
 	return int(b.limit)
+}
+
+// NoteRefusal counts a request that was refused because TryTake or TryAdmit had no room for it.
+func (b *Budget) NoteRefusal() {
+	if b != nil {
+		b.refusals.Inc()
+	}
+}
+
+// NoteEviction counts a client that was cut off to get its bytes back.
+func (b *Budget) NoteEviction() {
+	if b != nil {
+		b.evictions.Inc()
+	}
+}
+
+// Stats is a budget at one moment. That of a nil budget is zero.
+type Stats struct {
+	Limit     int    `json:"limit_bytes"`
+	Held      int    `json:"held_bytes"`
+	Waiting   int    `json:"waiting"`
+	Refusals  uint64 `json:"refusals"`
+	Evictions uint64 `json:"evictions"`
+}
+
+// Stats may be called at any time.
+func (b *Budget) Stats() Stats {
+	if b == nil {
+		return Stats{}
+	}
+	return Stats{
+		Limit:     b.Limit(),
+		Held:      b.Held(),
+		Waiting:   int(b.waiters.Load()),
+		Refusals:  b.refusals.Load(),
+		Evictions: b.evictions.Load(),
+	}
 }

@@ -15,27 +15,36 @@ import (
 	"github.com/valyala/fasthttp"
 )
 
+// TransferTime is how long a client may take to send a request, and to read a response.
+const TransferTime = 30 * time.Second
+
 // Limits bound a port.
 type Limits struct {
 	// A larger Body gets 413, and a connection beyond Conns gets 503.
 	Body, Conns int
+	// StreamsBody leaves it to the handler to read a body, and to refuse one that turns out too large.
+	StreamsBody bool
 	// Shutdown is how long requests may take to finish at the end.
 	Shutdown time.Duration
 }
 
 // Serve answers on the listener until stop is called, which lets the requests under way finish.
 func Serve(listener net.Listener, limits Limits, log *slog.Logger, handler fasthttp.RequestHandler) (stop func()) {
+	listener = newLingeringListener(listener)
 	server := &fasthttp.Server{
 		Handler:                      handler,
 		NoDefaultServerHeader:        true,
 		DisablePreParseMultipartForm: true,
 		SecureErrorLogMessage:        true,
 		CloseOnShutdown:              true,
-		ReadTimeout:                  30 * time.Second,
-		WriteTimeout:                 30 * time.Second,
+		ReadTimeout:                  TransferTime,
+		WriteTimeout:                 TransferTime,
 		IdleTimeout:                  2 * time.Minute,
 		ReadBufferSize:               16 << 10,
 		MaxRequestBodySize:           limits.Body,
+		StreamRequestBody:            limits.StreamsBody,
+		HeaderReceived:               limits.holdOversized,
+		ExpectHandler:                limits.judgeAnnounced,
 		Concurrency:                  limits.Conns,
 		Logger:                       slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 		ErrorHandler:                 limits.refuseUnreadable,
@@ -54,6 +63,28 @@ func Serve(listener net.Listener, limits Limits, log *slog.Logger, handler fasth
 		_ = listener.Close() // in case Serve had not begun
 		<-stopped
 	}
+}
+
+// holdOversized takes a request that announces too large a body to have asked first, so that it is refused
+// at once. A server that streams bodies would wait for the start of this one.
+func (l Limits) holdOversized(header *fasthttp.RequestHeader) fasthttp.RequestConfig {
+	if l.isOversized(header) {
+		header.Set(fasthttp.HeaderExpect, "100-continue")
+	}
+	return fasthttp.RequestConfig{}
+}
+
+// judgeAnnounced answers a request that asks whether to send its body.
+func (l Limits) judgeAnnounced(ctx *fasthttp.RequestCtx) (status int) {
+	if !l.isOversized(&ctx.Request.Header) {
+		return fasthttp.StatusContinue
+	}
+	l.refuseUnreadable(ctx, fasthttp.ErrBodyTooLarge)
+	return ctx.Response.StatusCode()
+}
+
+func (l Limits) isOversized(header *fasthttp.RequestHeader) bool {
+	return l.Body > 0 && header.ContentLength() > l.Body
 }
 
 // refuseUnreadable answers a request that the server could not read.

@@ -15,6 +15,7 @@ import (
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/proxy"
 )
 
@@ -40,6 +41,8 @@ type Config struct {
 
 	// ReadsWriteRules also reads what [Topology.WriteRules] needs, which is every column of every table.
 	ReadsWriteRules bool
+	// Memory, if set, is charged for requests that a node has yet to read, and for large replies while they arrive.
+	Memory *memory.Budget
 
 	ConnectTimeout    time.Duration
 	HeartbeatInterval time.Duration

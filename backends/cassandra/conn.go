@@ -180,6 +180,7 @@ func (c *conn) queue(e Exchange, b *proxy.Batch) bool {
 
 // read hands out replies until the connection ends, and then tells everyone who still waits.
 func (c *conn) read() {
+	defer c.wire.Release()
 	b := c.wire.Batch()
 	for {
 		reply, err := c.wire.Next()

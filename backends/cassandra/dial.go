@@ -54,7 +54,12 @@ func (c *Cluster) dial(ctx context.Context, address string, options dialOptions)
 	if err != nil {
 		return nil, err
 	}
-	limits := wire.Limits{Body: frame.MaxBody, Backlog: 2 * frame.MaxBody, Stall: c.config.RequestTimeout}
+	limits := wire.Limits{
+		Body:    frame.MaxBody,
+		Backlog: 2 * frame.MaxBody,
+		Stall:   c.config.RequestTimeout,
+		Memory:  c.config.Memory,
+	}
 	conn := &conn{
 		address: address,
 		config:  &c.config,
@@ -74,6 +79,7 @@ func (c *Cluster) dial(ctx context.Context, address string, options dialOptions)
 			<-options.loginTurn
 		}
 		conn.retire()
+		conn.wire.Release()
 		return nil, fmt.Errorf("%s: %w", address, err)
 	}
 	c.tasks.start(func() {

@@ -44,6 +44,7 @@ func (s *sidecar) snapshot() status.Snapshot {
 		replicas = append(replicas, b.Replicas()...)
 	}
 	snapshot := status.Snapshot{Stats: s.dispatcher.Stats(replicas), Leaders: map[string]string{}}
+	snapshot.Memory = s.memory.Stats()
 	if s.cql != nil {
 		snapshot.CQL = new(s.cql.Stats())
 		snapshot.SlowTables = s.Cluster.SlowTables

@@ -25,9 +25,20 @@ func (s *sidecar) serveKeyValue(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	handler := httpapi.Guard(listener, token, kv.Handler(s.store, settings.Consistency))
-	limits := httpapi.Limits{Body: int(settings.MaxValueSize), Conns: s.MaxConnections, Shutdown: s.ShutdownTimeout}
-	stop := httpapi.Serve(listener, limits, s.log, handler)
+	handler := kv.NewHandler(kv.Config{
+		Store:        s.store,
+		Consistency:  settings.Consistency,
+		MaxValueSize: int(settings.MaxValueSize),
+		Memory:       s.memory,
+		MemoryWait:   s.RequestTimeout,
+	})
+	limits := httpapi.Limits{
+		Body:        int(settings.MaxValueSize),
+		StreamsBody: true,
+		Conns:       s.MaxConnections,
+		Shutdown:    s.ShutdownTimeout,
+	}
+	stop := httpapi.Serve(listener, limits, s.log, httpapi.Guard(listener, token, handler))
 	s.Running.KeyValue = listener.Addr()
 	s.inBackground(func() { // beside the CQL port, so that both keep one deadline
 		<-ctx.Done()

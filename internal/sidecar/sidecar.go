@@ -15,6 +15,7 @@ import (
 	"github.com/manx-proxy/manx/backends/etcd"
 	"github.com/manx-proxy/manx/internal/sidecar/config"
 	"github.com/manx-proxy/manx/keyvalue"
+	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/proxy"
@@ -43,6 +44,7 @@ type sidecar struct {
 	// lifetime ends when the sidecar is told to stop.
 	lifetime   context.Context
 	dispatcher *proxy.Dispatcher
+	memory     *memory.Budget
 	etcd       *etcd.Cluster
 	optimizer  *optimizer.Client
 	backends   []backend

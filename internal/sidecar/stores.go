@@ -5,11 +5,13 @@ import (
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/backends/etcd"
+	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
 )
 
 func (s *sidecar) connect(context.Context) error {
+	s.memory = memory.NewBudget(int(s.MemoryBudget))
 	s.dispatcher = proxy.NewDispatcher(proxy.Config{
 		Policy:        s.Policy,
 		NoHedging:     !s.Hedging,
@@ -39,6 +41,7 @@ func (s *sidecar) connectEtcd() error {
 		return err
 	}
 	c.Dispatcher = s.dispatcher
+	c.Memory = s.memory
 	c.ConnectTimeout = s.ConnectTimeout
 	c.RequestTimeout = s.RequestTimeout
 	c.ReadinessTimeout = s.ReadinessTimeout
@@ -58,6 +61,7 @@ func (s *sidecar) connectCassandra() error {
 	if err != nil {
 		return err
 	}
+	clusterConfig.Memory = s.memory
 	s.Cluster = cassandra.Connect(clusterConfig)
 	s.follow(s.Cluster)
 	if s.Leaders.Optimizer != "" {
@@ -78,6 +82,7 @@ func (s *sidecar) connectCassandra() error {
 		ShutdownTimeout: s.ShutdownTimeout,
 		NoFeedback:      !s.Feedback,
 		HedgeWrites:     s.HedgeWrites,
+		Memory:          s.memory,
 		Log:             s.log,
 	})
 	return nil

@@ -31,6 +31,8 @@ func (s *sidecar) openTable(ctx context.Context) error {
 		RequestTimeout: s.RequestTimeout,
 		NoFeedback:     !s.Feedback,
 		HedgeWrites:    s.HedgeWrites,
+		Memory:         s.memory,
+		Log:            s.log,
 	})
 	if err != nil {
 		return fmt.Errorf("--kv-table: %w; the keyspace must exist, and --kv-create makes the table", err)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/proxy"
 )
 
@@ -42,6 +43,8 @@ type Caller struct {
 	// advertised is the address under which the caller sees the cluster's only node.
 	advertised netip.AddrPort
 	known      *revisionsKnown
+	// budget, if set, is charged for each request until it is released.
+	budget *memory.Budget
 }
 
 // NewCaller returns a caller that takes over the session.
@@ -52,6 +55,7 @@ func (run *Runner) NewCaller(session *cassandra.Session, advertised netip.AddrPo
 		session:    session,
 		advertised: advertised,
 		known:      &revisionsKnown{},
+		budget:     run.config.Memory,
 	}
 }
 

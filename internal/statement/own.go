@@ -2,18 +2,21 @@ package statement
 
 import (
 	"context"
+	"errors"
 	"fmt"
-	"slices"
+	"time"
 
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/internal/cql/cqltext"
 	"github.com/manx-proxy/manx/internal/cql/frame"
-	"github.com/manx-proxy/manx/proxy"
 )
 
 // maxOwnPrepares ends the loop with a statement that keeps changing.
 const maxOwnPrepares = 3
+
+// ErrShed wraps the errors of a run that the sidecar gave up for a reason of its own. Nothing was applied.
+var ErrShed = errors.New("the sidecar gave it up")
 
 // Own is a statement that the sidecar runs with its own login. It is prepared when it is first used,
 // and is safe for concurrent use.
@@ -32,6 +35,8 @@ type Binding struct {
 	Key []byte
 	// Timestamp, unless zero, is when a write was made, in microseconds.
 	Timestamp int64
+	// IsAbandoned, if set, is asked before a run that has had to wait is sent. It must not block.
+	IsAbandoned func() bool
 }
 
 // Own returns a statement, which must name its keyspace.
@@ -41,9 +46,10 @@ func (run *Runner) Own(text string) *Own {
 
 // RunOnce runs a statement that has no markers and gives no rows, without preparing it.
 func (o *Own) RunOnce(ctx context.Context) error {
-	c, replies := o.newCaller()
+	box := newMailbox()
+	c := o.newCaller(box)
 	c.query(ctx, frame.Query(c.version(), o.plan.text), &frame.Request{Consistency: frame.One}, &o.plan, nil)
-	if refusal := (<-replies).Frame.Err(); refusal != nil {
+	if refusal := (<-box.replies).Frame.Err(); refusal != nil {
 		return refusal
 	}
 	return nil
@@ -51,19 +57,52 @@ func (o *Own) RunOnce(ctx context.Context) error {
 
 // Prepare prepares the statement now, to see whether it can be run.
 func (o *Own) Prepare() error {
-	c, replies := o.newCaller()
+	box := newMailbox()
+	c := o.newCaller(box)
 	c.prepare(frame.Prepare(c.version(), o.plan.text), &frame.Request{}, &o.plan, nil)
-	result, err := frame.ParsePrepared((<-replies).Frame)
+	result, err := frame.ParsePrepared((<-box.replies).Frame)
 	if err == nil {
 		o.result.Store(&result)
 	}
 	return err
 }
 
-// Execute returns the reply, which may be an error frame. It fails if the statement cannot be prepared.
+// Execute returns the reply, which may be an error frame. It fails if the statement cannot be prepared,
+// or with [ErrShed]. A read whose rows had no room in the budget waits for that, and is made again.
 func (o *Own) Execute(binding Binding) (Reply, error) {
+	config := &o.runner.config
+	deadline := time.Now().Add(config.RequestTimeout)
+	box := newMailbox()
+	box.isAbandoned = binding.IsAbandoned
+	if o.plan.Verb == cqltext.Select {
+		box.budget = config.Memory
+	}
+	defer box.release()
+	for {
+		reply, err := o.executePrepared(binding, box)
+		switch {
+		case err != nil:
+			return Reply{}, err
+		case reply.Frame != nil && box.wasAbandoned && isUnsent(reply):
+			return Reply{}, fmt.Errorf("%w, as its client has left", ErrShed)
+		case reply.Frame != nil:
+			return reply, nil
+		case !box.awaitRoom(deadline):
+			return Reply{}, fmt.Errorf("%w, as the memory budget had no room for the value", ErrShed)
+		}
+	}
+}
+
+// isUnsent reports whether a reply is the sidecar's own, for a request that reached no node.
+func isUnsent(reply Reply) bool {
+	refusal := reply.Frame.Err()
+	return reply.From == nil && refusal != nil && refusal.Code == frame.Unavailable
+}
+
+// executePrepared prepares the statement as often as it has to, and runs it.
+func (o *Own) executePrepared(binding Binding, box *mailbox) (Reply, error) {
 	for prepares := 0; ; prepares++ {
-		reply, isPrepared := o.tryExecute(binding)
+		reply, isPrepared := o.tryExecute(binding, box)
 		if isPrepared {
 			return reply, nil
 		}
@@ -76,12 +115,12 @@ func (o *Own) Execute(binding Binding) (Reply, error) {
 	}
 }
 
-func (o *Own) tryExecute(binding Binding) (reply Reply, isPrepared bool) {
+func (o *Own) tryExecute(binding Binding, box *mailbox) (reply Reply, isPrepared bool) {
 	result := o.result.Load()
 	if result == nil {
 		return Reply{}, false
 	}
-	c, replies := o.newCaller()
+	c := o.newCaller(box)
 	s := o.runner.cache.get(c.version(), result.ID)
 	if s == nil {
 		return Reply{}, false
@@ -89,7 +128,10 @@ func (o *Own) tryExecute(binding Binding) (reply Reply, isPrepared bool) {
 	r := c.newRequest(binding.frame(c.version(), result), &frame.Request{Consistency: binding.Level})
 	r.routePrepared(s, binding.Key, binding.Timestamp != 0)
 	r.submit(nil)
-	reply = <-replies
+	reply = <-box.replies
+	if reply.Frame == nil {
+		return reply, true
+	}
 	refusal := reply.Frame.Err()
 	return reply, refusal == nil || refusal.Code != frame.Unprepared
 }
@@ -102,27 +144,10 @@ func (b *Binding) frame(v frame.Version, statement *frame.PreparedResult) frame.
 	return request.ParamsAt(b.Timestamp, b.Level, b.Values...).Frame()
 }
 
-// newCaller returns a caller for one request, and where its reply arrives.
-func (o *Own) newCaller() (*Caller, mailbox) {
-	replies := make(mailbox, 1)
+// newCaller returns a caller for one request.
+func (o *Own) newCaller(box *mailbox) *Caller {
 	session := o.runner.config.Cluster.Own()
-	return &Caller{runner: o.runner, recipient: replies, session: session, known: &o.known}, replies
+	return &Caller{runner: o.runner, recipient: box, session: session, known: &o.known}
 }
 
 func (c *Caller) version() frame.Version { return c.session.Profile().Version }
-
-// mailbox is the [Recipient] of one reply, for which a goroutine waits.
-type mailbox chan Reply
-
-func (m mailbox) Deliver(reply Reply, _ *proxy.Batch) {
-	reply.Frame = slices.Clone(reply.Frame)
-	m <- reply
-}
-
-func (mailbox) Expect(int)   {}
-func (mailbox) IsGone() bool { return false }
-func (mailbox) LockedOut()   {}
-
-func (mailbox) RefuseSession(cause string) *frame.Error {
-	return frame.Errorf(frame.Overloaded, "manx: %s", cause)
-}

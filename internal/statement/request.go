@@ -78,7 +78,16 @@ func (c *Caller) newRequest(f frame.Frame, parsed *frame.Request) *request {
 	}
 	r.Size = len(r.frame) + requestOverhead
 	c.recipient.Expect(r.Size)
+	c.budget.Force(r.footprint())
 	return r
+}
+
+// footprint returns how many bytes the request holds. A statement that comes as text is held in its plan too.
+func (r *request) footprint() int {
+	if op := r.frame.Op(); op == frame.OpQuery || op == frame.OpPrepare {
+		return r.Size + len(r.frame)
+	}
+	return r.Size
 }
 
 func (r *request) submit(b *proxy.Batch) {
@@ -232,6 +241,7 @@ func (r *request) refuse(err *frame.Error, b *proxy.Batch) {
 
 // Release implements [proxy.Request].
 func (r *request) Release() {
+	r.caller.budget.Return(r.footprint())
 	r.runner = nil
 	r.caller = nil
 	r.session = nil

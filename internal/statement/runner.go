@@ -9,6 +9,7 @@ import (
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/proxy"
 )
 
@@ -25,6 +26,8 @@ type Config struct {
 	RequestTimeout time.Duration
 	NoFeedback     bool
 	HedgeWrites    bool
+	// Memory, if set, is charged for the requests of a [Caller], and for the rows that an [Own] reads.
+	Memory *memory.Budget
 }
 
 // Runner holds what all callers share. It is safe for concurrent use.

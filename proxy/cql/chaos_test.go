@@ -24,7 +24,7 @@ func TestPromisesHoldUnderFaults(t *testing.T) {
 		timeout = 12 * time.Second
 	}
 	sidecar := cqltest.StartSidecar(t, "-c", "cassandra.test.", "--port", port,
-		"--request-timeout", timeout.String(), "--connect-timeout", (timeout / 2).String())
+		"--request-timeout", timeout.String(), "--connect-timeout", (timeout / 2).String(), "--memory-budget=64MiB")
 
 	faulttest.Run(t, faulttest.Stage{
 		Sidecar:  sidecar,
@@ -56,4 +56,5 @@ func TestPromisesHoldUnderFaults(t *testing.T) {
 			}},
 		},
 	})
+	cqltest.Eventually(t, "all memory is given back", func() bool { return sidecar.Metrics(t)[heldBytes] == 0 })
 }

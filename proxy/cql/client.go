@@ -44,7 +44,14 @@ func (s *Server) newClient(conn net.Conn) *client {
 	if !address.IsValid() {
 		address = local.Addr()
 	}
-	limits := wire.Limits{Body: handshakeBody, Backlog: dropAtBacklog, Stall: dropAfterStall, Total: &s.unread}
+	limits := wire.Limits{
+		Body:    handshakeBody,
+		Backlog: dropAtBacklog,
+		Stall:   dropAfterStall,
+		Total:   &s.unread,
+		Memory:  s.config.Memory,
+		Yields:  true,
+	}
 	return &client{
 		server:     s,
 		wire:       wire.NewConn(conn, limits),
@@ -109,6 +116,7 @@ func (c *client) leave() {
 	c.gone.Store(true)
 	c.wire.Batch().Flush()
 	c.wire.Close()
+	c.wire.Release()
 	c.server.unsubscribe(c)
 	c.server.connections.Dec()
 	if c.caller != nil {
@@ -163,6 +171,8 @@ func (c *client) handleUnreadable(err error) error {
 	switch {
 	case !ok:
 		return err
+	case e.NoRoom:
+		c.refuse(e.Stream, c.server.refusalForMemory())
 	case e.Fatal || c.caller == nil:
 		return &protocolError{e.Stream, "manx: " + e.Problem}
 	case e.TooBig:
@@ -205,7 +215,14 @@ func (c *client) forward(ctx context.Context, f frame.Frame) {
 		c.refuse(f.Stream(), c.server.refusal(malformed, "the request is malformed: "+err.Error()))
 		return
 	}
+	// This room stands for the copy that is queued for a node. The request charges for its own.
+	budget := c.server.config.Memory
+	if !budget.TryAdmit(len(f)) {
+		c.refuse(f.Stream(), c.server.refusalForMemory())
+		return
+	}
 	c.caller.Run(ctx, f, &parsed, c.wire.Batch())
+	budget.Return(len(f))
 }
 
 // send answers from the reading goroutine.

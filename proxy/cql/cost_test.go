@@ -37,6 +37,7 @@ func TestPreparedReadAllocatesNothing(t *testing.T) {
 			countAllocations(t, r)
 		})
 	}
+	t.Run("with a budget", func(t *testing.T) { countAllocations(t, newRig(t, 3, "--memory-budget=64MiB")) })
 }
 
 func countAllocations(t *testing.T, r *rig) {

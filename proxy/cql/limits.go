@@ -40,13 +40,16 @@ const (
 	tooManyConnections reason = iota
 	tooManyHandshakes
 	tooManySessions
+	noMemory
 	stopping
 	tooBig
 	malformed
 	reasons
 )
 
-var reasonNames = [reasons]string{"connections", "handshakes", "sessions", "stopping", "too-big", "malformed"}
+var reasonNames = [reasons]string{
+	"connections", "handshakes", "sessions", "memory", "stopping", "too-big", "malformed",
+}
 
 // refusal counts a refusal, and returns its error. The operator hears of those that a setting causes.
 func (s *Server) refusal(why reason, message string) *frame.Error {
@@ -58,6 +61,12 @@ func (s *Server) refusal(why reason, message string) *frame.Error {
 		s.config.Log.Warn("refusing clients: " + message)
 	}
 	return frame.Errorf(frame.Overloaded, "manx: %s", message)
+}
+
+func (s *Server) refusalForMemory() *frame.Error {
+	s.config.Memory.NoteRefusal()
+	const advice = "send less at once, or raise --memory-budget"
+	return s.refusal(noMemory, "the memory budget has no room, so the request was not sent; "+advice)
 }
 
 // checkRoom returns why one more connection cannot be taken, or nil.
@@ -83,6 +92,7 @@ func (s *Server) turnAway(conn net.Conn, refusal *frame.Error) {
 		return
 	}
 	c := s.newClient(conn)
+	defer c.wire.Release()
 	c.wire.SetReadDeadline(time.Now().Add(turnAwayTime))
 	if c.startTLS() != nil {
 		return

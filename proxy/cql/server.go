@@ -18,6 +18,7 @@ import (
 	"github.com/manx-proxy/manx/internal/cql/frame"
 	"github.com/manx-proxy/manx/internal/cql/wire"
 	"github.com/manx-proxy/manx/internal/statement"
+	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/proxy"
 )
 
@@ -47,7 +48,10 @@ type Config struct {
 	// HedgeWrites repeats a write that is certain to store the same cells twice, as it would a read.
 	// The cluster must be set to read its write rules.
 	HedgeWrites bool
-	Log         *slog.Logger
+	// Memory, if set, is charged for requests from their first bytes on, and for replies that clients have not read.
+	// The cluster should have the same budget.
+	Memory *memory.Budget
+	Log    *slog.Logger
 }
 
 // Server serves CQL clients.
@@ -76,6 +80,7 @@ func NewServer(config Config) *Server {
 		RequestTimeout: config.RequestTimeout,
 		NoFeedback:     config.NoFeedback,
 		HedgeWrites:    config.HedgeWrites,
+		Memory:         config.Memory,
 	})
 	s.unread.Limit = dropAtTotalBacklog
 	s.unread.Spared = pauseAtBacklog

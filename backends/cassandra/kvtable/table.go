@@ -2,18 +2,19 @@
 package kvtable
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"log/slog"
 	"slices"
 	"time"
-
-	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/cql/cqltext"
 	"github.com/manx-proxy/manx/internal/cql/frame"
 	"github.com/manx-proxy/manx/internal/statement"
 	"github.com/manx-proxy/manx/keyvalue"
+	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/quorum"
 )
@@ -52,6 +53,10 @@ type Config struct {
 	NoFeedback bool
 	// HedgeWrites repeats a late write as it would a read. The cluster must be set to read its write rules.
 	HedgeWrites bool
+	// Memory, if set, is charged for a value that is read until Do returns. What is written is the caller's to charge.
+	Memory *memory.Budget
+	// Log is told when the clock steps. By default it is [slog.Default].
+	Log *slog.Logger
 }
 
 // Table is a [quorum.Store]. Its statements are ranked, hedged and retried like any driver's.
@@ -60,7 +65,7 @@ type Table struct {
 	config                    Config
 	get, put, delete, swap    *statement.Own
 	scanFirst, scan, settings *statement.Own
-	lastStamp                 atomic.Int64
+	stamper                   *stamper
 }
 
 // Open returns the table once a node has confirmed that it has the right columns.
@@ -74,16 +79,18 @@ func Open(ctx context.Context, config Config) (*Table, error) {
 		RequestTimeout: config.RequestTimeout,
 		NoFeedback:     config.NoFeedback,
 		HedgeWrites:    config.HedgeWrites,
+		Memory:         config.Memory,
 	})
 	name := cqltext.QuoteName(config.Keyspace) + "." + cqltext.QuoteName(config.Name)
 	// Cassandra repairs only the columns that a read names, and this names the value without fetching it.
 	scan := "SELECT key, WRITETIME(value) FROM " + name
 	limit := fmt.Sprintf(" LIMIT %d", scanRows)
 	t := &Table{
-		config: config,
-		get:    runner.Own("SELECT value FROM " + name + " WHERE key = ?"),
-		put:    runner.Own("INSERT INTO " + name + " (key, value) VALUES (?, ?)"),
-		delete: runner.Own("DELETE FROM " + name + " WHERE key = ?"),
+		config:  config,
+		stamper: newStamper(systemClock(), cmp.Or(config.Log, slog.Default())),
+		get:     runner.Own("SELECT value FROM " + name + " WHERE key = ?"),
+		put:     runner.Own("INSERT INTO " + name + " (key, value) VALUES (?, ?)"),
+		delete:  runner.Own("DELETE FROM " + name + " WHERE key = ?"),
 		// What is swapped must outlive the table's default TTL.
 		swap:      runner.Own("UPDATE " + name + " USING TTL 0 SET value = ? WHERE key = ? IF value = ?"),
 		scanFirst: runner.Own(scan + limit),
@@ -108,7 +115,12 @@ func (t *Table) Do(op keyvalue.Request, level quorum.Level) (keyvalue.Response, 
 		return keyvalue.Response{}, fmt.Errorf("%w: on Cassandra the last write wins and values have no version, "+
 			"so If-Match and If-None-Match cannot be kept", keyvalue.ErrInvalid)
 	}
-	binding := statement.Binding{Level: levels[level], Key: op.Key, Values: [][]byte{op.Key}}
+	binding := statement.Binding{
+		Level:       levels[level],
+		Key:         op.Key,
+		Values:      [][]byte{op.Key},
+		IsAbandoned: op.IsAbandoned,
+	}
 	switch op.Verb {
 	case keyvalue.Get:
 		return t.read(binding)
@@ -133,21 +145,9 @@ func (t *Table) read(binding statement.Binding) (keyvalue.Response, error) {
 }
 
 func (t *Table) write(s *statement.Own, binding statement.Binding) (keyvalue.Response, error) {
-	binding.Timestamp = t.stamp()
+	binding.Timestamp = t.stamper.stamp(binding.Key)
 	_, replica, err := execute(s, binding, keyvalue.ErrUnknown)
 	return keyvalue.Response{Replica: replica}, err
-}
-
-// stamp returns a write's timestamp, which is later than all before. Left to the coordinator, a write
-// that a frozen one held would be stamped when it thaws, and undo those acknowledged in the meantime.
-func (t *Table) stamp() int64 {
-	for {
-		last := t.lastStamp.Load()
-		next := max(time.Now().UnixMicro(), last+1)
-		if t.lastStamp.CompareAndSwap(last, next) {
-			return next
-		}
-	}
 }
 
 // Swap implements [quorum.Store].

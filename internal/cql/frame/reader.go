@@ -1,6 +1,7 @@
 package frame
 
 import (
+	"errors"
 	"fmt"
 	"io"
 )
@@ -33,6 +34,8 @@ type BadFrameError struct {
 	Problem string
 	// TooBig is set if the frame is beyond the reader's limit.
 	TooBig bool
+	// NoRoom is set if it did not fit the memory budget just then.
+	NoRoom bool
 	// Fatal is set if the next frame cannot be found. Otherwise the reader skips this one.
 	Fatal bool
 }
@@ -48,12 +51,30 @@ type Reader struct {
 	// compression applies to single frames, as it does before version 5.
 	compression Compression
 	// inflated holds the last frame that came compressed.
-	inflated []byte
+	inflated scratch
+	// segments is the source of input from version 5 on, and nil before.
+	segments *segmentReader
 }
 
 // NewReader returns a reader of frames whose bodies have at most limit bytes.
 func NewReader(source io.Reader, limit int) *Reader {
 	return &Reader{input: buffer{source: source}, limit: limit}
+}
+
+// Charge counts the reader's buffers against a budget until Release. It must be called before all else.
+func (r *Reader) Charge(c Charging) {
+	r.input.Charging = c
+	r.inflated.Charging = c
+}
+
+// Release returns what the reader holds to its budget. The reader must not be used afterwards.
+func (r *Reader) Release() {
+	r.input.resize(0)
+	r.inflated.resize(0)
+	if r.segments != nil {
+		r.segments.input.resize(0)
+		r.segments.inflated.resize(0)
+	}
 }
 
 // SetLimit applies to the frames that follow.
@@ -62,7 +83,8 @@ func (r *Reader) SetLimit(limit int) { r.limit = limit }
 // SetFraming applies to all that follows the last frame returned. It may be called once.
 func (r *Reader) SetFraming(f Framing) {
 	if f.hasSegments() {
-		r.input = buffer{source: &segmentReader{input: r.input, compressed: f.Compression == LZ4}}
+		r.segments = newSegmentReader(r.input, f.Compression == LZ4)
+		r.input = buffer{source: r.segments, account: account{Charging: r.input.Charging}}
 	} else {
 		r.compression = f.Compression
 	}
@@ -70,9 +92,7 @@ func (r *Reader) SetFraming(f Framing) {
 
 // Next returns the next frame. The caller may change it, and use it until the next call.
 func (r *Reader) Next() (Frame, error) {
-	if cap(r.inflated) > keptBuffer {
-		r.inflated = nil
-	}
+	r.inflated.trim()
 	if err := r.discard(); err != nil {
 		return nil, err
 	}
@@ -85,8 +105,7 @@ func (r *Reader) Next() (Frame, error) {
 		r.skip = HeaderSize + max(size, 0)
 		return nil, err
 	}
-	var f Frame
-	f, err = r.input.take(HeaderSize + size)
+	f, err := r.takeFrame(header.Stream(), HeaderSize+size)
 	if err != nil || !f.Has(Compressed) {
 		return f, err
 	}
@@ -96,6 +115,19 @@ func (r *Reader) Next() (Frame, error) {
 		return f, nil
 	}
 	return r.inflate(f)
+}
+
+func (r *Reader) takeFrame(stream int16, size int) (Frame, error) {
+	f, err := r.input.take(size)
+	if errors.Is(err, errNoRoom) {
+		r.skip = size
+		return nil, noRoomError(stream)
+	}
+	return f, err
+}
+
+func noRoomError(stream int16) error {
+	return &BadFrameError{Stream: stream, Problem: errNoRoom.Error(), NoRoom: true}
 }
 
 func (r *Reader) peekHeader() (f Frame, err error) {
@@ -135,12 +167,15 @@ func (r *Reader) inflate(f Frame) (Frame, error) {
 	if err := r.checkSize(f, size); err != nil {
 		return nil, err
 	}
-	r.inflated = append(r.inflated[:0], f[:HeaderSize]...)
-	r.inflated, ok = r.compression.inflate(r.inflated, body, size)
+	if !r.inflated.tryResize(HeaderSize + size) {
+		return nil, noRoomError(f.Stream())
+	}
+	r.inflated.bytes = append(r.inflated.bytes[:0], f[:HeaderSize]...)
+	r.inflated.bytes, ok = r.compression.inflate(r.inflated.bytes, body, size)
 	if !ok {
 		return nil, r.corruptBodyError(f)
 	}
-	inflated := Frame(r.inflated)
+	inflated := Frame(r.inflated.bytes)
 	inflated.clearFlag(Compressed)
 	return inflated.sealed(), nil
 }

@@ -128,7 +128,14 @@ type segmentReader struct {
 	input      buffer
 	compressed bool
 	payload    []byte
-	inflated   []byte
+	inflated   scratch
+}
+
+func newSegmentReader(input buffer, compressed bool) *segmentReader {
+	s := &segmentReader{input: input, compressed: compressed}
+	s.input.isUnskippable = true
+	s.inflated.Charging = input.Charging
+	return s
 }
 
 func (s *segmentReader) Read(p []byte) (n int, err error) {
@@ -145,6 +152,8 @@ func (s *segmentReader) Read(p []byte) (n int, err error) {
 
 // next returns the payload of the next segment, checked and inflated.
 func (s *segmentReader) next() ([]byte, error) {
+	s.payload = nil // an empty slice would still keep its buffer
+	s.inflated.trim()
 	size := segmentHeaderSize(s.compressed)
 	header, err := s.input.take(size + headerCRCSize)
 	if err != nil {
@@ -168,9 +177,10 @@ func (s *segmentReader) next() ([]byte, error) {
 		return payload, nil
 	}
 	var ok bool
-	s.inflated, ok = inflateLZ4(s.inflated[:0], payload, inflatedLength)
+	s.inflated.resize(inflatedLength)
+	s.inflated.bytes, ok = inflateLZ4(s.inflated.bytes[:0], payload, inflatedLength)
 	if !ok {
 		return nil, &BadFrameError{Problem: "a segment's payload is not valid lz4", Fatal: true}
 	}
-	return s.inflated, nil
+	return s.inflated.bytes, nil
 }

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/proxy"
 )
 
@@ -46,6 +47,11 @@ type Limits struct {
 	Stall time.Duration
 	// Total, if set, bounds the backlogs of several connections together.
 	Total *Total
+	// Memory, if set, is charged for the backlog and for large frames. The reading goroutine must then call Release.
+	Memory *memory.Budget
+	// Yields makes the peer give way when that is short: a frame that does not fit is skipped, and the peer is
+	// dropped for a large backlog, or for being slow.
+	Yields bool
 }
 
 // NewConn takes over a connection.
@@ -53,6 +59,11 @@ func NewConn(conn net.Conn, limits Limits) *Conn {
 	c := &Conn{socket: newSocket(conn, limits)}
 	c.stream = c.socket
 	c.reader = frame.NewReader(flushFirst{c}, limits.Body)
+	charging := frame.Charging{Budget: limits.Memory}
+	if limits.Yields {
+		charging.Evict = c.Close
+	}
+	c.reader.Charge(charging)
 	return c
 }
 
@@ -81,6 +92,9 @@ func (c *Conn) SetBodyLimit(limit int) { c.reader.SetLimit(limit) }
 // Next returns the next frame, which is valid until the next call. Before it waits for the peer,
 // it flushes the connection's batch.
 func (c *Conn) Next() (frame.Frame, error) { return c.reader.Next() }
+
+// Release returns the memory of the frames that were read. The reading goroutine calls it after its last Next.
+func (c *Conn) Release() { c.reader.Release() }
 
 // Batch returns the batch for what the reading goroutine sends.
 func (c *Conn) Batch() *proxy.Batch { return &c.batch }

@@ -13,6 +13,8 @@ import (
 const (
 	// drainChunk is how much a slow peer must read within the stall limit.
 	drainChunk = 64 << 10
+	// sparedBacklog is how much may wait for a peer that yields while the memory budget is overdrawn.
+	sparedBacklog = 1 << 20
 	// lingerTime is how long a peer has to close its side after a hangup.
 	lingerTime = time.Second
 )
@@ -64,11 +66,30 @@ func (s *socket) Write(p []byte) (int, error) {
 		_ = s.Close()
 		return 0, net.ErrClosed
 	}
+	if s.overdraws(len(rest)) {
+		s.evict()
+		return 0, net.ErrClosed
+	}
+	s.limits.Memory.Force(len(rest))
 	for chunk := range slices.Chunk(rest, drainChunk) {
 		s.waiting = append(s.waiting, slices.Clone(chunk))
 	}
 	s.addToBacklog(len(rest))
 	return len(p), nil
+}
+
+// evict drops the peer for the budget's sake. Replies that follow find it closed, and do not count again.
+func (s *socket) evict() {
+	if s.Close() == nil {
+		s.limits.Memory.NoteEviction()
+	}
+}
+
+// overdraws reports whether so many more bytes would make a large backlog for which the budget has no room.
+func (s *socket) overdraws(bytes int) bool {
+	budget := s.limits.Memory
+	isLarge := int(s.backlog.Load())+bytes > sparedBacklog
+	return s.limits.Yields && budget != nil && isLarge && budget.Held()+bytes > budget.Limit()
 }
 
 // isOverLimit reports whether the peer must be dropped, for its own backlog or for its part in the total.
@@ -91,14 +112,22 @@ func (s *socket) addToBacklog(bytes int) {
 // drain writes the backlog, waiting for the peer, until none is left.
 func (s *socket) drain() {
 	for chunks := s.takeWaiting(); chunks != nil; chunks = s.takeWaiting() {
-		for i, chunk := range chunks {
-			_ = s.SetWriteDeadline(time.Now().Add(s.limits.Stall))
-			if _, err := s.Conn.Write(chunk); err != nil {
-				_ = s.Close() // the remaining chunks then fail at once
-			}
-			s.addToBacklog(-len(chunk))
-			chunks[i] = nil
+		s.writeChunks(chunks)
+	}
+}
+
+func (s *socket) writeChunks(chunks [][]byte) {
+	if s.limits.Yields {
+		defer s.limits.Memory.Watch(int(s.backlog.Load()), func() { _ = s.Close() }).End()
+	}
+	for i, chunk := range chunks {
+		_ = s.SetWriteDeadline(time.Now().Add(s.limits.Stall))
+		if _, err := s.Conn.Write(chunk); err != nil {
+			_ = s.Close() // the remaining chunks then fail at once
 		}
+		s.addToBacklog(-len(chunk))
+		s.limits.Memory.Return(len(chunk))
+		chunks[i] = nil
 	}
 }
 

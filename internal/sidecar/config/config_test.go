@@ -133,3 +133,21 @@ func TestUnknownVariables(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestMemoryBudgetMustHoldTheLargestRequest(t *testing.T) {
+	const cassandra, etcd = "contact-points: a", "etcd-endpoints: http://a:2379"
+	for _, c := range []struct{ yaml, budget, want string }{
+		{cassandra, "0", ""},
+		{cassandra, "64MiB", ""},
+		{cassandra, "63MiB", "4 times --max-frame-size"},
+		{etcd, "16MiB", ""},
+		{etcd, "15MiB", "16 times --kv-max-value-size"},
+		{etcd + "\nkv-max-value-size: 1", "96", "at least 1MiB"},
+	} {
+		_, err := parse(t, c.yaml, "--memory-budget", c.budget)
+		isAsWanted := (err == nil) == (c.want == "")
+		if !isAsWanted || (err != nil && !strings.Contains(err.Error(), c.want)) {
+			t.Errorf("%s with %q: got %v, want %q", c.budget, c.yaml, err, c.want)
+		}
+	}
+}

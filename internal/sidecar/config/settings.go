@@ -33,6 +33,7 @@ type Settings struct {
 	MaxConnections int  `group:"Limits" default:"10000" help:"Client connections to each port. A quarter may be in their handshake."`
 	MaxInFlight    int  `group:"Limits" default:"100000" help:"Unanswered requests of all clients."`
 	MaxSessions    int  `group:"Limits" default:"2000" help:"Combinations of role, keyspace and protocol in use."`
+	MemoryBudget   Size `group:"Limits" placeholder:"SIZE" help:"Memory that the requests and replies of all clients may hold. By default there is no such limit."`
 
 	Etcd     Etcd     `embed:""`
 	KeyValue KeyValue `embed:""`
@@ -69,7 +70,9 @@ func (s *Settings) Validate() error {
 	if err := s.Check(); err != nil {
 		return err
 	}
-	return firstBroken(s.limitRules(), s.securityRules(), s.Etcd.rules(), s.keyValueRules(), s.Leaders.rules())
+	return firstBroken(
+		s.limitRules(), s.securityRules(), s.Etcd.rules(), s.keyValueRules(), s.memoryRules(), s.Leaders.rules(),
+	)
 }
 
 func (s *Settings) limitRules() []rule {
@@ -96,6 +99,22 @@ func (s *Settings) limitRules() []rule {
 		},
 		{s.Hedging || !s.HedgeWrites, "--hedge-writes needs hedging; drop it, or --no-hedging"},
 		{s.ReadinessTimeout > 0, "--readiness-timeout must be positive"},
+	}
+}
+
+// memoryRules ask for room for all copies of the largest request, in the three quarters of the budget that
+// requests may take, and for all copies of the largest value that is read, in the rest.
+func (s *Settings) memoryRules() []rule {
+	atLeast := func(isServed bool, times Size, flag string, largest Size) rule {
+		const format = "--memory-budget must be at least %d times %s, which is %d bytes; raise the one or lower the other"
+		isEnough := s.MemoryBudget == 0 || !isServed || s.MemoryBudget >= times*largest
+		return rule{isEnough, fmt.Sprintf(format, times, flag, times*largest)}
+	}
+	servesKeyValue := len(s.Etcd.Endpoints) > 0 || s.KeyValue.Table != ""
+	return []rule{
+		{s.MemoryBudget == 0 || s.MemoryBudget >= 1<<20, "--memory-budget must be at least 1MiB, or 0 for none"},
+		atLeast(len(s.ContactPoints) > 0, 4, "--max-frame-size", s.MaxFrameSize),
+		atLeast(servesKeyValue, 16, "--kv-max-value-size", s.KeyValue.MaxValueSize),
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"strconv"
 
 	"github.com/manx-proxy/manx/internal/support/metrics"
+	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
@@ -17,6 +18,7 @@ func (m *Monitor) Collect(sink metrics.Sink) {
 	s := m.Snapshot()
 	sink.Gauge("ready", "1 if requests can be served.", metrics.Truth(m.Ready() == nil))
 	collectRequests(sink, &s.Stats)
+	collectMemory(sink, s.Memory)
 	for _, r := range s.Replicas {
 		collectReplica(sink, &r)
 	}
@@ -53,6 +55,14 @@ func collectRequests(sink metrics.Sink, s *proxy.Stats) {
 	sink.Gauge("in_flight_requests", "Requests not yet answered.", float64(s.InFlight))
 	sink.Gauge("in_flight_bytes", "What they hold.", float64(s.InFlightBytes))
 	sink.Gauge("backlog_requests", "Requests that wait for a rate limit.", float64(s.Backlog))
+}
+
+func collectMemory(sink metrics.Sink, s memory.Stats) {
+	sink.Gauge("memory_budget_bytes", "The memory budget, or 0 without one.", float64(s.Limit))
+	sink.Gauge("memory_held_bytes", "What requests and replies hold of it.", float64(s.Held))
+	sink.Gauge("memory_waiting_requests", "Requests that wait for room in it.", float64(s.Waiting))
+	sink.Counter("memory_refusals_total", "Requests refused for lack of room.", float64(s.Refusals))
+	sink.Counter("memory_evictions_total", "Slow clients cut off to make room.", float64(s.Evictions))
 }
 
 func collectReplica(sink metrics.Sink, r *proxy.ReplicaStats) {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
+	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
@@ -26,6 +27,7 @@ const (
 type Snapshot struct {
 	proxy.Stats
 	Cluster string
+	Memory  memory.Stats
 	// CQL and Sync are nil without a CQL port and an optimizer.
 	CQL  *cql.Stats
 	Sync *optimizer.SyncState

@@ -17,8 +17,11 @@ var pageSource string
 
 // page is parsed when it is first wanted, which for most sidecars is never.
 var page = sync.OnceValue(func() *template.Template {
-	return template.Must(template.New("").Funcs(template.FuncMap{"figure": chart.Figure}).Parse(pageSource))
+	functions := template.FuncMap{"figure": chart.Figure, "mebibytes": mebibytes}
+	return template.Must(template.New("").Funcs(functions).Parse(pageSource))
 })
+
+func mebibytes(bytes int) string { return chart.Figure(float64(bytes) / (1 << 20)) }
 
 // pageView is what page.html draws. Its strings are the points of sparklines.
 type pageView struct {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/manx-proxy/manx/internal/support/version"
+	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/quorum"
 	"github.com/manx-proxy/manx/selector"
@@ -27,6 +28,8 @@ type Status struct {
 	Databases []Database     `json:"databases"`
 	Optimizer *Optimizer     `json:"optimizer,omitempty"`
 	Quorums   *quorum.Status `json:"quorums,omitempty"`
+	// Memory is zero without a budget.
+	Memory memory.Stats `json:"memory,omitzero"`
 	// SlowTables is empty until the sidecar has served a quorum read.
 	SlowTables []SlowTable `json:"slow_tables,omitempty"`
 }
@@ -83,6 +86,7 @@ func (m *Monitor) Status() Status {
 		IntervalS: int(sampleEvery.Seconds()),
 		InFlight:  snapshot.InFlight,
 		Quorums:   snapshot.Quorums,
+		Memory:    snapshot.Memory,
 	}
 	if err := m.Ready(); err != nil {
 		s.Ready = false

@@ -29,6 +29,9 @@ spec:
             - {name: MANX_LOG_FORMAT, value: json}
             # For Prometheus and the kubelet. The CQL port stays on loopback.
             - {name: MANX_HTTP_BIND, value: "0.0.0.0:8000"}
+            # Both follow the memory limit below: three eighths of it for requests and replies,
+            # and about three quarters for all that Go holds, garbage included.
+            - {name: MANX_MEMORY_BUDGET, value: 96MiB}
             - {name: GOMEMLIMIT, value: 200MiB}
           ports:
             - {name: manx-admin, containerPort: 8000}

@@ -34,6 +34,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} refuses clients at its limit on {{ $labels.reason }}."
+      - alert: ManxMemoryShort
+        expr: rate(manx_memory_refusals_total[5m]) + rate(manx_memory_evictions_total[5m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refuses requests, or cuts off clients, at its memory budget."
       - alert: ManxOptimizerSilent
         expr: time() - manx_last_sync_timestamp_seconds > 300
         for: 5m

@@ -15,6 +15,10 @@ tests:
       - {series: 'manx_replica_rate_limit_requests_per_second{instance="a", replica="n2"}', values: +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf}
       - {series: 'manx_cql_refusals_total{instance="a", reason="sessions"}', values: 0+1x20}
       - {series: 'manx_cql_refusals_total{instance="b", reason="malformed"}', values: 0+1x20}
+      - {series: 'manx_memory_refusals_total{instance="a"}', values: 0+1x20}
+      - {series: 'manx_memory_evictions_total{instance="a"}', values: 0x20}
+      - {series: 'manx_memory_refusals_total{instance="b"}', values: 5x20}
+      - {series: 'manx_memory_evictions_total{instance="b"}', values: 0x20}
       - {series: 'manx_last_sync_timestamp_seconds{instance="a"}', values: 0x20}
       - {series: 'manx_last_sync_timestamp_seconds{instance="b"}', values: 0+60x20}
     promql_expr_test:
@@ -26,4 +30,5 @@ tests:
           - {labels: '{alertname="ManxReplicaDown", replica="n1"}', value: 1}
           - {labels: '{alertname="ManxReplicaFallsBehind", replica="n1"}', value: 1}
           - {labels: '{alertname="ManxLimitReached", instance="a"}', value: 1}
+          - {labels: '{alertname="ManxMemoryShort", instance="a"}', value: 1}
           - {labels: '{alertname="ManxOptimizerSilent", instance="a"}', value: 1}

@@ -25,9 +25,9 @@ func (r *rig) awaitAtLeast(name string, least float64) {
 	})
 }
 
-// incompressible returns bytes that take their whole size on the wire.
-func incompressible(size int) []byte {
-	noise := make([]byte, size)
+// incompressible returns a mebibyte that takes its whole size on the wire.
+func incompressible() []byte {
+	noise := make([]byte, 1<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
 	return noise
 }
@@ -37,25 +37,29 @@ func TestFrameBeyondTheBudgetIsRefusedAndTheConnectionGoesOn(t *testing.T) {
 		t.Run(fmt.Sprint(framing), func(t *testing.T) {
 			r := newRig(t, 1, budgetFlags...)
 			r.reconnect(cqltest.Options{Framing: framing})
-			r.mustRead(string(incompressible(1 << 20)))
+			r.mustRead(string(incompressible()))
 			r.awaitMetric(heldBytes, 0)
 
 			r.script(swallow)
 			const writes = 12
-			values := [][]byte{incompressible(1 << 20), bytes.Repeat(key, 1<<20)}
+			values := [][]byte{incompressible(), bytes.Repeat(key, 1<<20)}
 			for stream := range int16(writes) {
 				r.Send(stream, r.write(frame.One, values[stream%2]))
 			}
 			r.Send(writes, r.Query("SELECT key FROM system.local"))
 			refused := 0
 			for reply := r.Receive(); reply.Stream() != writes; reply = r.Receive() {
-				if message := cqltest.WantError(t, reply, frame.Overloaded); !strings.Contains(message, "--memory-budget") {
+				message := cqltest.WantError(t, reply, frame.Overloaded)
+				if !strings.Contains(message, "--memory-budget") {
 					t.Errorf("got %q", message)
 				}
 				refused++
 			}
-			sent := int(r.nodes[0].Writes.Load())
-			if sent+refused != writes || sent == 0 || sent<<20 > budget {
+			sent := writes - refused
+			cqltest.Eventually(t, "the node has the others", func() bool {
+				return r.nodes[0].Writes.Load() == int64(sent)
+			})
+			if sent == 0 || sent<<20 > budget {
 				t.Errorf("%d writes were sent and %d refused", sent, refused)
 			}
 			r.awaitAtLeast(heldBytes, float64(sent<<20))
@@ -68,7 +72,7 @@ func TestFrameBeyondTheBudgetIsRefusedAndTheConnectionGoesOn(t *testing.T) {
 
 func TestUnfinishedFramesAreChargedAndGiveWay(t *testing.T) {
 	r := newRig(t, 1, budgetFlags...)
-	request := r.write(frame.One, incompressible(1<<20))
+	request := r.write(frame.One, incompressible())
 	var stalled []*cqltest.Client
 	for i := range 4 {
 		c := cqltest.Connect(t, r.sidecar.Address)
@@ -93,7 +97,7 @@ func TestUnfinishedFramesAreChargedAndGiveWay(t *testing.T) {
 func TestClientThatReadsNothingIsDroppedAtTheBudget(t *testing.T) {
 	r := newRig(t, 1, budgetFlags...)
 	const items = "standin.items"
-	r.Must(r.Prepare("INSERT INTO "+items+" (key, value) VALUES (?, ?)")(frame.One, key, incompressible(1<<20)))
+	r.Must(r.Prepare("INSERT INTO "+items+" (key, value) VALUES (?, ?)")(frame.One, key, incompressible()))
 	read := r.Prepare("SELECT value FROM " + items + " WHERE key = ?")
 	for stream := range int16(64) {
 		r.Wire.Send(read(frame.One, key), stream, r.Wire.Batch())

@@ -106,7 +106,7 @@ func (s *Settings) limitRules() []rule {
 // requests may take, and for all copies of the largest value that is read, in the rest.
 func (s *Settings) memoryRules() []rule {
 	atLeast := func(isServed bool, times Size, flag string, largest Size) rule {
-		const format = "--memory-budget must be at least %d times %s, which is %d bytes; raise the one or lower the other"
+		const format = "--memory-budget must be at least %d times %s, which is %d bytes; raise it, or lower that"
 		isEnough := s.MemoryBudget == 0 || !isServed || s.MemoryBudget >= times*largest
 		return rule{isEnough, fmt.Sprintf(format, times, flag, times*largest)}
 	}

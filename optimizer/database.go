@@ -204,8 +204,24 @@ func (db *database) choose() {
 	case rank < 0 && db.isReachable(incumbent):
 		db.settle(incumbent, incumbent+" stays, since it cannot be compared")
 	default:
-		db.challenge(best.Name, grounds)
+		db.challenge(db.steadyChallenger(rank), grounds)
 	}
+}
+
+// steadyChallenger returns the best site, unless the last challenger is nearly as good and would also do.
+// Two equal sites would otherwise take turns, and neither would ever win. The incumbent's rank is -1 if it has none.
+func (db *database) steadyChallenger(incumbentRank int) string {
+	best := db.Candidates[0]
+	i := slices.IndexFunc(db.Candidates, func(c candidate) bool { return c.Name == db.challenger })
+	if i < 0 || db.wins == 0 {
+		return best.Name
+	}
+	last := db.Candidates[i]
+	beatsIncumbent := incumbentRank < 0 || isClearGain(db.Candidates[incumbentRank].MeanMs, last.MeanMs)
+	if beatsIncumbent && !isClearGain(last.MeanMs, best.MeanMs) {
+		return last.Name
+	}
+	return best.Name
 }
 
 func isClearGain(fromMs, toMs float64) bool { return fromMs-toMs >= max(minGainMs, minGain*fromMs) }
@@ -225,7 +241,8 @@ func (db *database) challenge(site, grounds string) {
 		db.wins = 0
 	}
 	db.wins = min(db.wins+1, roundsToWin)
-	db.Reason = fmt.Sprintf("%s, and has been for %d of %d rounds", grounds, db.wins, roundsToWin)
+	db.Reason = fmt.Sprintf("%s; %s has been clearly better than %s for %d of %d rounds",
+		grounds, site, db.incumbent, db.wins, roundsToWin)
 	db.Leader = db.incumbent
 	if isRecommended || db.wins == roundsToWin {
 		db.Leader = site

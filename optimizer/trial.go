@@ -71,7 +71,7 @@ func (t *trial) measure(round latencies, predictedMs map[string]float64) {
 		t.errorsMs = nil
 		return
 	}
-	predictedLossMs := predictedMs[t.site] - predictedMs[t.predecessor]
+	predictedLossMs := predictedMs[t.site] - predictedMs[t.predecessor] - t.penalties[t.predecessor].ms
 	t.errorsMs = append(t.errorsMs, lossMs-predictedLossMs)
 	if len(t.errorsMs) == roundsToWin {
 		t.roundsLeft = 0
@@ -92,6 +92,9 @@ func (t *trial) penalize(errorMs float64) {
 
 func (t *trial) agePenalties() {
 	for site, p := range t.penalties {
+		if site == t.site {
+			continue // it still leads, as it may throughout a long cooldown
+		}
 		p.roundsLeft--
 		t.penalties[site] = p
 		if p.roundsLeft == 0 {

@@ -90,3 +90,29 @@ func TestRealLeaderIsTheIncumbent(t *testing.T) {
 		}
 	}
 }
+
+func TestFailureIsRememberedThroughALongCooldown(t *testing.T) {
+	s := newService()
+	for range roundsToWin {
+		s.measuredInterval("east", "west", 120)
+	}
+	var advice string
+	for range 2 * penaltyRounds {
+		advice = s.measuredInterval("west", "west", 240)
+	}
+	if advice != "east" {
+		t.Errorf("the advice is %s: %s", advice, s.explain()[0].Reason)
+	}
+}
+
+func TestTwoEqualChallengersDoNotBlockEachOther(t *testing.T) {
+	s := newService()
+	var advice []string
+	for round := range 6 {
+		writes := [][]float64{{51, 49, 0}, {48, 52, 0}}[round%2]
+		advice = append(advice, s.interval("far", writes...))
+	}
+	if got := strings.Join(advice, " "); got != "far far east east east east" {
+		t.Errorf("the advice was %s", got)
+	}
+}

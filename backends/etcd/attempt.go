@@ -23,7 +23,10 @@ const (
 	lostAfterElection = 2 * time.Second
 )
 
-var errDeposed = status.Error(codes.Unavailable, "the leader was replaced before it answered")
+var (
+	errDeposed  = status.Error(codes.Unavailable, "the leader was replaced before it answered")
+	errStranger = status.Error(codes.Unavailable, "another cluster has taken over the member's address")
+)
 
 // Send implements [proxy.TypedRequest].
 func (r *request[R]) Send(a proxy.TypedAttempt[answer[R]], _ *proxy.Batch) {
@@ -37,7 +40,7 @@ func (r *request[R]) attempt(replica *proxy.Replica) proxy.TypedResult[answer[R]
 		return proxy.TypedResult[answer[R]]{Outcome: proxy.Unsent}
 	}
 	l, reach := m.way()
-	if reach == proxy.Down {
+	if reach == proxy.Down || reach == proxy.Soon {
 		return proxy.TypedResult[answer[R]]{Outcome: proxy.Unsent}
 	}
 	var trailer metadata.MD
@@ -88,6 +91,9 @@ func (r *request[R]) call(v *view, l *link, options ...grpc.CallOption) (R, erro
 		return reply, err
 	}
 	header := reply.GetHeader()
+	if header != nil && header.ClusterId != v.clusterID {
+		return reply, errStranger
+	}
 	if header.GetRaftTerm() > v.reign.term {
 		v.pollAll()
 	}

@@ -31,7 +31,7 @@ func (c *Cluster) dial(address string, onSocket func()) (*grpc.ClientConn, error
 	}
 	transport := insecure.NewCredentials()
 	if parsed.Scheme == "https" {
-		transport = liveTLS{credentials.NewTLS(nil), func() *tls.Config { return c.config.TLS(parsed.Hostname()) }}
+		transport = liveTLS{credentials.NewTLS(nil), func() *tls.Config { return c.tlsFor(parsed.Hostname()) }}
 	}
 	dialer := func(ctx context.Context, address string) (net.Conn, error) {
 		socket, err := c.dialSocket(ctx, address)
@@ -47,6 +47,13 @@ func (c *Cluster) dial(address string, onSocket func()) (*grpc.ClientConn, error
 		grpc.WithConnectParams(grpc.ConnectParams{Backoff: redialing, MinConnectTimeout: c.config.ConnectTimeout}),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingEvery, Timeout: c.config.ConnectTimeout}),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReplyBytes)))
+}
+
+func (c *Cluster) tlsFor(host string) *tls.Config {
+	if c.config.TLS == nil {
+		return &tls.Config{ServerName: host}
+	}
+	return c.config.TLS(host)
 }
 
 func (c *Cluster) dialSocket(ctx context.Context, address string) (net.Conn, error) {

@@ -11,6 +11,7 @@ import (
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 
+	"github.com/manx-proxy/manx/internal/support/pause"
 	"github.com/manx-proxy/manx/proxy"
 )
 
@@ -20,6 +21,8 @@ const (
 	listAtMost = 100 * time.Millisecond
 	// relistAfter takes the place of listEvery while the list is missing or known to be incomplete.
 	relistAfter = time.Second
+	// passOverAfter is how long a start waits for an endpoint while a later one has answered.
+	passOverAfter = 500 * time.Millisecond
 	// replaceAfter is how long no member may have answered before another cluster at the endpoints is accepted.
 	replaceAfter = 5 * time.Second
 )
@@ -68,15 +71,19 @@ func (c *Cluster) discover() error {
 	return err
 }
 
-// discoverAtEndpoints joins the cluster of the first endpoint that answers.
+// discoverAtEndpoints joins the cluster of the first endpoint that answers. One that is slow to is soon passed over.
 func (c *Cluster) discoverAtEndpoints() error {
-	links, err := c.endpointLinks()
-	for _, l := range links {
-		select {
-		case <-l.polled:
-		case <-c.ctx.Done():
-			return c.ctx.Err()
+	pending, err := c.endpointLinks()
+	for began := time.Now(); len(pending) > 0; {
+		i := slices.IndexFunc(pending, (*link).wasPolled)
+		if i < 0 || (i > 0 && time.Since(began) < passOverAfter) {
+			if !pause.For(c.ctx, 5*time.Millisecond) {
+				return c.ctx.Err()
+			}
+			continue
 		}
+		l := pending[i]
+		pending = slices.Delete(pending, i, i+1)
 		s, cause := l.lastStatus()
 		if cause == nil {
 			cause = c.listThrough(l, s.clusterID)
@@ -87,6 +94,15 @@ func (c *Cluster) discoverAtEndpoints() error {
 		err = fmt.Errorf("%s: %w", l.url, cause)
 	}
 	return cmp.Or(err, errors.New("there is no endpoint"))
+}
+
+func (l *link) wasPolled() bool {
+	select {
+	case <-l.polled:
+		return true
+	default:
+		return false
+	}
 }
 
 // endpointLinks returns the links to the endpoints that are usable URLs, and an error if one is not.
@@ -136,6 +152,9 @@ func (c *Cluster) listThrough(l *link, clusterID uint64) error {
 	if err != nil {
 		return err
 	}
+	if list.Header == nil {
+		return errors.New("it hides the members, as etcd grpc-proxy does; name the members themselves")
+	}
 	if got := list.GetHeader().GetClusterId(); got != clusterID {
 		return fmt.Errorf("it belongs to cluster %x, not to %x", got, clusterID)
 	}
@@ -144,14 +163,14 @@ func (c *Cluster) listThrough(l *link, clusterID uint64) error {
 }
 
 // findSuccessor returns the cluster that has taken the place of the known one, and a link into it, or nil.
-// That takes the evidence of a restore: no member has answered for a while, and all the endpoints that answer
-// belong to one other cluster, which has a leader. An address that only a member advertised is no evidence,
-// since a stranger may have been given it.
+// That takes the evidence of a restore: no member has answered for a while, and most endpoints answer, all for one
+// other cluster, which has a leader. One address alone is no evidence, since a stranger may have been given it.
 func (c *Cluster) findSuccessor(v *view) (clusterID uint64, source *link) {
 	if time.Since(c.health.answeredAt.Load()) < replaceAfter {
 		return 0, nil
 	}
 	links, _ := c.endpointLinks()
+	answering := 0
 	for _, l := range links {
 		s, _ := l.lastStatus()
 		if l.reach(s.identity) != proxy.Ready {
@@ -161,9 +180,13 @@ func (c *Cluster) findSuccessor(v *view) (clusterID uint64, source *link) {
 		if s.clusterID != clusterID || s.clusterID == v.clusterID {
 			return 0, nil
 		}
+		answering++
 		if s.hasLeader {
 			source = l
 		}
+	}
+	if answering <= len(links)/2 {
+		return 0, nil
 	}
 	return clusterID, source
 }

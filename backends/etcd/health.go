@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"go.uber.org/atomic"
 	"google.golang.org/grpc/status"
 
@@ -53,6 +54,8 @@ func (m *member) trouble() error {
 		return nil
 	case errors.Is(failure, errLoginRefused):
 		return errLoginRefused
+	case isOneOf(failure, rpctypes.ErrUserEmpty):
+		return errLoginNeeded
 	case failure != nil:
 		return fmt.Errorf("%s: %s", l.url, status.Convert(failure).Message())
 	case s.clusterID != m.clusterID && s.clusterID != 0:
@@ -67,7 +70,8 @@ func (m *member) trouble() error {
 // findOutage returns nil if some member is up and knows a leader.
 func (v *view) findOutage() *outage {
 	var troubles []string
-	var refused, gone int
+	var refusal error
+	var gone int
 	for _, m := range v.members {
 		l, reach := m.way()
 		s, _ := l.lastStatus()
@@ -77,9 +81,9 @@ func (v *view) findOutage() *outage {
 			return nil
 		case trouble == nil:
 			continue
-		case errors.Is(trouble, errLoginRefused):
-			refused++
-		case reach == proxy.Down:
+		case errors.Is(trouble, errLogin):
+			refusal = trouble
+		case reach == proxy.Down && s.identity == m.identity: // one that was never reached may well be voting
 			gone++
 		}
 		troubles = append(troubles, trouble.Error())
@@ -87,8 +91,8 @@ func (v *view) findOutage() *outage {
 	voters := len(v.members) + len(v.absent)
 	o := &outage{allowsWeakReads: len(troubles) < len(v.members), isLasting: len(v.members)-gone <= voters/2}
 	switch {
-	case refused > 0:
-		o.cause = errLoginRefused
+	case refusal != nil:
+		o.cause = refusal
 	case !o.allowsWeakReads:
 		o.cause = fmt.Errorf("no etcd member answers: %s", strings.Join(troubles, "; "))
 	case len(troubles) > 0:
@@ -102,14 +106,14 @@ func (v *view) findOutage() *outage {
 // isHopeless reports whether a request should be refused now, rather than wait for an outage to end.
 func (c *Cluster) isHopeless(needsLeader bool) bool {
 	since := c.health.outageSince.Load()
-	if since.IsZero() && c.login.refused.Load() == nil {
+	if since.IsZero() && time.Since(c.login.refusedAt.Load()) > retryLoginAfter {
 		return false
 	}
 	o := c.view.Load().findOutage()
 	switch {
 	case o == nil, o.allowsWeakReads && !needsLeader:
 		return false
-	case errors.Is(o.cause, errLoginRefused):
+	case errors.Is(o.cause, errLogin):
 		return true
 	case since.IsZero():
 		return false

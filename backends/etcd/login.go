@@ -13,6 +13,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
 )
 
 // retryLoginAfter is how long a refused password is not offered again. Each check costs a member about 0.1 s of CPU.
@@ -22,43 +23,34 @@ var (
 	// errLogin marks a call that was not applied, because the login failed.
 	errLogin        = errors.New("cannot log in")
 	errLoginRefused = fmt.Errorf("%w: etcd refuses the name or password of --etcd-username", errLogin)
+	errLoginNeeded  = fmt.Errorf("%w: etcd has logins turned on, so set --etcd-username", errLogin)
 )
 
-// login is the sidecar's own login, which all its links share.
+// login is the sidecar's own login.
 type login struct {
 	credentials func() (username, password string)
-	refused     atomic.Pointer[refusedLogin]
+	// refusedAt is when any link last had it refused.
+	refusedAt atomic.Time
 }
 
-type refusedLogin struct {
-	request *pb.AuthenticateRequest
-	at      time.Time
-}
-
-// newToken logs in through a connection. The token is empty if etcd has logins turned off.
-func (l *login) newToken(ctx context.Context, conn *grpc.ClientConn) (string, error) {
+// newToken logs in. The token is empty if etcd has logins turned off. The caller must hold the turn.
+func (c *loggedIn) newToken(ctx context.Context) (string, error) {
 	request := &pb.AuthenticateRequest{}
-	request.Name, request.Password = l.credentials()
-	if l.wasJustRefused(request) {
+	request.Name, request.Password = c.login.credentials()
+	if proto.Equal(request, c.refused) && time.Since(c.refusedAt) < retryLoginAfter {
 		return "", errLoginRefused
 	}
-	granted, err := pb.NewAuthClient(conn).Authenticate(requiringLeader(ctx), request)
+	granted, err := pb.NewAuthClient(c.ClientConn).Authenticate(requiringLeader(ctx), request)
 	switch {
 	case isOneOf(err, rpctypes.ErrAuthFailed):
-		l.refused.Store(&refusedLogin{request: request, at: time.Now()})
+		c.refused = request
+		c.refusedAt = time.Now()
+		c.login.refusedAt.Store(c.refusedAt)
 		return "", errLoginRefused
 	case err != nil && !isOneOf(err, rpctypes.ErrAuthNotEnabled):
 		return "", fmt.Errorf("%w: %w", errLogin, err)
 	}
 	return granted.GetToken(), nil
-}
-
-func (l *login) wasJustRefused(request *pb.AuthenticateRequest) bool {
-	last := l.refused.Load()
-	if last == nil || time.Since(last.at) >= retryLoginAfter {
-		return false
-	}
-	return last.request.Name == request.Name && last.request.Password == request.Password
 }
 
 // loggedIn is a connection whose unary calls carry the sidecar's own token.
@@ -68,6 +60,10 @@ type loggedIn struct {
 	token atomic.Pointer[string]
 	// turn is held by the one call that logs in.
 	turn chan struct{}
+	// refused is the login that was last refused here.
+	// Other links try it for themselves, since this one may lead to a stranger.
+	refused   *pb.AuthenticateRequest
+	refusedAt time.Time
 }
 
 // Invoke renews the token once if etcd finds it too old. Such a call was not applied.
@@ -101,7 +97,7 @@ func (c *loggedIn) currentToken(ctx context.Context) (*string, error) {
 	if token := c.token.Load(); token != nil {
 		return token, nil // another call has just logged in
 	}
-	token, err := c.login.newToken(ctx, c.ClientConn)
+	token, err := c.newToken(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -46,7 +46,7 @@ func (c *Cluster) Inspect(ctx context.Context) (api.Health, error) {
 		return s != nil && s.Leader == s.Header.MemberId
 	})
 	if leaderIndex < 0 {
-		return health, errNoLeader
+		return health, errors.New("no member says that it leads; some releases of etcd tell only the root role")
 	}
 	leader := statuses[leaderIndex]
 	health.Leader = v.members[leaderIndex].name
@@ -155,7 +155,7 @@ func (c *Cluster) LongestLease(ctx context.Context) (time.Duration, error) {
 
 // Move implements [api.Cluster].
 func (c *Cluster) Move(ctx context.Context, name string) error {
-	froleader, err := c.toLeader()
+	leader, err := c.toLeader()
 	if err != nil {
 		return err
 	}
@@ -163,7 +163,7 @@ func (c *Cluster) Move(ctx context.Context, name string) error {
 	defer v.pollAll()
 	for _, to := range v.members {
 		if to.name == name {
-			_, err := pb.NewMaintenanceClient(froleader).MoveLeader(ctx, &pb.MoveLeaderRequest{TargetID: to.memberID})
+			_, err := pb.NewMaintenanceClient(leader).MoveLeader(ctx, &pb.MoveLeaderRequest{TargetID: to.memberID})
 			return err
 		}
 	}

@@ -52,7 +52,7 @@ func (c *Cluster) readMetrics(l *link) string {
 		},
 	}
 	if request.URL.Scheme == "https" {
-		transport.TLSClientConfig = c.config.TLS(request.URL.Hostname())
+		transport.TLSClientConfig = c.tlsFor(request.URL.Hostname())
 	}
 	page, _ := fetch.Body(transport, request, 16<<20)
 	return string(page)

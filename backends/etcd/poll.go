@@ -3,6 +3,7 @@ package etcd
 import (
 	"context"
 	"errors"
+	"strings"
 	"time"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
@@ -35,12 +36,16 @@ type memberStatus struct {
 
 // poller polls one link.
 type poller struct {
+	cluster        *Cluster
 	link           *link
 	statusDeniedAt time.Time
+	// While Status is denied, leads is what the member's metrics said in that term.
+	leads  bool
+	inTerm uint64
 }
 
 func (c *Cluster) keepPolling(l *link) {
-	p := poller{link: l}
+	p := poller{cluster: c, link: l}
 	for isFirst := true; ; isFirst = false {
 		began := time.Now()
 		if p.poll(c.config.ConnectTimeout) {
@@ -83,7 +88,7 @@ func (p *poller) askStatus(ctx context.Context) (_ memberStatus, roundTrip time.
 }
 
 // inferStatus does without the Status call, which some releases of etcd keep for the root role.
-// It learns all but who leads.
+// Then only the leader itself tells who leads, by its metrics.
 func (p *poller) inferStatus(ctx context.Context) (_ memberStatus, roundTrip time.Duration, _ error) {
 	// A member lists the others from memory. Only a read shows whether its storage answers.
 	probe := &pb.RangeRequest{Key: probeKey, Serializable: true, CountOnly: true}
@@ -100,6 +105,13 @@ func (p *poller) inferStatus(ctx context.Context) (_ memberStatus, roundTrip tim
 	}
 	s := statusOf(list.GetHeader())
 	s.hasLeader = hasLeader
+	if hasLeader && s.term != p.inTerm {
+		p.leads = strings.Contains(p.cluster.readMetrics(p.link), "\netcd_server_is_leader 1\n")
+		p.inTerm = s.term
+	}
+	if hasLeader && p.leads {
+		s.leaderID = s.memberID
+	}
 	return s, took, err
 }
 

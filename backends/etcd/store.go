@@ -183,7 +183,7 @@ func (a *answer[R]) asStoreError() error {
 		kind = keyvalue.ErrUnknown
 	case isOneOf(a.err, rpctypes.ErrRequestTooLarge), oversize(a.err) > 0:
 		kind = keyvalue.ErrTooLarge
-	case errors.Is(a.err, errLoginRefused), s.Code() == codes.PermissionDenied, isTokenError(a.err):
+	case errors.Is(a.err, errLogin), s.Code() == codes.PermissionDenied, isTokenError(a.err):
 		kind = keyvalue.ErrForbidden
 	}
 	return fmt.Errorf("%w: %s", kind, s.Message())

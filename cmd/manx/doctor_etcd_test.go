@@ -156,7 +156,7 @@ func TestDoctorChecksEtcdsLogin(t *testing.T) {
 		return rpctypes.ErrGRPCPermissionDenied
 	}))
 	requireLogins(t.Context(), member)
-	expectDoctor(t, endpoints+etcdLogin, 0, "warn  status", "3.6.0 to 3.6.11", "only Status would tell", "ok    read")
+	expectDoctor(t, endpoints+etcdLogin, 0, "warn  status", "3.6.0 to 3.6.11", "solo leads", "ok    read")
 }
 
 func TestDoctorChecksEtcdsTLS(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/manx-proxy/manx/internal/lab/stocketcd"
 	"github.com/manx-proxy/manx/internal/testkit/cqltest"
@@ -81,11 +82,11 @@ func TestSidecarFollowsARestoredEtcdAndSaysSo(t *testing.T) {
 
 func TestStrangerAtAMembersAddressGetsNoRequest(t *testing.T) {
 	s := startStockEtcd(t, stocketcd.Options{})
-	sidecar := s.startSidecar(s.Members[1:2])
+	sidecar := s.startSidecar(s.Members)
 	f := frontOf(t, sidecar)
 	f.checkServes("ours")
 
-	// The endpoint stays dead, and another cluster takes over the address that a member advertised.
+	// Two endpoints stay dead, and another cluster takes over the address of the third.
 	for _, m := range s.Members {
 		m.Kill()
 	}
@@ -94,7 +95,11 @@ func TestStrangerAtAMembersAddressGetsNoRequest(t *testing.T) {
 	cqltest.Eventually(t, "it names the stranger", func() bool {
 		return strings.Contains(sidecar.Log.String(), "belongs to cluster")
 	})
-	f.expect(503, "PUT", "k", "ours")
+	const longerThanARestoreTakes = 7 * time.Second
+	for began := time.Now(); time.Since(began) < longerThanARestoreTakes; {
+		f.expect(503, "PUT", "k", "ours")
+		cqltest.Eventually(t, "the stranger is asked who it is", s.getsCall(s.Members[0], "Status"))
+	}
 	f.expect(503, "GET", "k?consistency=weak", "")
 	if writes := s.calls(s.Members[0], "Txn"); writes > 0 {
 		t.Errorf("the stranger got %v writes", writes)
@@ -107,7 +112,7 @@ func TestEtcdThatDeniesItsStatusIsServed(t *testing.T) {
 		m.DeniesStatus.Store(true)
 	}
 	f := frontOf(t, cqltest.StartSidecar(t, "--etcd-endpoints", c.Members[0].URL()))
-	f.checkServes("before")
+	cqltest.Eventually(t, "writes go to the leader", func() bool { return f.checkServes("before") == "a" })
 	c.Members[0].Kill()
 	if got := f.expect(200, "GET", "k", "").Body(); string(got) != "before" {
 		t.Errorf("after the leader's death, read %q", got)
@@ -165,4 +170,12 @@ func awaitReady(t *testing.T, sidecar *cqltest.Sidecar) {
 		_, err := cqltest.Fetch(t, "http://"+sidecar.Admin.String()+"/readiness")
 		return err == nil
 	})
+}
+
+func TestFrozenFirstEndpointDoesNotHoldUpTheStart(t *testing.T) {
+	s := startStockEtcd(t, stocketcd.Options{})
+	leader := s.leader()
+	frozen := s.Followers(leader)[0]
+	frozen.Freeze()
+	frontOf(t, s.startSidecar([]*stocketcd.Member{frozen, leader}, neverGiveUp...)).checkServes("v")
 }

@@ -91,6 +91,12 @@ func (s *stockEtcd) calls(m *stocketcd.Member, method string) float64 {
 	return 0
 }
 
+// getsCall returns a condition that holds once a member has had one more call of a method.
+func (s *stockEtcd) getsCall(m *stocketcd.Member, method string) func() bool {
+	before := s.calls(m, method)
+	return func() bool { return s.calls(m, method) > before }
+}
+
 func (s *stockEtcd) leader() *stocketcd.Member {
 	s.t.Helper()
 	leader, err := s.AwaitLeader(s.t.Context())

@@ -109,7 +109,7 @@ func checkStatusCall(reached []etcd.SurveyedMember) []finding {
 	}
 	return []finding{warned("status", "the login may not call Status on "+strings.Join(denying, ", ")+
 		", which etcd 3.4.42 to 3.4.45, 3.5.28 to 3.5.31 and 3.6.0 to 3.6.11 keep for the root role. "+
-		"The sidecar works, but cannot ask there who leads, and the version and alarms go unchecked; "+
+		"The sidecar works, and finds the leader by its metrics, but the version and alarms go unchecked; "+
 		"upgrade etcd past those releases, or grant the login the root role")}
 }
 

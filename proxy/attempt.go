@@ -45,6 +45,8 @@ const (
 	// Unsent means that the request never left, as its connection filled up or broke just then.
 	// The replica may be tried again.
 	Unsent
+	// RejectedHere is like Rejected, but another replica may accept the request, as one that still knows a token.
+	RejectedHere
 )
 
 // Result is the end of an attempt.
@@ -124,9 +126,9 @@ func (d *Dispatcher) conclude(a Attempt, outcome Outcome, answer answer, now tim
 		return d.settle(c, passOn, endedInClientError, now)
 	case isWrite && outcome.mayHaveApplied():
 		c.mayBeApplied = true
-		c.noteError(answer, a.replica) // even if there is none, so that an earlier refusal goes
+		c.noteError(outcome, answer, a.replica) // even if there is none, so that an earlier refusal goes
 	case !c.mayBeApplied && !answer.isEmpty():
-		c.noteError(answer, a.replica)
+		c.noteError(outcome, answer, a.replica)
 	}
 	switch {
 	case c.inFlight > 0: // another attempt may yet succeed
@@ -145,7 +147,8 @@ func (d *Dispatcher) conclude(a Attempt, outcome Outcome, answer answer, now tim
 	}
 }
 
-func (c *Call) noteError(answer answer, from *Replica) {
+func (c *Call) noteError(outcome Outcome, answer answer, from *Replica) {
+	c.isClientError = outcome == RejectedHere
 	c.lastError = answer.kept()
 	c.lastErrorFrom = from
 }
@@ -155,7 +158,7 @@ func (o Outcome) mayHaveApplied() bool { return o == Failed || o == Faulted || o
 // mayRetry holds the rule that nothing that may have been applied is sent twice, unless that does no harm.
 func (c *Call) mayRetry(outcome Outcome) bool {
 	switch outcome {
-	case Unsent, Declined:
+	case Unsent, Declined, RejectedHere:
 		return true
 	case Unavailable:
 		return !c.metUnavailable
@@ -170,7 +173,7 @@ func (o Outcome) merit() selector.Outcome {
 	switch o {
 	case Served:
 		return selector.Served
-	case Rejected, Unsent:
+	case Rejected, RejectedHere, Unsent:
 		return selector.Unrelated
 	case Lost:
 		return selector.Lost

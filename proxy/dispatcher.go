@@ -179,6 +179,9 @@ func (d *Dispatcher) giveUp(c *Call, failure Failure, now time.Duration) step {
 	switch {
 	case !c.lastError.isEmpty():
 		passOn := step{action: reply, answer: c.lastError, Attempt: Attempt{replica: c.lastErrorFrom}}
+		if c.isClientError {
+			return d.settle(c, passOn, endedInClientError, now)
+		}
 		return d.settle(c, passOn, endedInReplicaError, now)
 	case c.lost:
 		return d.settle(c, step{action: fail, failure: Unanswered}, Ending(Unanswered), now)

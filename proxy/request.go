@@ -108,6 +108,7 @@ type progress struct {
 	// lastError is the newest error reply, to give if no other replica does better.
 	lastError     answer
 	lastErrorFrom *Replica
+	isClientError bool
 	parked        bool
 	awaitsTurn    bool
 	// takesBehind is set once the call has waited long enough for a replica that is not [Behind].

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
@@ -24,8 +25,8 @@ const (
 )
 
 var (
-	errDeposed  = status.Error(codes.Unavailable, "the leader was replaced before it answered")
 	errStranger = status.Error(codes.Unavailable, "another cluster has taken over the member's address")
+	errLeft     = status.Error(codes.Unavailable, "manx: the member has stalled, or is cut off or gone")
 )
 
 // Send implements [proxy.TypedRequest].
@@ -46,61 +47,87 @@ func (r *request[R]) attempt(replica *proxy.Replica) proxy.TypedResult[answer[R]
 	var trailer metadata.MD
 	var server peer.Peer // which gRPC fills in once the call has a stream
 	reply, err := r.call(v, l, grpc.Trailer(&trailer), grpc.Peer(&server))
-	outcome := judge(err, r.isWrite(), server.Addr != nil)
-	// A read that only the leader can answer, or that no other member could, may go to the same one again.
-	isPassing := outcome == proxy.Faulted && !r.isWrite() && status.Code(err) == codes.Unavailable
-	if isPassing && (r.needsLeader() || !v.hasOtherThan(m)) {
-		outcome = proxy.Unsent
+	result := proxy.TypedResult[answer[R]]{Outcome: proxy.Served, Feedback: feedbackOf(trailer)}
+	result.Reply = &answer[R]{reply: reply, member: m.name, err: err}
+	if err == nil {
+		return result
 	}
-	result := proxy.TypedResult[answer[R]]{Outcome: outcome, Feedback: feedbackOf(trailer)}
-	if outcome == proxy.Unsent || outcome == proxy.Faulted {
+	hadStream := server.Addr != nil
+	result.Outcome = r.judge(err, hadStream, v, m)
+	if result.Outcome == proxy.Unsent || result.Outcome == proxy.Faulted {
 		l.doubt()
 		v.pollAll()
 	}
-	if outcome == proxy.Unsent {
+	if result.Outcome == proxy.Unsent {
 		r.setback.Store(err)
+		result.Reply = nil
 		return result
 	}
-	mayBeApplied := r.isWrite() && outcome == proxy.Faulted
-	result.Reply = &answer[R]{reply: reply, member: m.name, err: err, mayBeApplied: mayBeApplied}
+	r.refusedAt.Store(time.Now())
+	result.Reply.mayBeApplied = r.route == Write && hadStream && !isRefusal(err)
 	return result
 }
 
 // call makes one attempt, and learns what its reply says of the cluster.
 func (r *request[R]) call(v *view, l *link, options ...grpc.CallOption) (R, error) {
-	ctx, cancel := context.WithDeadline(l.ctx, r.deadline)
-	defer cancel()
-	if r.needsLeader() {
+	ctx, cancel := context.WithCancelCause(r.ctx)
+	defer cancel(nil)
+	if r.route != Write {
+		defer context.AfterFunc(l.stint.Load().ctx, func() { cancel(errLeft) })()
+	}
+	if r.route.needsLeader() {
+		defer r.cancelOnElection(ctx, cancel, v, l)()
 		ctx = requiringLeader(ctx)
-		defer context.AfterFunc(v.reign.ctx, func() {
-			if r.isWrite() {
-				awaitLoss(ctx, l)
-			}
-			cancel()
-		})()
 	}
 	sentAt := time.Now()
 	l.beginCall()
 	reply, err := r.invoke(ctx, l, options...)
 	l.endCall(err == nil)
 	if err != nil {
-		isDeposed := status.Code(err) == codes.Canceled && v.reign.ctx.Err() != nil
-		if isDeposed {
-			err = errDeposed
-		}
-		return reply, err
+		return reply, explainCancellation(ctx, err)
 	}
 	header := reply.GetHeader()
-	if header != nil && header.ClusterId != v.clusterID {
+	if header.GetClusterId() != 0 && header.GetClusterId() != v.clusterID {
 		return reply, errStranger
 	}
 	if header.GetRaftTerm() > v.reign.term {
 		v.pollAll()
 	}
-	if r.needsLeader() {
+	if r.route.needsLeader() {
 		l.noteProof(sentAt)
 	}
 	return reply, nil
+}
+
+// cancelOnElection ends an attempt that a new leader has made futile, with the error that etcd would give later.
+func (r *request[R]) cancelOnElection(
+	ctx context.Context, cancel context.CancelCauseFunc, v *view, l *link,
+) (stop func() bool) {
+	return context.AfterFunc(v.reign.ctx, func() {
+		if r.route != Write {
+			cancel(rpctypes.ErrGRPCLeaderChanged)
+			return
+		}
+		awaitLoss(ctx, l)
+		cancel(rpctypes.ErrGRPCTimeoutDueToLeaderFail)
+	})
+}
+
+// explainCancellation replaces the error of a call that the sidecar has ended, or whose link it has closed.
+// A client must get Canceled only for what it has cancelled itself.
+func explainCancellation(ctx context.Context, err error) error {
+	if status.Code(err) != codes.Canceled {
+		return err
+	}
+	cause := context.Cause(ctx)
+	switch {
+	case cause == nil:
+		return errLeft
+	case status.Code(cause) == codes.Unavailable:
+		return cause
+	default:
+		return err
+	}
 }
 
 // awaitLoss returns once a write from before an election is unlikely to get an answer.

@@ -17,6 +17,10 @@ import (
 
 const (
 	maxReplyBytes = 64 << 20
+	// The windows are fixed, since gRPC would otherwise follow most replies with a ping to measure the path.
+	// A stream's is what a client that does not read can make the sidecar hold; a larger message widens it.
+	streamWindow     = 256 << 10
+	connectionWindow = 16 << 20
 	// pingEvery is the least that gRPC's client allows, and more than the 5 s that etcd demands.
 	pingEvery = 10 * time.Second
 )
@@ -44,6 +48,8 @@ func (c *Cluster) dial(address string, onSocket func()) (*grpc.ClientConn, error
 		grpc.WithTransportCredentials(transport),
 		grpc.WithContextDialer(dialer),
 		grpc.WithDisableRetry(),
+		grpc.WithStaticStreamWindowSize(streamWindow),
+		grpc.WithStaticConnWindowSize(connectionWindow),
 		grpc.WithConnectParams(grpc.ConnectParams{Backoff: redialing, MinConnectTimeout: c.config.ConnectTimeout}),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingEvery, Timeout: c.config.ConnectTimeout}),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReplyBytes)))

@@ -23,6 +23,8 @@ const (
 	logOutageAfter = 2 * time.Second
 )
 
+var errNoLeader = errors.New("no etcd member leads")
+
 // health is how the cluster was at the last look.
 type health struct {
 	// answeredAt is when a member was last seen up.
@@ -32,6 +34,8 @@ type health struct {
 	// These belong to the goroutine that looks: the members that are down, and the outage, as they were logged.
 	loggedDown   map[identity]bool
 	loggedOutage string
+	// So does this: the links whose members knew no leader at the last look.
+	leaderless map[*link]bool
 }
 
 // outage is why requests cannot be served.
@@ -96,9 +100,9 @@ func (v *view) findOutage() *outage {
 	case !o.allowsWeakReads:
 		o.cause = fmt.Errorf("no etcd member answers: %s", strings.Join(troubles, "; "))
 	case len(troubles) > 0:
-		o.cause = fmt.Errorf("no etcd member leads, and %s", strings.Join(troubles, "; "))
+		o.cause = fmt.Errorf("%w, and %s", errNoLeader, strings.Join(troubles, "; "))
 	default:
-		o.cause = errors.New("no etcd member leads")
+		o.cause = errNoLeader
 	}
 	return o
 }
@@ -151,6 +155,7 @@ func (c *Cluster) watchHealth() {
 		v := c.view.Load()
 		c.lookAtMembers(v)
 		c.lookForOutage(v)
+		c.clearUnfitLinks(v)
 		if !pause.For(c.ctx, pollEvery) {
 			return
 		}
@@ -195,4 +200,23 @@ func (c *Cluster) lookForOutage(v *view) {
 		h.loggedOutage = o.cause.Error()
 		c.config.Log.Error("etcd cannot serve requests", "cause", o.cause)
 	}
+}
+
+// clearUnfitLinks sends reads and watches away from a link that has long stalled, or whose member has been without
+// a leader for two looks. While no member is fit, they might as well stay.
+func (c *Cluster) clearUnfitLinks(v *view) {
+	h := &c.health
+	hasFitMember := h.outageSince.Load().IsZero()
+	leaderless := map[*link]bool{}
+	for _, m := range v.members {
+		for _, l := range m.links {
+			s, _ := l.lastStatus()
+			leaderless[l] = hasFitMember && !s.hasLeader
+			isUnfit := l.silence() >= downAfterSilence || (leaderless[l] && h.leaderless[l])
+			if isUnfit && hasFitMember {
+				l.stint.Swap(newPeriod()).end()
+			}
+		}
+	}
+	h.leaderless = leaderless
 }

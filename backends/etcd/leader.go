@@ -35,7 +35,7 @@ func (v *view) learnLeader(statuses []memberStatus, old *view) {
 	if isSameCluster && (!best.hasLeader || best.term == old.reign.term) {
 		v.reign = old.reign
 	} else {
-		v.reign = newReign(best.term)
+		v.reign = &reign{period: newPeriod(), term: best.term}
 	}
 }
 

@@ -37,6 +37,8 @@ type link struct {
 	polled chan struct{}
 	// sockets counts the sockets that conn has had.
 	sockets atomic.Int64
+	// stint ends when the reads and watches on the link had better go elsewhere. The next begins at once.
+	stint atomic.Pointer[period]
 
 	mu sync.Mutex
 	// status is from the last poll that succeeded, on the socket of that number.
@@ -70,6 +72,7 @@ func (c *Cluster) openLink(url string) (*link, error) {
 		return nil, err
 	}
 	l.conn = conn
+	l.stint.Store(newPeriod())
 	l.own = &loggedIn{ClientConn: conn, login: &c.login, turn: make(chan struct{}, 1)}
 	l.ctx, l.close = context.WithCancel(c.ctx)
 	l.watchdog = time.AfterFunc(time.Hour, l.checkQuiet)

@@ -84,6 +84,23 @@ func (c *loggedIn) Invoke(ctx context.Context, method string, request, reply any
 	}
 }
 
+// NewStream first makes sure of the token, since a stream cannot be tried again.
+func (c *loggedIn) NewStream(
+	ctx context.Context, description *grpc.StreamDesc, method string, options ...grpc.CallOption,
+) (grpc.ClientStream, error) {
+	if c.login.credentials == nil {
+		return c.ClientConn.NewStream(ctx, description, method, options...)
+	}
+	if _, err := pb.NewKVClient(c).Range(ctx, localProbe); err != nil && !isDenied(err) {
+		return nil, err
+	}
+	token, err := c.currentToken(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return c.ClientConn.NewStream(withToken(ctx, *token), description, method, options...)
+}
+
 func (c *loggedIn) currentToken(ctx context.Context) (*string, error) {
 	if token := c.token.Load(); token != nil {
 		return token, nil

@@ -24,8 +24,6 @@ const (
 	maxLag = 1000
 )
 
-var errNoLeader = errors.New("no member leads")
-
 // Inspect implements [api.Cluster].
 func (c *Cluster) Inspect(ctx context.Context) (api.Health, error) {
 	v := c.view.Load()

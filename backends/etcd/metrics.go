@@ -20,7 +20,7 @@ func (c *Cluster) peerRoundTrips(m *member, v *view) map[string]float64 {
 	l, _ := m.way()
 	sums := map[string]float64{}
 	counts := map[string]float64{}
-	for _, match := range peerMetric.FindAllStringSubmatch(c.readMetrics(l), -1) {
+	for _, match := range peerMetric.FindAllStringSubmatch(c.readPage(l, "/metrics"), -1) {
 		series := sums
 		if match[1] == "count" {
 			series = counts
@@ -37,11 +37,11 @@ func (c *Cluster) peerRoundTrips(m *member, v *view) map[string]float64 {
 	return trips
 }
 
-// readMetrics returns an empty page if there is none.
-func (c *Cluster) readMetrics(l *link) string {
+// readPage returns one of a member's HTTP pages, or nothing if it cannot be read.
+func (c *Cluster) readPage(l *link, path string) string {
 	ctx, cancel := context.WithTimeout(l.ctx, time.Second)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, l.url+"/metrics", nil)
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, l.url+path, nil)
 	if err != nil {
 		return ""
 	}

@@ -24,6 +24,9 @@ const (
 // probeKey is the key that `etcdctl endpoint health` reads. It need not exist, nor be permitted.
 var probeKey = []byte("health")
 
+// localProbe is a read that a member answers by itself.
+var localProbe = &pb.RangeRequest{Key: probeKey, Serializable: true, CountOnly: true}
+
 // memberStatus is what a member says of itself.
 type memberStatus struct {
 	identity
@@ -91,8 +94,7 @@ func (p *poller) askStatus(ctx context.Context) (_ memberStatus, roundTrip time.
 // Then only the leader itself tells who leads, by its metrics.
 func (p *poller) inferStatus(ctx context.Context) (_ memberStatus, roundTrip time.Duration, _ error) {
 	// A member lists the others from memory. Only a read shows whether its storage answers.
-	probe := &pb.RangeRequest{Key: probeKey, Serializable: true, CountOnly: true}
-	if _, err := pb.NewKVClient(p.link.own).Range(ctx, probe); err != nil && !isDenied(err) {
+	if _, err := pb.NewKVClient(p.link.own).Range(ctx, localProbe); err != nil && !isDenied(err) {
 		return memberStatus{}, 0, err
 	}
 	began := time.Now()
@@ -106,7 +108,7 @@ func (p *poller) inferStatus(ctx context.Context) (_ memberStatus, roundTrip tim
 	s := statusOf(list.GetHeader())
 	s.hasLeader = hasLeader
 	if hasLeader && s.term != p.inTerm {
-		p.leads = strings.Contains(p.cluster.readMetrics(p.link), "\netcd_server_is_leader 1\n")
+		p.leads = strings.Contains(p.cluster.readPage(p.link, "/metrics"), "\netcd_server_is_leader 1\n")
 		p.inTerm = s.term
 	}
 	if hasLeader && p.leads {

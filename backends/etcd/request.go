@@ -12,11 +12,14 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/manx-proxy/manx/proxy"
-	"github.com/manx-proxy/manx/selector"
 )
 
-// requestOverhead is roughly what a request holds besides its message.
-const requestOverhead = 1024
+const (
+	// requestOverhead is roughly what a request holds besides its message.
+	requestOverhead = 1024
+	// secondOpinionWait is how long a request that has one member's error waits for another member to be free.
+	secondOpinionWait = 100 * time.Millisecond
+)
 
 var (
 	errOverloaded = errors.New("etcd cannot keep up")
@@ -30,10 +33,10 @@ type headed interface {
 
 // operation is a unary call, and what routing needs to know of it.
 type operation[R headed] struct {
-	// class is WeakRead for what any member can answer, StrongRead for a read through the leader, or Write.
-	class    selector.Class
-	size     int
-	deadline time.Time
+	route Route
+	size  int
+	// refusesToWait is set if the client wants an error at once while no member leads.
+	refusesToWait bool
 	// isAbandoned may be nil.
 	isAbandoned func() bool
 	invoke      func(context.Context, *link, ...grpc.CallOption) (R, error)
@@ -54,36 +57,53 @@ type request[R headed] struct {
 	proxy.Call
 	operation[R]
 	cluster *Cluster
-	done    chan *answer[R]
+	// ctx is that of the attempts. It outlives the answer, so that a hedge's loser shows how slow its member is.
+	ctx    context.Context
+	cancel context.CancelFunc
+	done   chan *answer[R]
 	// looks counts the dispatcher's looks at the request, under its lock.
 	looks int
 	// setback is why the last attempt that could be repeated failed.
 	setback atomic.Error
+	// refusedAt is when a member last answered with an error.
+	refusedAt atomic.Time
 }
 
 // run returns once the operation has its answer. The cluster must be connected.
-func run[R headed](c *Cluster, op operation[R]) *answer[R] {
+func run[R headed](ctx context.Context, c *Cluster, op operation[R]) *answer[R] {
 	v := c.view.Load()
 	r := &request[R]{operation: op, cluster: c, done: make(chan *answer[R], 1)}
 	r.Call = proxy.Call{
 		Group:         v.group,
 		CurrentGroup:  c.currentGroup,
-		Class:         op.class,
-		Repeatable:    op.class != selector.Write,
-		Hedgeable:     op.class != selector.Write,
-		Pinned:        r.needsLeader() && !v.isLeaderHidden, // otherwise ranking finds it, as the quickest
+		Class:         classes[op.route],
+		Repeatable:    op.route != Write,
+		Hedgeable:     op.route.isHedged(),
+		Pinned:        op.route != Serializable && !v.isLeaderHidden,
 		AvoidsStalled: true,
 		Size:          op.size + requestOverhead,
-		Timeout:       time.Until(op.deadline),
+		Timeout:       c.config.RequestTimeout,
 	}
+	r.ctx, r.cancel = detach(ctx)
 	proxy.SubmitTyped(c.config.Dispatcher, &r.Call, r, nil)
-	return <-r.done
+	select {
+	case a := <-r.done:
+		return a
+	case <-ctx.Done():
+		r.cancel()
+		return <-r.done
+	}
+}
+
+// detach returns a context with the values and the deadline of another, but not its cancellation.
+func detach(ctx context.Context) (context.Context, context.CancelFunc) {
+	if deadline, has := ctx.Deadline(); has {
+		return context.WithDeadline(context.WithoutCancel(ctx), deadline)
+	}
+	return context.WithCancel(context.WithoutCancel(ctx))
 }
 
 func (c *Cluster) currentGroup() *proxy.Group { return c.view.Load().group }
-
-func (r *request[R]) needsLeader() bool { return r.class != selector.WeakRead }
-func (r *request[R]) isWrite() bool     { return r.class == selector.Write }
 
 // Reach implements [proxy.TypedRequest].
 func (r *request[R]) Reach(replica *proxy.Replica) proxy.Reach {
@@ -92,19 +112,11 @@ func (r *request[R]) Reach(replica *proxy.Replica) proxy.Reach {
 	if m == nil {
 		return proxy.Stalled // it has left the cluster, and what it owes is better asked of another
 	}
-	l, reach := m.way()
-	switch {
-	case reach == proxy.Down && !v.hasOtherThan(m):
+	_, reach := r.cluster.reachOn(r.route, v, m)
+	if reach == proxy.Down && !v.hasOtherThan(m) {
 		return proxy.Soon // Abandoned decides for how long
-	case reach != proxy.Ready:
-		return reach
-	case l.isDoubted():
-		return proxy.Soon
-	case r.needsLeader():
-		return r.cluster.reachLeaderThrough(v, m, l, r.isWrite())
-	default:
-		return proxy.Ready
 	}
+	return reach
 }
 
 // hasOtherThan reports whether another member's link is not down.
@@ -120,15 +132,26 @@ func (v *view) hasOtherThan(m *member) bool {
 // Abandoned implements [proxy.TypedRequest].
 func (r *request[R]) Abandoned() bool {
 	r.looks++
-	hasWaited := r.looks > 1
-	if hasWaited && r.isAbandoned != nil && r.isAbandoned() {
+	if r.looks > 1 && r.hasWaitedEnough() {
 		return true
 	}
-	return r.cluster.ctx.Err() != nil || r.cluster.isHopeless(r.needsLeader())
+	return r.ctx.Err() != nil || r.cluster.ctx.Err() != nil || r.cluster.isHopeless(r.route.needsLeader())
+}
+
+func (r *request[R]) hasWaitedEnough() bool {
+	refusedAt := r.refusedAt.Load()
+	switch {
+	case !refusedAt.IsZero() && time.Since(refusedAt) > secondOpinionWait:
+		return true
+	case r.refusesToWait && r.cluster.view.Load().findOutage() != nil:
+		return true
+	default:
+		return r.isAbandoned != nil && r.isAbandoned()
+	}
 }
 
 // Release implements [proxy.TypedRequest].
-func (r *request[R]) Release() {}
+func (r *request[R]) Release() { r.cancel() }
 
 // Reply implements [proxy.TypedRequest].
 func (r *request[R]) Reply(reply *answer[R], _ *proxy.Replica, _ *proxy.Batch) { r.done <- reply }

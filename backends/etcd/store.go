@@ -15,7 +15,6 @@ import (
 
 	"github.com/manx-proxy/manx/keyvalue"
 	"github.com/manx-proxy/manx/placement"
-	"github.com/manx-proxy/manx/selector"
 )
 
 const (
@@ -25,27 +24,28 @@ const (
 	replyCopies = 3
 )
 
-var errNoMemory = errors.New("the memory budget has no room for the value")
+var errNoMemory = errors.New("--memory-budget has no room for the value")
 
 // Do implements [keyvalue.Store]. The cluster must be connected.
 func (c *Cluster) Do(op keyvalue.Request) (keyvalue.Response, error) {
 	began := time.Now()
-	deadline := began.Add(c.config.RequestTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), c.config.RequestTimeout)
+	defer cancel()
 	asked := placement.Write
 	do := c.write
 	if op.Verb == keyvalue.Get {
 		asked = placement.Operation(op.Consistency + "-read")
 		do = c.read
 	}
-	response, err := do(&op, deadline)
+	response, err := do(ctx, &op)
 	if err == nil || errors.Is(err, keyvalue.ErrNotFound) || errors.Is(err, keyvalue.ErrMismatch) {
 		c.traffic.measure(asked, time.Since(began))
 	}
 	return response, err
 }
 
-func (c *Cluster) read(op *keyvalue.Request, deadline time.Time) (keyvalue.Response, error) {
-	a := c.readFresh(op, deadline)
+func (c *Cluster) read(ctx context.Context, op *keyvalue.Request) (keyvalue.Response, error) {
+	a := c.readFresh(ctx, op)
 	response := keyvalue.Response{Replica: a.member}
 	switch {
 	case a.err != nil:
@@ -63,15 +63,15 @@ func (c *Cluster) read(op *keyvalue.Request, deadline time.Time) (keyvalue.Respo
 }
 
 // readFresh asks the best member if that could be fresh enough, and the leader if it is not.
-func (c *Cluster) readFresh(op *keyvalue.Request, deadline time.Time) *answer[*pb.RangeResponse] {
+func (c *Cluster) readFresh(ctx context.Context, op *keyvalue.Request) *answer[*pb.RangeResponse] {
 	if needed, isKnown := c.traffic.revisionNeeded(op); isKnown {
-		a := c.readWithinBudget(op, selector.WeakRead, deadline)
+		a := c.readWithinBudget(ctx, op, Serializable)
 		if a.err != nil || a.reply.Header.Revision >= needed {
 			return a
 		}
 	}
 	began := time.Now()
-	a := c.readWithinBudget(op, selector.StrongRead, deadline)
+	a := c.readWithinBudget(ctx, op, Linearizable)
 	if a.err == nil {
 		c.traffic.noteRevision(a.reply.Header.Revision, began)
 	}
@@ -80,21 +80,17 @@ func (c *Cluster) readFresh(op *keyvalue.Request, deadline time.Time) *answer[*p
 
 // readWithinBudget sets memory aside for the reply before it asks. gRPC turns a larger reply away without holding
 // it and tells its size, so the read is then made again with enough.
-func (c *Cluster) readWithinBudget(
-	op *keyvalue.Request, class selector.Class, deadline time.Time,
-) *answer[*pb.RangeResponse] {
-	c.traffic.count(class)
+func (c *Cluster) readWithinBudget(ctx context.Context, op *keyvalue.Request, route Route) *answer[*pb.RangeResponse] {
+	c.traffic.count(route)
 	budget := c.config.Memory
 	if budget == nil {
-		return c.readOnce(op, class, deadline, maxReplyBytes)
+		return c.readOnce(ctx, op, route, maxReplyBytes)
 	}
-	ctx, cancel := context.WithDeadline(c.ctx, deadline)
-	defer cancel()
 	for room := max(int(c.replyRoom.Load()), leastReplyRoom); ; {
 		if !budget.Take(ctx, replyCopies*room) {
 			return &answer[*pb.RangeResponse]{err: errNoMemory}
 		}
-		a := c.readOnce(op, class, deadline, room)
+		a := c.readOnce(ctx, op, route, room)
 		budget.Return(replyCopies * room)
 		needed := oversize(a.err)
 		if needed <= room || needed > maxReplyBytes {
@@ -111,13 +107,12 @@ func (c *Cluster) learnReplySize(bytes int) {
 }
 
 func (c *Cluster) readOnce(
-	op *keyvalue.Request, class selector.Class, deadline time.Time, room int,
+	ctx context.Context, op *keyvalue.Request, route Route, room int,
 ) *answer[*pb.RangeResponse] {
-	request := &pb.RangeRequest{Key: op.Key, Serializable: class == selector.WeakRead}
-	return run(c, operation[*pb.RangeResponse]{
-		class:       class,
+	request := &pb.RangeRequest{Key: op.Key, Serializable: route == Serializable}
+	return run(ctx, c, operation[*pb.RangeResponse]{
+		route:       route,
 		size:        len(op.Key),
-		deadline:    deadline,
 		isAbandoned: op.IsAbandoned,
 		invoke: func(ctx context.Context, l *link, options ...grpc.CallOption) (*pb.RangeResponse, error) {
 			return pb.NewKVClient(l.own).Range(ctx, request, append(options, grpc.MaxCallRecvMsgSize(room))...)
@@ -125,14 +120,13 @@ func (c *Cluster) readOnce(
 	})
 }
 
-func (c *Cluster) write(op *keyvalue.Request, deadline time.Time) (keyvalue.Response, error) {
-	c.traffic.count(selector.Write)
+func (c *Cluster) write(ctx context.Context, op *keyvalue.Request) (keyvalue.Response, error) {
+	c.traffic.count(Write)
 	request := &pb.TxnRequest{Compare: comparison(op.Key, op.Require), Success: []*pb.RequestOp{change(op)}}
 	began := time.Now()
-	a := run(c, operation[*pb.TxnResponse]{
-		class:       selector.Write,
+	a := run(ctx, c, operation[*pb.TxnResponse]{
+		route:       Write,
 		size:        len(op.Key) + len(op.Value),
-		deadline:    deadline,
 		isAbandoned: op.IsAbandoned,
 		invoke: func(ctx context.Context, l *link, options ...grpc.CallOption) (*pb.TxnResponse, error) {
 			return pb.NewKVClient(l.own).Txn(ctx, request, options...)

@@ -8,7 +8,6 @@ import (
 	"github.com/manx-proxy/manx/keyvalue"
 	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/placement"
-	"github.com/manx-proxy/manx/selector"
 )
 
 // traffic is what the sidecar learns from its own requests.
@@ -23,10 +22,11 @@ type traffic struct {
 	latencies map[placement.Operation]api.Latency
 }
 
-var operations = [...]placement.Operation{
-	selector.WeakRead:   placement.WeakRead,
-	selector.StrongRead: placement.StrongRead,
-	selector.Write:      placement.Write,
+// operations are the routes that the optimizer weighs.
+var operations = map[Route]placement.Operation{
+	Serializable: placement.WeakRead,
+	Linearizable: placement.StrongRead,
+	Write:        placement.Write,
 }
 
 func (t *traffic) noteRevision(revision int64, beganAt time.Time) {
@@ -55,13 +55,13 @@ func (t *traffic) revisionNeeded(op *keyvalue.Request) (int64, bool) {
 }
 
 // count records a trip as it is really made. So a bounded read counts as a weak one, a strong one, or both.
-func (t *traffic) count(class selector.Class) {
+func (t *traffic) count(route Route) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.counts == nil {
 		t.counts = map[placement.Operation]float64{}
 	}
-	t.counts[operations[class]]++
+	t.counts[operations[route]]++
 }
 
 // measure records how long a client waited for what it asked.

@@ -37,18 +37,21 @@ type member struct {
 	links []*link
 }
 
-// reign is the time for which one member leads.
-type reign struct {
-	term uint64
-	// ctx ends when the next leader is known.
+// period is a stretch of time whose end calls can watch for.
+type period struct {
 	ctx context.Context
 	end context.CancelFunc
 }
 
-func newReign(term uint64) *reign {
-	r := &reign{term: term}
-	r.ctx, r.end = context.WithCancel(context.Background())
-	return r
+func newPeriod() *period {
+	ctx, end := context.WithCancel(context.Background())
+	return &period{ctx: ctx, end: end}
+}
+
+// reign is the period for which one member leads. It ends when the next leader is known.
+type reign struct {
+	*period
+	term uint64
 }
 
 func (v *view) database() string { return fmt.Sprintf("etcd/%x", v.clusterID) }

@@ -108,6 +108,7 @@ func (cl *commandLine) runCommand(ctx context.Context, path string, log *slog.Lo
 			log.Info("serving",
 				portAttr("cql", r.CQL),
 				portAttr("kv", r.KeyValue),
+				portAttr("etcd", r.EtcdPort),
 				portAttr("admin", r.Admin),
 				"version", version.String())
 		})

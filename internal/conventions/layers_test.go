@@ -42,7 +42,7 @@ var layers = []struct {
 	{"services", group{"optimizer"}},
 	{"fronts", fronts},
 	{"backends", backends},
-	{"wire formats", group{"internal/cql/..."}},
+	{"wire formats", group{"internal/cql/...", "internal/etcdwire"}},
 	{"quorums and messages", group{"quorum", "keyvalue", "optimizer/api"}},
 	{"dispatch", group{"proxy"}},
 	{"pure packages", pure},
@@ -122,7 +122,9 @@ var forbiddenLinks = []struct{ from, to group }{
 	{backends, group{"optimizer", "github.com/valyala/fasthttp/...", "github.com/prometheus/..."}},
 	{group{"backends/etcd/..."}, group{"backends/cassandra/...", "internal/cql/..."}},
 	{group{"backends/cassandra/..."}, group{"backends/etcd/...", "go.etcd.io/..."}},
-	{group{"cmd/manx", "inprocess"}, group{"bench/...", "internal/testkit/...", "go.etcd.io/etcd/server/..."}},
+	{group{"cmd/manx", "inprocess"}, group{"bench/...", "internal/lab/...", "internal/testkit/..."}},
+	// The messages of the lock and election services are in the server's module, but bring none of the server.
+	{group{"cmd/manx", "inprocess"}, group{"go.etcd.io/etcd/server/v3/etcdserver", "go.etcd.io/bbolt/..."}},
 }
 
 func TestPackagesLinkOnlyWhatTheyMay(t *testing.T) {

@@ -61,6 +61,9 @@ func (s *sidecar) snapshot() status.Snapshot {
 	if table := s.table.Load(); table != nil {
 		snapshot.Quorums = table.Status()
 	}
+	if s.etcdFront != nil {
+		snapshot.Etcd = new(s.etcdFront.Stats())
+	}
 	if s.etcd != nil {
 		maps.Copy(snapshot.Leaders, s.etcd.Leaders())
 	}

@@ -17,6 +17,11 @@ func (s *sidecar) serveKeyValue(ctx context.Context) error {
 	if s.store == nil {
 		return nil
 	}
+	if s.KeepsKeyValueClosed() {
+		s.log.Info("the key-value port stays closed, since it would lend the sidecar's etcd login to anybody; " +
+			"--kv-token opens it")
+		return nil
+	}
 	token, err := secrets.Text(s.log, settings.Token, settings.TokenFile)
 	if err != nil {
 		return fmt.Errorf("%w; check --kv-token-file", err)
@@ -57,6 +62,19 @@ func (s *sidecar) serveCQL(ctx context.Context) error {
 	}
 	s.CQL = listener.Addr()
 	s.inBackground(func() { s.cql.Serve(ctx, listener) })
+	return nil
+}
+
+func (s *sidecar) serveEtcd(ctx context.Context) error {
+	if s.etcdFront == nil {
+		return nil
+	}
+	listener, err := listen(ctx, s.EtcdFront.Bind, "--etcd-bind")
+	if err != nil {
+		return err
+	}
+	s.EtcdPort = listener.Addr()
+	s.inBackground(func() { s.etcdFront.Serve(ctx, listener) })
 	return nil
 }
 

@@ -65,7 +65,7 @@ func Access(s *config.Cassandra, log *slog.Logger) (cassandra.Config, error) {
 	return c, nil
 }
 
-// ListenerTLS returns the TLS settings of the CQL port, or nil if it is plain.
+// ListenerTLS returns the TLS settings of the CQL and etcd ports, or nil if they are plain.
 func ListenerTLS(s *config.Settings, log *slog.Logger) (*tls.Config, error) {
 	if s.ProxyCertFile == "" {
 		return nil, nil

@@ -20,13 +20,14 @@ import (
 	"github.com/manx-proxy/manx/optimizer/api"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
+	etcdfront "github.com/manx-proxy/manx/proxy/etcd"
 	"github.com/manx-proxy/manx/quorum"
 )
 
 // Running describes a sidecar that has begun to serve. What it does not have is nil.
 type Running struct {
-	CQL, KeyValue, Admin net.Addr
-	Cluster              *cassandra.Cluster
+	CQL, KeyValue, EtcdPort, Admin net.Addr
+	Cluster                        *cassandra.Cluster
 }
 
 // backend is a store that the sidecar follows.
@@ -49,12 +50,13 @@ type sidecar struct {
 	optimizer  *optimizer.Client
 	backends   []backend
 	// advised are the backends that report to the optimizer.
-	advised []api.Backend
-	leaders *cassandra.Leaders
-	cql     *cql.Server
-	store   keyvalue.Store
-	table   atomic.Pointer[quorum.Table]
-	serving atomic.Bool
+	advised   []api.Backend
+	leaders   *cassandra.Leaders
+	cql       *cql.Server
+	etcdFront *etcdfront.Server
+	store     keyvalue.Store
+	table     atomic.Pointer[quorum.Table]
+	serving   atomic.Bool
 	// stops are run in reverse at the end.
 	stops []func()
 }
@@ -80,6 +82,7 @@ func Run(lifetime context.Context, settings *config.Settings, log *slog.Logger, 
 		s.openTable,
 		s.serveKeyValue,
 		s.serveCQL,
+		s.serveEtcd,
 		s.syncAdvice,
 	}
 	for _, step := range steps {

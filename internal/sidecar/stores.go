@@ -8,6 +8,7 @@ import (
 	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
+	etcdfront "github.com/manx-proxy/manx/proxy/etcd"
 )
 
 func (s *sidecar) connect(context.Context) error {
@@ -49,7 +50,31 @@ func (s *sidecar) connectEtcd() error {
 	s.follow(s.etcd)
 	s.store = s.etcd
 	s.advised = append(s.advised, s.etcd)
-	return nil
+	if s.EtcdFront.Bind == "" {
+		return nil
+	}
+	listenerTLS, err := ListenerTLS(s.Settings, s.log)
+	s.etcdFront = etcdfront.NewServer(etcdfront.Config{
+		Cluster:         s.etcd,
+		TLS:             listenerTLS,
+		Logins:          s.etcdLogins(),
+		MaxRequestSize:  int(s.MaxFrameSize),
+		MaxConnections:  s.MaxConnections,
+		ShutdownTimeout: s.ShutdownTimeout,
+		Log:             s.log,
+	})
+	return err
+}
+
+func (s *sidecar) etcdLogins() etcdfront.Logins {
+	switch {
+	case s.EtcdFront.LendsLogin():
+		return etcdfront.LendLogin
+	case s.Etcd.CertFile != "":
+		return etcdfront.RequireLogins
+	default:
+		return etcdfront.PassLogins
+	}
 }
 
 func (s *sidecar) connectCassandra() error {

@@ -20,7 +20,7 @@ type Settings struct {
 	NumConns   int    `group:"Cluster" default:"1" help:"Connections to each node, for each role, keyspace and protocol in use."`
 	ClientAuth string `group:"Login" default:"passthrough" enum:"passthrough,none" help:"With passthrough, Cassandra checks each client's login. With none, clients get the sidecar's."`
 
-	ProxyCertFile string `group:"TLS from clients" placeholder:"FILE" help:"Certificate of the CQL port, which then requires TLS."`
+	ProxyCertFile string `group:"TLS from clients" placeholder:"FILE" help:"Certificate of the CQL and etcd ports, which then require TLS."`
 	ProxyKeyFile  string `group:"TLS from clients" placeholder:"FILE" help:"Its key."`
 	ProxyCAFile   string `name:"proxy-ca-file" group:"TLS from clients" placeholder:"FILE" help:"Require client certificates from these authorities."`
 
@@ -35,9 +35,10 @@ type Settings struct {
 	MaxSessions    int  `group:"Limits" default:"2000" help:"Combinations of role, keyspace and protocol in use."`
 	MemoryBudget   Size `group:"Limits" placeholder:"SIZE" help:"Memory that the requests and replies of all clients may hold. By default there is no such limit."`
 
-	Etcd     Etcd     `embed:""`
-	KeyValue KeyValue `embed:""`
-	Leaders  Leaders  `embed:""`
+	Etcd      Etcd      `embed:""`
+	EtcdFront EtcdFront `embed:""`
+	KeyValue  KeyValue  `embed:""`
+	Leaders   Leaders   `embed:""`
 
 	Policy      selector.Policy `group:"Routing" default:"c3" enum:"c3,least-outstanding,round-robin,random" help:"How to choose among replicas: ${enum}."`
 	Feedback    bool            `group:"Routing" default:"true" negatable:"" help:"Ask nodes that have the plugin for their queue and service time."`
@@ -71,7 +72,8 @@ func (s *Settings) Validate() error {
 		return err
 	}
 	return firstBroken(
-		s.limitRules(), s.securityRules(), s.Etcd.rules(), s.keyValueRules(), s.memoryRules(), s.Leaders.rules(),
+		s.limitRules(), s.securityRules(), s.Etcd.rules(), s.etcdFrontRules(),
+		s.keyValueRules(), s.memoryRules(), s.Leaders.rules(),
 	)
 }
 
@@ -113,7 +115,7 @@ func (s *Settings) memoryRules() []rule {
 	servesKeyValue := len(s.Etcd.Endpoints) > 0 || s.KeyValue.Table != ""
 	return []rule{
 		{s.MemoryBudget == 0 || s.MemoryBudget >= 1<<20, "--memory-budget must be at least 1MiB, or 0 for none"},
-		atLeast(len(s.ContactPoints) > 0, 4, "--max-frame-size", s.MaxFrameSize),
+		atLeast(len(s.ContactPoints) > 0 || s.EtcdFront.Bind != "", 4, "--max-frame-size", s.MaxFrameSize),
 		atLeast(servesKeyValue, 16, "--kv-max-value-size", s.KeyValue.MaxValueSize),
 	}
 }

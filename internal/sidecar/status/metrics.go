@@ -9,6 +9,7 @@ import (
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
+	etcdfront "github.com/manx-proxy/manx/proxy/etcd"
 	"github.com/manx-proxy/manx/quorum"
 	"github.com/manx-proxy/manx/selector"
 )
@@ -24,6 +25,9 @@ func (m *Monitor) Collect(sink metrics.Sink) {
 	}
 	if s.CQL != nil {
 		collectCQL(sink, s.CQL)
+	}
+	if s.Etcd != nil {
+		collectEtcd(sink, s.Etcd)
 	}
 	for database, leader := range s.Leaders {
 		if leader != "" {
@@ -71,7 +75,7 @@ func collectReplica(sink metrics.Sink, r *proxy.ReplicaStats) {
 	if r.RateLimit > 0 {
 		limit = r.RateLimit
 	}
-	sink.Gauge("replica_up", "0 if it could not be reached when it was last wanted.",
+	sink.Gauge("replica_up", "0 if it could not be reached when it was last wanted or polled.",
 		metrics.Truth(!r.IsDown), label...)
 	sink.Counter("replica_attempts_total", "Requests sent to it, hedges and retries included.",
 		float64(r.Attempts), label...)
@@ -86,6 +90,15 @@ func collectReplica(sink metrics.Sink, r *proxy.ReplicaStats) {
 		sink.Gauge("replica_queue_requests", "Its queue, as it reports.", r.Queue, label...)
 		sink.Gauge("replica_service_time_seconds", "Its service time, as it reports.", r.Service.Seconds(), label...)
 		sink.Gauge("replica_feedback_age_seconds", "Time since its last report.", r.FeedbackAge.Seconds(), label...)
+	}
+}
+
+func collectEtcd(sink metrics.Sink, s *etcdfront.Stats) {
+	sink.Gauge("etcd_connections", "Client connections to the etcd port.", float64(s.Connections))
+	sink.Gauge("etcd_streams", "Streams of watches, lease renewals and observed elections.", float64(s.Streams))
+	for reason, n := range s.Refusals {
+		sink.Counter("etcd_refusals_total", "Connections and calls that the etcd port refused by itself.",
+			float64(n), "reason", reason)
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
+	etcdfront "github.com/manx-proxy/manx/proxy/etcd"
 	"github.com/manx-proxy/manx/quorum"
 )
 
@@ -28,8 +29,9 @@ type Snapshot struct {
 	proxy.Stats
 	Cluster string
 	Memory  memory.Stats
-	// CQL and Sync are nil without a CQL port and an optimizer.
+	// These are nil without a CQL port, an etcd port and an optimizer.
 	CQL  *cql.Stats
+	Etcd *etcdfront.Stats
 	Sync *optimizer.SyncState
 	// Leaders has each database's leader or, for a store without leaders, its recommended site.
 	Leaders map[string]string

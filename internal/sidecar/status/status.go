@@ -10,6 +10,7 @@ import (
 	"github.com/manx-proxy/manx/internal/support/version"
 	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/proxy"
+	etcdfront "github.com/manx-proxy/manx/proxy/etcd"
 	"github.com/manx-proxy/manx/quorum"
 	"github.com/manx-proxy/manx/selector"
 )
@@ -22,12 +23,13 @@ type Status struct {
 	Unready   string `json:"unready_because,omitempty"`
 	IntervalS int    `json:"interval_s"`
 	Moment
-	InFlight  int            `json:"in_flight"`
-	History   []Moment       `json:"history"`
-	Replicas  []Replica      `json:"replicas"`
-	Databases []Database     `json:"databases"`
-	Optimizer *Optimizer     `json:"optimizer,omitempty"`
-	Quorums   *quorum.Status `json:"quorums,omitempty"`
+	InFlight  int              `json:"in_flight"`
+	History   []Moment         `json:"history"`
+	Replicas  []Replica        `json:"replicas"`
+	Databases []Database       `json:"databases"`
+	Optimizer *Optimizer       `json:"optimizer,omitempty"`
+	Quorums   *quorum.Status   `json:"quorums,omitempty"`
+	Etcd      *etcdfront.Stats `json:"etcd,omitempty"`
 	// Memory is zero without a budget.
 	Memory memory.Stats `json:"memory,omitzero"`
 	// SlowTables is empty until the sidecar has served a quorum read.
@@ -87,6 +89,7 @@ func (m *Monitor) Status() Status {
 		InFlight:  snapshot.InFlight,
 		Quorums:   snapshot.Quorums,
 		Memory:    snapshot.Memory,
+		Etcd:      snapshot.Etcd,
 	}
 	if err := m.Ready(); err != nil {
 		s.Ready = false

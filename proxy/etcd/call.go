@@ -1,0 +1,108 @@
+package etcd
+
+import (
+	"context"
+	"errors"
+	"io"
+	"path"
+
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
+
+	backend "github.com/manx-proxy/manx/backends/etcd"
+	"github.com/manx-proxy/manx/internal/etcdwire"
+)
+
+// passedOn is the metadata that etcd reads: the two names of the token, and what follows.
+var passedOn = []string{
+	rpctypes.TokenFieldNameGRPC, rpctypes.TokenFieldNameSwagger,
+	rpctypes.MetadataRequireLeaderKey, rpctypes.MetadataClientAPIVersionKey, "traceparent", "tracestate",
+}
+
+// call is one of a client's calls.
+type call struct {
+	backend.Call
+	method
+	server   *Server
+	client   grpc.ServerStream
+	ctx      context.Context
+	hasToken bool
+}
+
+// handle serves every call of etcd's services. To gRPC they all look like streams in both directions.
+func (s *Server) handle(_ any, client grpc.ServerStream) error {
+	name, _ := grpc.MethodFromServerStream(client)
+	m, isKnown := methods[name]
+	if !isKnown {
+		return s.refuse(unknownMethod, status.Errorf(codes.Unimplemented, "manx: unknown method %.100q", name))
+	}
+	c := &call{method: m, server: s, client: client, ctx: client.Context()}
+	c.Method = name
+	c.Route = m.route
+	c.readMetadata()
+	c.LendsLogin = s.config.Logins == LendLogin && !c.hasToken
+	if s.config.Logins == RequireLogins {
+		if err := s.gate.admit(c); err != nil {
+			return s.refuse(notLoggedIn, err)
+		}
+	}
+	return m.serve(c)
+}
+
+func (c *call) readMetadata() {
+	incoming, _ := metadata.FromIncomingContext(c.ctx)
+	for _, key := range passedOn {
+		if values := incoming[key]; len(values) > 0 {
+			c.Metadata = append(c.Metadata, key, values[0]) // etcd too reads only the first
+			isToken := key == rpctypes.TokenFieldNameGRPC || key == rpctypes.TokenFieldNameSwagger
+			c.hasToken = c.hasToken || isToken
+		}
+	}
+}
+
+func (c *call) receive() (etcdwire.Message, error) {
+	var request etcdwire.Message
+	err := c.client.RecvMsg(&request)
+	if status.Code(err) == codes.ResourceExhausted {
+		c.server.refusals[tooBig].Inc() // gRPC has told the client already
+	}
+	return request, err
+}
+
+// receiveOnly returns the request of a call that has one, and sets the route if that depends on it.
+func (c *call) receiveOnly() (etcdwire.Message, error) {
+	request, err := c.receive()
+	if errors.Is(err, io.EOF) {
+		return nil, status.Error(codes.InvalidArgument, "manx: the call has no request")
+	}
+	if c.routeOf != nil {
+		c.Route = c.routeOf(request)
+	}
+	return request, err
+}
+
+func (c *call) send(reply etcdwire.Message) error { return c.client.SendMsg(&reply) }
+
+// unary passes on one request and its reply, through the dispatcher.
+func (c *call) unary() error {
+	request, err := c.receiveOnly()
+	if err != nil {
+		return err
+	}
+	reply, err := c.server.config.Cluster.Forward(c.ctx, c.Call, request)
+	if err == nil && c.newListing != nil {
+		reply, err = withClientURL(reply, c.newListing(), c.ownURL())
+	}
+	if err != nil {
+		return err
+	}
+	return c.send(reply)
+}
+
+func (c *call) refuseOneMember() error {
+	const reason = "manx: %s is about one particular member, and this endpoint stands for all; ask the member itself"
+	return c.server.refuse(oneMember, status.Errorf(codes.FailedPrecondition, reason, path.Base(c.Method)))
+}

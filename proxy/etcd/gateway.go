@@ -1,0 +1,97 @@
+package etcd
+
+import (
+	"context"
+	"math"
+	"net"
+	"net/http"
+	"sync"
+
+	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
+	etcdgw "go.etcd.io/etcd/api/v3/etcdserverpb/gw"
+	electiongw "go.etcd.io/etcd/server/v3/etcdserver/api/v3election/v3electionpb/gw"
+	lockgw "go.etcd.io/etcd/server/v3/etcdserver/api/v3lock/v3lockpb/gw"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/metadata"
+)
+
+// jsonGrowth is by how many times a request may be larger as JSON, where bytes are in base64.
+const jsonGrowth = 2
+
+var gatewayServices = []func(context.Context, *runtime.ServeMux, *grpc.ClientConn) error{
+	etcdgw.RegisterKVHandler,
+	etcdgw.RegisterWatchHandler,
+	etcdgw.RegisterLeaseHandler,
+	etcdgw.RegisterClusterHandler,
+	etcdgw.RegisterMaintenanceHandler,
+	etcdgw.RegisterAuthHandler,
+	lockgw.RegisterLockHandler,
+	electiongw.RegisterElectionHandler,
+}
+
+// gateway is etcd's own translation from JSON. It calls a second gRPC server of this front, inside the process,
+// so its calls are routed like any other. It is set up when it is first wanted, which for most sidecars is never.
+type gateway struct {
+	server *Server
+
+	once       sync.Once
+	grpcServer *grpc.Server
+	conn       *grpc.ClientConn
+	routes     *runtime.ServeMux
+	err        error
+}
+
+func (g *gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	g.once.Do(func() { g.err = g.start() })
+	if g.err != nil {
+		http.Error(w, "manx: "+g.err.Error(), http.StatusInternalServerError)
+		return
+	}
+	// A watch may go on sending requests after its first reply.
+	_ = http.NewResponseController(w).EnableFullDuplex()
+	r.Body = http.MaxBytesReader(w, r.Body, int64(jsonGrowth*g.server.config.MaxRequestSize))
+	g.routes.ServeHTTP(w, r)
+}
+
+func (g *gateway) start() (err error) {
+	conns := newQueue(&net.UnixAddr{})
+	g.conn, err = grpc.NewClient("passthrough:///gateway",
+		grpc.WithTransportCredentials(insecure.NewCredentials()),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(math.MaxInt32)),
+		grpc.WithContextDialer(func(context.Context, string) (net.Conn, error) {
+			near, far := net.Pipe()
+			conns.put(far)
+			return near, nil
+		}))
+	if err != nil {
+		return err
+	}
+	g.grpcServer = g.server.newGRPCServer()
+	go g.grpcServer.Serve(conns) //nolint:errcheck // It fails only once it has been stopped.
+	g.routes = runtime.NewServeMux(
+		runtime.WithMarshalerOption(runtime.MIMEWildcard, newMarshaler(g.server.config.Cluster)),
+		runtime.WithMetadata(addressOf))
+	for _, register := range gatewayServices {
+		if err := register(context.Background(), g.routes, g.conn); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// addressOf tells the front the address by which the client knows it.
+func addressOf(_ context.Context, r *http.Request) metadata.MD {
+	if local, ok := r.Context().Value(http.LocalAddrContextKey).(net.Addr); ok && !isHostAndPort(r.Host) {
+		return metadata.Pairs(addressKey, local.String())
+	}
+	return metadata.Pairs(addressKey, r.Host)
+}
+
+func (g *gateway) close() {
+	g.once.Do(func() { g.err = net.ErrClosed })
+	if g.conn != nil {
+		_ = g.conn.Close()
+		g.grpcServer.Stop()
+	}
+}

@@ -67,23 +67,21 @@ func (t *trial) measure(round latencies, predictedMs map[string]float64) {
 	}
 	t.roundsLeft--
 	lossMs := afterMs - beforeMs
-	if lossMs < max(minLossMs, minLoss*beforeMs) {
+	predictedLossMs := predictedMs[t.site] - predictedMs[t.predecessor] - t.penalties[t.predecessor].ms
+	errorMs := lossMs - predictedLossMs
+	// A loss that the model has come to predict, as when the load has moved on, needs no correction.
+	if min(lossMs, errorMs) < max(minLossMs, minLoss*beforeMs) {
 		t.errorsMs = nil
 		return
 	}
-	predictedLossMs := predictedMs[t.site] - predictedMs[t.predecessor] - t.penalties[t.predecessor].ms
-	t.errorsMs = append(t.errorsMs, lossMs-predictedLossMs)
+	t.errorsMs = append(t.errorsMs, errorMs)
 	if len(t.errorsMs) == roundsToWin {
 		t.roundsLeft = 0
 		t.penalize(slices.Min(t.errorsMs))
 	}
 }
 
-// penalize does nothing if the model has come to predict the loss itself, as when the load has moved on.
 func (t *trial) penalize(errorMs float64) {
-	if errorMs < minLossMs {
-		return
-	}
 	if t.penalties == nil {
 		t.penalties = map[string]penalty{}
 	}

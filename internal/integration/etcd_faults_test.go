@@ -1,7 +1,6 @@
 package integration
 
 import (
-	"context"
 	"fmt"
 	"math/rand/v2"
 	"strings"
@@ -13,7 +12,6 @@ import (
 
 	"github.com/manx-proxy/manx/bench/etcdlab"
 	"github.com/manx-proxy/manx/internal/lab/stocketcd"
-	"github.com/manx-proxy/manx/internal/support/pause"
 	"github.com/manx-proxy/manx/internal/testkit/cqltest"
 	"github.com/manx-proxy/manx/internal/testkit/faulttest"
 )
@@ -85,7 +83,7 @@ func (s *stockEtcd) strikeAll(goOn func(), after func(strike string, hadElection
 
 // fill stores so many MiB that a defragmentation takes a while.
 func (s *stockEtcd) fill(mebibytes int) {
-	client := s.client()
+	client := s.client(s.Members...)
 	value := strings.Repeat("x", 1<<20)
 	for i := range mebibytes {
 		_, err := client.Put(s.t.Context(), fmt.Sprint("ballast/", i), value)
@@ -176,76 +174,4 @@ func TestEtcdPromisesHoldUnderFaults(t *testing.T) {
 		t.Errorf("%d strong reads failed", failed)
 	}
 	h.checkLinearizable(t)
-}
-
-// BenchmarkDefragmentingLeader has the leader defragment for 2 s or more, under the same load through manx and
-// through etcd's own client at once. It counts the strong reads, and the writes that begin after the first 100 ms.
-func BenchmarkDefragmentingLeader(b *testing.B) {
-	s := startStockEtcd(b, stocketcd.Options{Flags: []string{"--quota-backend-bytes=8000000000"}})
-	sidecar := clientOf(s.startSidecar(s.Members))
-	direct := s.client()
-	viaManx := func(method string) func() error {
-		return func() error {
-			response, err := sidecar.Do(method, "/v1/kv/k", "")
-			if err == nil && response.StatusCode() >= 500 {
-				return fmt.Errorf("%s", response.Body())
-			}
-			return err
-		}
-	}
-	errorOf := func(_ any, err error) error { return err }
-	loads := []*timedLoad{
-		{name: "manx-read", run: viaManx("GET")},
-		{name: "manx-write", run: viaManx("PUT"), skip: 100 * time.Millisecond},
-		{name: "clientv3-read", run: func() error { return errorOf(direct.Get(b.Context(), "k")) }},
-		{name: "clientv3-write", run: func() error { return errorOf(direct.Put(b.Context(), "k", "")) }},
-	}
-	var took time.Duration
-	for size := 400; took < 2*time.Second; size += 200 {
-		s.fill(size) // which adds to what there is, since old revisions stay
-		leader := s.leader()
-		ctx, stop := context.WithCancel(b.Context())
-		var running sync.WaitGroup
-		for _, load := range loads {
-			running.Go(func() { load.runUntil(ctx, b) })
-		}
-		began := time.Now()
-		must(b, leader.Defragment(b.Context()))
-		took = time.Since(began)
-		stop()
-		running.Wait()
-	}
-	b.ReportMetric(took.Seconds(), "defragment-s")
-	for _, load := range loads {
-		b.ReportMetric(load.slowest.Seconds()*1e3, load.name+"-max-ms")
-	}
-}
-
-// timedLoad is an open loop of 50 requests a second.
-type timedLoad struct {
-	name string
-	run  func() error
-	// skip is for how long from the start requests are not counted.
-	skip    time.Duration
-	slowest time.Duration
-}
-
-func (l *timedLoad) runUntil(ctx context.Context, b *testing.B) {
-	l.slowest = 0
-	var mu sync.Mutex
-	var requests sync.WaitGroup
-	defer requests.Wait()
-	for start := time.Now(); pause.For(ctx, 20*time.Millisecond); {
-		requests.Go(func() {
-			began := time.Now()
-			if err := l.run(); err != nil && began.Sub(start) >= l.skip {
-				b.Logf("%s: %v", l.name, err)
-			}
-			mu.Lock()
-			defer mu.Unlock()
-			if began.Sub(start) >= l.skip {
-				l.slowest = max(l.slowest, time.Since(began))
-			}
-		})
-	}
 }

@@ -129,7 +129,7 @@ func TestChangedEtcdPasswordIsRefusedCheaplyUntilItIsRotated(t *testing.T) {
 	f := frontOf(t, sidecar)
 	f.checkServes("before")
 
-	_, err := s.client().UserChangePassword(t.Context(), "app", "changed")
+	_, err := s.client(s.Members...).UserChangePassword(t.Context(), "app", "changed")
 	must(t, err)
 	logins := func() (sum float64) {
 		for _, m := range s.Members {

@@ -104,9 +104,9 @@ func (s *stockEtcd) leader() *stocketcd.Member {
 	return leader
 }
 
-// client returns etcd's own client of all members.
-func (s *stockEtcd) client() *clientv3.Client {
-	client, err := clientv3.New(s.ClientConfig(s.Members...))
+// client returns etcd's own client of some members.
+func (s *stockEtcd) client(members ...*stocketcd.Member) *clientv3.Client {
+	client, err := clientv3.New(s.ClientConfig(members...))
 	must(s.t, err)
 	s.t.Cleanup(func() { _ = client.Close() })
 	return client

@@ -4,20 +4,25 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os/exec"
+	"strconv"
 	"time"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/bench/load"
 	"github.com/manx-proxy/manx/bench/standin"
+	"github.com/manx-proxy/manx/internal/lab/stocketcd"
 )
 
 // lab is a cluster that the bench has started, and so may harm.
 type lab struct {
 	description string
 	nodes       []node
-	// reads returns the nodes' own count of the reads that have reached them.
+	// reads returns the nodes' own count of the reads that have reached them. It is nil on etcd.
 	reads func() (readCounts, error)
+	// reset, if set, undoes what earlier turns may have changed.
+	reset func(context.Context) error
 	close func()
 }
 
@@ -105,6 +110,55 @@ func startStandins(p *Plan) (*lab, error) {
 	return l, nil
 }
 
+type etcdNode struct {
+	*stocketcd.Member
+	cluster *stocketcd.Cluster
+}
+
+func (n etcdNode) Address() string { return n.URL() }
+
+func (n etcdNode) Restart(ctx context.Context) error {
+	if err := n.Member.Restart(); err != nil {
+		return err
+	}
+	_, err := n.cluster.AwaitLeader(ctx)
+	return err
+}
+
+func findEtcd() error {
+	if _, err := exec.LookPath("etcd"); err != nil {
+		return errors.New("etcd is not installed; on Debian or Ubuntu: apt-get install etcd-server")
+	}
+	return nil
+}
+
+// startEtcd returns a lab whose second member leads at the start of each turn. So the first is a follower
+// that a fault of one node spares, and the last a follower that it harms.
+func startEtcd(ctx context.Context, members int) (*lab, error) {
+	if err := findEtcd(); err != nil {
+		return nil, err
+	}
+	var options stocketcd.Options
+	for i := range members {
+		options.Regions = append(options.Regions, strconv.Itoa(i+1))
+	}
+	c, err := stocketcd.Start(ctx, options)
+	if err != nil {
+		return nil, err
+	}
+	status, err := c.Members[0].Status(ctx)
+	if err != nil {
+		c.Close()
+		return nil, err
+	}
+	l := &lab{description: fmt.Sprintf("%d members of stock etcd %s", members, status.Version), close: c.Close}
+	l.reset = func(ctx context.Context) error { return c.MoveLeader(ctx, c.Members[1]) }
+	for _, m := range c.Members {
+		l.nodes = append(l.nodes, etcdNode{Member: m, cluster: c})
+	}
+	return l, nil
+}
+
 // inflict starts a fault for a turn of the given length. Calling mend ends it, and leaves every node serving.
 // Where one node suffers, it is the last, since the first is the contact point.
 func (l *lab) inflict(ctx context.Context, fault string, turn time.Duration) (mend func() error) {
@@ -116,6 +170,8 @@ func (l *lab) inflict(ctx context.Context, fault string, turn time.Duration) (me
 		switch fault {
 		case "pauses":
 			freezeInTurn(harming, 200*time.Millisecond, time.Second, l.nodes...)
+		case "follower-pauses":
+			freezeInTurn(harming, 200*time.Millisecond, time.Second, last)
 		case "slow":
 			freezeInTurn(harming, 16*time.Millisecond, 20*time.Millisecond, last)
 		case "kill":

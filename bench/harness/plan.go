@@ -17,7 +17,7 @@ import (
 //
 //nolint:lll // A tag cannot be wrapped, and holds the help text.
 type Plan struct {
-	Targets        []string      `name:"target" short:"t" group:"Targets" sep:"none" placeholder:"TARGET" help:"One for each: gocql, gocql-speculative, java-speculative, manx, manx-kv, haproxy, or the address of any endpoint as cql://, cqls://, http:// or https://. Flags may follow manx, as in 'manx --policy=random'. The default is gocql, gocql-speculative and manx."`
+	Targets        []string      `name:"target" short:"t" group:"Targets" sep:"none" placeholder:"TARGET" help:"One for each: gocql, gocql-speculative, java-speculative, manx, manx-kv, haproxy, or the address of any endpoint as cql://, cqls://, http:// or https://. Flags may follow manx, as in 'manx --policy=random'. On etcd: clientv3, clientv3-nearest, clientv3-leader, clientv3-follower, grpc-proxy or manx. Variables may precede manx, as in 'GOMAXPROCS=2 manx'. The default is gocql, gocql-speculative and manx; on etcd, clientv3, grpc-proxy and manx."`
 	SpeculateAfter time.Duration `group:"Targets" default:"10ms" help:"When a speculative driver repeats a request."`
 	Clients        int           `group:"Targets" default:"1" help:"Clients that share the load, each with a sidecar of its own."`
 	Connections    int           `group:"Targets" default:"2" help:"CQL connections from each client to each host that it sees."`
@@ -25,14 +25,16 @@ type Plan struct {
 	KVToken        string        `name:"kv-token" group:"Targets" env:"MANX_KV_TOKEN" placeholder:"TEXT" help:"Bearer token for http:// and https:// targets."`
 	Manx           string        `group:"Targets" placeholder:"FILE" help:"The manx binary. By default it is built from the clone, or else found on PATH."`
 
-	Workloads    []string `name:"workload" group:"Workload" default:"read-heavy" enum:"read-heavy,update-heavy,read-only" help:"One or more of read-heavy (95% reads), update-heavy (50%) and read-only."`
+	Workloads    []string `name:"workload" group:"Workload" default:"read-heavy" enum:"read-heavy,update-heavy,read-only,write-only" help:"One or more of read-heavy (95% reads), update-heavy (50%), read-only and write-only."`
 	Keys         int      `group:"Workload" default:"10000" help:"How many rows there are."`
 	Replication  int      `group:"Workload" default:"3" help:"Replicas of each, if the keyspace has to be created."`
 	Distribution string   `group:"Workload" default:"zipfian" enum:"zipfian,uniform" help:"How keys are chosen: zipfian (0.99) or uniform."`
 	ValueSize    int      `group:"Workload" default:"1000" help:"Bytes in a value."`
 	Sizes        string   `group:"Workload" default:"fixed" enum:"fixed,skewed" help:"With skewed, sizes are Zipfian up to twice --value-size, and most are short."`
-	Consistency  string   `group:"Workload" default:"ONE" help:"One or more CQL levels. Over HTTP, ONE and LOCAL_ONE mean weak, and all others strong; weak, bounded and strong may be named too."`
+	Consistency  string   `group:"Workload" default:"ONE" help:"One or more CQL levels. Over HTTP, ONE and LOCAL_ONE mean weak, and all others strong; weak, bounded and strong may be named too. On etcd, name serializable (weak) or linearizable (strong)."`
 	Seed         uint64   `group:"Workload" default:"1" help:"Seed of the choice of keys and operations."`
+	Watches      int      `group:"Workload" placeholder:"N" help:"On etcd, each client also holds so many watches, each on one row."`
+	WatchLayout  string   `group:"Workload" default:"one-stream" enum:"one-stream,stream-each,connection-each" help:"What carries the watches: ${enum}."`
 
 	Rate     int           `group:"Load" default:"500" help:"Requests a second, in an open loop. 0 measures an idle proxy."`
 	Workers  int           `group:"Load" placeholder:"N" help:"Run a closed loop of so many workers instead, to find the peak rate."`
@@ -42,8 +44,8 @@ type Plan struct {
 	Window   time.Duration `group:"Load" default:"1m" help:"If a turn is longer, also show the latency in each stretch of this length."`
 	Rounds   int           `group:"Load" default:"3" help:"Turns for each target."`
 
-	Lab              string        `group:"Lab" default:"cassandra" enum:"cassandra,stand-in" help:"What to start if no cluster is named: cassandra or stand-in."`
-	Faults           []string      `name:"fault" group:"Lab" default:"none" enum:"none,pauses,slow,kill" help:"One or more of none, pauses (each second the next node freezes for 200 ms), slow (one node runs a fifth of the time) and kill (one dies a third into each turn)."`
+	Lab              string        `group:"Lab" default:"cassandra" enum:"cassandra,stand-in,etcd" help:"What to start if no cluster is named: cassandra, stand-in, or etcd (the one on PATH)."`
+	Faults           []string      `name:"fault" group:"Lab" default:"none" enum:"none,pauses,follower-pauses,slow,kill" help:"One or more of none, pauses (each second the next node freezes for 200 ms), follower-pauses (on etcd, always the same follower does), slow (one node runs a fifth of the time) and kill (one dies a third into each turn)."`
 	Cassandra        cluster.Flags `embed:"" group:"Lab"`
 	Nodes            int           `group:"Lab" default:"3" help:"How many nodes there are. Six of Cassandra are in three racks."`
 	QuickJIT         bool          `name:"quick-jit" group:"Lab" help:"Leave out Java's optimizing compiler. The nodes are slower than in production, but need no long warm-up."`
@@ -53,7 +55,8 @@ type Plan struct {
 	ServiceTime      time.Duration `group:"Lab" default:"0s" help:"How long a stand-in takes for a request."`
 	Slots            int           `group:"Lab" default:"8" help:"How many it works on at a time."`
 
-	Own config.Cassandra `embed:""`
+	Own     config.Cassandra `embed:""`
+	OwnEtcd config.Etcd      `embed:""`
 }
 
 // NewPlan returns the plan that the given flags make.
@@ -70,11 +73,11 @@ func (p *Plan) Validate() error {
 	}
 	_, levelErr := p.levels()
 	hasFaults := slices.ContainsFunc(p.Faults, func(fault string) bool { return fault != "none" })
-	usesOwnCluster := len(p.Own.ContactPoints) > 0 || slices.ContainsFunc(targets, target.isAddress)
+	usesOwnCluster := len(p.Own.ContactPoints)+len(p.OwnEtcd.Endpoints) > 0 || slices.ContainsFunc(targets, target.isAddress)
 	switch {
 	case hasFaults && usesOwnCluster:
 		return errors.New("--fault works only on the lab's own cluster; " +
-			"drop it, or --contact-points and every target that is an address")
+			"drop it, or --contact-points, --etcd-endpoints and every target that is an address")
 	case p.Keys < 1 || p.Keys > 10_000_000:
 		return errors.New("--keys must be from 1 to 10,000,000")
 	case p.ValueSize < 1 || p.ValueSize > maxValueSize:
@@ -88,7 +91,7 @@ func (p *Plan) Validate() error {
 	case p.Duration/p.Window > maxWindows:
 		return fmt.Errorf("--duration can be at most %d times --window", maxWindows)
 	}
-	return errors.Join(p.checkLab(usesOwnCluster), levelErr, p.Own.Check())
+	return errors.Join(p.checkLab(usesOwnCluster), p.checkStore(targets), levelErr, p.Own.Check(), p.OwnEtcd.Check())
 }
 
 const (
@@ -96,11 +99,52 @@ const (
 	maxValueSize = 4 << 20
 	// maxCassandraNodes need about 10 GB of memory.
 	maxCassandraNodes = 6
+	minEtcdMembers    = 3
+	maxEtcdMembers    = 7
+	maxWatches        = 100_000
 )
+
+func (p *Plan) isOnEtcd() bool { return p.Lab == "etcd" || len(p.OwnEtcd.Endpoints) > 0 }
+
+// checkStore reports a setting that belongs to the other store.
+func (p *Plan) checkStore(targets []target) error {
+	if p.isOnEtcd() {
+		return p.checkEtcd(targets)
+	}
+	hasEtcdSetting := p.Watches != 0 || slices.Contains(p.Faults, "follower-pauses")
+	if hasEtcdSetting || slices.ContainsFunc(targets, target.needsEtcd) {
+		return errors.New("clientv3, grpc-proxy, --watches and follower-pauses need --lab etcd or --etcd-endpoints")
+	}
+	return nil
+}
+
+func (p *Plan) checkEtcd(targets []target) error {
+	needsCassandra := func(t target) bool { return !t.needsEtcd() && t.kind != "manx" }
+	isBounded := func(name string) bool { return strings.EqualFold(name, "bounded") }
+	hasOwnAccess := p.OwnEtcd.Username != "" || p.OwnEtcd.CAFile != "" || p.OwnEtcd.CertFile != ""
+	switch {
+	case len(p.Own.ContactPoints) > 0 || p.Lab == "stand-in" || p.SpeculativeRetry != "":
+		return errors.New("--contact-points, --lab stand-in and --speculative-retry do not go with etcd")
+	case slices.ContainsFunc(targets, needsCassandra):
+		return errors.New("on etcd, a --target is " + strings.Join(etcdKinds, ", ") + " or manx")
+	case slices.ContainsFunc(p.levelNames(), isBounded):
+		return errors.New("etcd's API has no bounded reads; set --consistency to serializable or linearizable")
+	case hasOwnAccess && len(p.OwnEtcd.Endpoints) == 0:
+		return errors.New("an etcd login or certificate needs --etcd-endpoints")
+	case p.Watches < 0 || p.Watches > maxWatches:
+		return fmt.Errorf("--watches must be from 0 to %d", maxWatches)
+	default:
+		return nil
+	}
+}
 
 func (p *Plan) checkLab(usesOwnCluster bool) error {
 	isStandin := p.Lab == "stand-in"
 	switch {
+	case p.isOnEtcd() && (p.Nodes < minEtcdMembers || p.Nodes > maxEtcdMembers):
+		return fmt.Errorf("on etcd, --nodes must be from %d to %d", minEtcdMembers, maxEtcdMembers)
+	case p.isOnEtcd() && p.ServiceTime == 0:
+		return nil
 	case p.Nodes < 1 || p.Nodes > 254:
 		return errors.New("--nodes must be from 1 to 254")
 	case !isStandin && (p.Nodes > maxCassandraNodes || p.ServiceTime != 0):
@@ -144,7 +188,9 @@ func (p *Plan) levelNames() []string {
 
 func (p *Plan) targets() (targets []target, err error) {
 	names := p.Targets
-	if len(names) == 0 {
+	if len(names) == 0 && p.isOnEtcd() {
+		names = []string{"clientv3", "grpc-proxy", "manx"}
+	} else if len(names) == 0 {
 		names = []string{"gocql", "gocql-speculative", "manx"}
 	}
 	for _, name := range names {
@@ -158,12 +204,18 @@ func (p *Plan) targets() (targets []target, err error) {
 }
 
 func (p *Plan) describeLoad(levelName string) string {
+	if l, err := parseLevel(levelName); err == nil && p.isOnEtcd() {
+		levelName = l.onEtcd()
+	}
 	description := fmt.Sprintf("%d requests/s at %s", p.Rate, strings.ToUpper(levelName))
 	if p.Workers > 0 {
 		description = fmt.Sprintf("%d workers at %s", p.Workers, strings.ToUpper(levelName))
 	}
 	if p.Together {
 		description += " for each, together"
+	}
+	if p.Watches > 0 {
+		description += fmt.Sprintf(", with %d watches (%s)", p.Watches, p.WatchLayout)
 	}
 	return description
 }

@@ -50,11 +50,15 @@ func (s *stage) startSidecar(ctx context.Context, t target, f *fleet) (string, e
 	if t.kind == "manx-kv" {
 		flags = []string{"--http-bind", admin, "--bind=127.0.0.1:0", "--kv-bind", address, "--kv-table", table}
 	}
+	settings := s.settings.Environ()
+	if s.etcd != nil {
+		flags = []string{"--http-bind", admin, "--kv-bind=127.0.0.1:0", "--etcd-bind", address}
+		settings = s.etcd.sidecarSettings()
+	}
 	cmd := exec.CommandContext(ctx, s.manx, append(flags, t.flags...)...)
 	// The settings of the user's own sidecar are not this one's.
 	isSetting := func(variable string) bool { return strings.HasPrefix(variable, "MANX_") }
-	cmd.Env = slices.DeleteFunc(os.Environ(), isSetting)
-	cmd.Env = append(cmd.Env, s.settings.Environ()...)
+	cmd.Env = slices.Concat(slices.DeleteFunc(os.Environ(), isSetting), settings, t.variables)
 	return address, s.startProxy(ctx, cmd, address, f)
 }
 
@@ -114,6 +118,23 @@ func (s *stage) startHAProxy(ctx context.Context, f *fleet) (string, error) {
 		return "", err
 	}
 	return address, s.startProxy(ctx, exec.CommandContext(ctx, binary, "-db", "-f", file), address, f)
+}
+
+// startGRPCProxy returns the address of etcd's own proxy, with its default settings.
+func (s *stage) startGRPCProxy(ctx context.Context, f *fleet) (string, error) {
+	if err := findEtcd(); err != nil {
+		return "", err
+	}
+	address, err := child.FreeAddress()
+	if err != nil {
+		return "", err
+	}
+	own := s.etcd.settings
+	cmd := exec.CommandContext(ctx, "etcd", "grpc-proxy", "start",
+		"--endpoints="+strings.Join(own.Endpoints, ","),
+		"--listen-addr="+address, "--advertise-client-url="+address, "--data-dir="+s.dir,
+		"--cacert="+own.CAFile, "--cert="+own.CertFile, "--key="+own.KeyFile)
+	return address, s.startProxy(ctx, cmd, address, f)
 }
 
 // startProxy adds a process to the fleet, and waits until it listens.

@@ -6,6 +6,8 @@ import (
 	"io"
 	"math"
 	"runtime"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/manx-proxy/manx/bench/load"
@@ -35,6 +37,11 @@ type Outcome struct {
 	Kinds      map[string]Part `json:"kinds"`
 	FirstError string          `json:"first_error,omitempty"`
 	Warning    string          `json:"warning,omitempty"`
+	// Note says what else a reader must know, such as the role of the member that a client is pinned to.
+	Note string `json:"note,omitempty"`
+	// WatchEvents counts what the target's watches got. WatchError is set if one ended, or lost or repeated an event.
+	WatchEvents int    `json:"watch_events,omitempty"`
+	WatchError  string `json:"watch_error,omitempty"`
 
 	total *load.Result
 }
@@ -174,7 +181,9 @@ func (t turn) part(k kind, p *Plan) Part {
 func summarize(target string, turns []turn, p *Plan) Outcome {
 	o := Outcome{Target: target, Kinds: map[string]Part{}}
 	sum := newTurn(len(turns[0].windows))
+	var notes []string
 	for _, t := range turns {
+		notes = append(notes, t.note)
 		o.Rounds = append(o.Rounds, t.figures())
 		sum.add(t)
 	}
@@ -186,6 +195,11 @@ func summarize(target string, turns []turn, p *Plan) Outcome {
 	o.Figures = sum.figures()
 	o.Warning = sum.bottleneck(runtime.NumCPU())
 	o.total = sum.Result
+	o.Note = strings.Join(slices.Compact(notes), "; then ")
+	o.WatchEvents = sum.events
+	if sum.watchErr != nil {
+		o.WatchError = sum.watchErr.Error()
+	}
 	if _, err := sum.Failures(); err != nil {
 		o.FirstError = err.Error()
 	}

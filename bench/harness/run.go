@@ -77,6 +77,11 @@ func (s *stage) heats(round int) [][]int {
 
 // runHeat gives each of some targets a turn at the same time, with new clients.
 func (s *stage) runHeat(ctx context.Context, heat []int, w workload, fault, label string) ([]turn, readCounts, error) {
+	if s.lab != nil && s.lab.reset != nil {
+		if err := s.lab.reset(ctx); err != nil {
+			return nil, readCounts{}, err
+		}
+	}
 	fleets, err := s.openFleets(ctx, heat)
 	if err != nil {
 		return nil, readCounts{}, err
@@ -106,8 +111,16 @@ func (s *stage) runHeat(ctx context.Context, heat []int, w workload, fault, labe
 		own.seed += uint64(place) << 8 // or each would read what another is just writing
 		turns[place] = s.measure(ctx, fleets[place], own, label+", "+s.targets[heat[place]].name)
 	})
-	if err := cmp.Or(mend(), ctx.Err()); err != nil || !countsReads {
+	if err := cmp.Or(mend(), ctx.Err()); err != nil {
 		return turns, counts, err
+	}
+	for place, f := range fleets {
+		if f.watches != nil {
+			turns[place].events, turns[place].watchErr = f.watches.check(ctx)
+		}
+	}
+	if !countsReads {
+		return turns, counts, ctx.Err()
 	}
 	counts, err = s.lab.reads()
 	counts.atCoordinators -= before.atCoordinators
@@ -125,7 +138,7 @@ func (s *stage) runHeat(ctx context.Context, heat []int, w workload, fault, labe
 // A killed node forgets its counts, and an address may lead to another cluster.
 func (s *stage) canCountReads(heat []int, fault string) bool {
 	isAddress := func(i int) bool { return s.targets[i].isAddress() }
-	return s.lab != nil && fault != "kill" && !slices.ContainsFunc(heat, isAddress)
+	return s.lab != nil && s.lab.reads != nil && fault != "kill" && !slices.ContainsFunc(heat, isAddress)
 }
 
 // together runs n loads at once. They start a little apart, so that their requests are never due at the same moment.

@@ -34,6 +34,8 @@ type stage struct {
 	lab      *lab
 	settings config.Cassandra
 	access   cassandra.Config
+	// etcd is nil on Cassandra.
+	etcd *etcdStore
 }
 
 // newStage returns a stage whose rows are written. The options apply only if it starts Cassandra.
@@ -47,6 +49,9 @@ func newStage(ctx context.Context, plan *Plan, options cluster.Options) (*stage,
 }
 
 func (s *stage) close() {
+	if s.etcd != nil {
+		s.leaveEtcd()
+	}
 	if s.lab != nil {
 		s.lab.close()
 	}
@@ -58,8 +63,6 @@ func (s *stage) setUp(ctx context.Context, options cluster.Options) (err error) 
 	if err != nil {
 		return err
 	}
-	const notice = "The bench writes only to the table %s, or over HTTP to keys under %s. It leaves them there.\n"
-	fmt.Fprintf(s.progress, notice, table, prefix)
 	s.dir, err = os.MkdirTemp("", "manx-bench-")
 	if err != nil {
 		return err
@@ -70,6 +73,15 @@ func (s *stage) setUp(ctx context.Context, options cluster.Options) (err error) 
 			return err
 		}
 	}
+	if s.plan.isOnEtcd() {
+		return s.setUpEtcd(ctx)
+	}
+	return s.setUpCassandra(ctx, options)
+}
+
+func (s *stage) setUpCassandra(ctx context.Context, options cluster.Options) (err error) {
+	const notice = "The bench writes only to the table %s, or over HTTP to keys under %s. It leaves them there.\n"
+	fmt.Fprintf(s.progress, notice, table, prefix)
 	// An address may lead to any store, so each is filled for itself.
 	stores := slices.DeleteFunc(slices.Clone(s.targets), func(t target) bool { return !t.isAddress() })
 	needsCluster := len(stores) < len(s.targets)

@@ -44,15 +44,27 @@ func (r Report) WriteTable(out io.Writer) error {
 			fmt.Fprintf(out, "For all targets, the replicas read %s%% more than the level needs.\n", extra)
 		}
 		for _, o := range c.Outcomes {
-			if o.FirstError != "" {
-				fmt.Fprintf(out, "%s: the first error was %q\n", o.Target, o.FirstError)
-			}
-			if o.Warning != "" {
-				fmt.Fprintf(out, "%s: warning: %s\n", o.Target, o.Warning)
-			}
+			o.printRemarks(out)
 		}
 	}
 	return nil
+}
+
+func (o Outcome) printRemarks(out io.Writer) {
+	if o.Note != "" {
+		fmt.Fprintf(out, "%s: %s\n", o.Target, o.Note)
+	}
+	if o.WatchError != "" {
+		fmt.Fprintf(out, "%s: a watch failed: %s\n", o.Target, o.WatchError)
+	} else if o.WatchEvents > 0 {
+		fmt.Fprintf(out, "%s: the watches got %d events, with none lost or repeated\n", o.Target, o.WatchEvents)
+	}
+	if o.FirstError != "" {
+		fmt.Fprintf(out, "%s: the first error was %q\n", o.Target, o.FirstError)
+	}
+	if o.Warning != "" {
+		fmt.Fprintf(out, "%s: warning: %s\n", o.Target, o.Warning)
+	}
 }
 
 func printAligned(out io.Writer, rows [][]string) error {

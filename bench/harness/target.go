@@ -17,26 +17,32 @@ import (
 type target struct {
 	name string
 	// kind is the first word of the name, or the scheme of an address.
-	kind    string
-	flags   []string
-	address *url.URL
+	kind string
+	// variables and flags are for a sidecar.
+	variables, flags []string
+	address          *url.URL
 }
 
 var (
 	sidecarKinds = []string{"manx", "manx-kv"}
 	// flaglessKinds are the targets whose name is only their kind.
 	flaglessKinds = []string{"gocql", "gocql-speculative", "java-speculative", "haproxy"}
-	schemes       = []string{"cql", "cqls", "http", "https"}
+	// etcdKinds have no flags either.
+	etcdKinds = []string{"clientv3", "clientv3-nearest", "clientv3-leader", "clientv3-follower", "grpc-proxy"}
+	schemes   = []string{"cql", "cqls", "http", "https"}
 
 	errBadTarget = errors.New("a --target is gocql, gocql-speculative, java-speculative, manx, manx-kv, haproxy, " +
+		strings.Join(etcdKinds, ", ") + ", " +
 		"or an address with a port and no login, such as cql://127.0.0.1:9042 or http://127.0.0.1:8080")
 )
 
 func parseTarget(name string) (target, error) {
-	if words := strings.Fields(name); len(words) > 0 && slices.Contains(sidecarKinds, words[0]) {
-		return target{name: name, kind: words[0], flags: words[1:]}, nil
+	words := strings.Fields(name)
+	command := slices.IndexFunc(words, func(word string) bool { return !strings.Contains(word, "=") })
+	if command >= 0 && slices.Contains(sidecarKinds, words[command]) {
+		return target{name: name, kind: words[command], variables: words[:command], flags: words[command+1:]}, nil
 	}
-	if slices.Contains(flaglessKinds, name) {
+	if slices.Contains(flaglessKinds, name) || slices.Contains(etcdKinds, name) {
 		return target{name: name, kind: name}, nil
 	}
 	address, err := url.Parse(name)
@@ -50,12 +56,17 @@ func (t target) isAddress() bool { return t.address != nil }
 
 func (t target) isSidecar() bool { return slices.Contains(sidecarKinds, t.kind) }
 
+func (t target) needsEtcd() bool { return slices.Contains(etcdKinds, t.kind) }
+
 // fleet is a target's clients for one turn, and the proxies that were started for them.
 type fleet struct {
 	clients []client
 	proxies []*child.Process
 	// adminPorts are those of the sidecars among them.
 	adminPorts []string
+	// note is what a reader of the figures must know about the target.
+	note    string
+	watches *watches
 }
 
 // repeater is a client that may send a request more than once, and counts how often it has.
@@ -84,6 +95,9 @@ func (f *fleet) repeats(ctx context.Context) (total int, isKnown bool) {
 }
 
 func (f *fleet) close() {
+	if f.watches != nil {
+		f.watches.close()
+	}
 	for _, c := range f.clients {
 		c.close()
 	}
@@ -107,6 +121,10 @@ func (s *stage) openFleets(ctx context.Context, indexes []int) (fleets []*fleet,
 			return nil, err
 		}
 		fleets = append(fleets, f)
+		if err := s.holdWatches(ctx, f); err != nil {
+			closeFleets(fleets)
+			return nil, fmt.Errorf("%s: %w", s.targets[i].name, err)
+		}
 	}
 	return fleets, nil
 }
@@ -125,6 +143,9 @@ func (s *stage) openFleet(ctx context.Context, t target, size int) (*fleet, erro
 }
 
 func (s *stage) openClient(ctx context.Context, t target, f *fleet) (client, error) {
+	if s.etcd != nil {
+		return s.openEtcdClient(ctx, t, f)
+	}
 	r := route{Config: s.access, coalesces: s.plan.Coalesce}
 	switch t.kind {
 	case "java-speculative":

@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"cmp"
 	"context"
 	"os"
 	"sync"
@@ -38,6 +39,10 @@ type turn struct {
 	counts readCounts
 	// repeats is how many requests the target itself says that it sent again, or -1 if it does not tell.
 	repeats int
+	note    string
+	// events counts what the watches got, in the warm-up too. watchErr is the first fault among them.
+	events   int
+	watchErr error
 }
 
 // readCounts count reads at the clients, and by the nodes' own figures. What is not known is zero.
@@ -86,6 +91,8 @@ func (t *turn) add(other turn) {
 	t.resident = max(t.resident, other.resident)
 	t.counts.add(other.counts)
 	t.repeats += other.repeats
+	t.events += other.events
+	t.watchErr = cmp.Or(t.watchErr, other.watchErr)
 }
 
 // measure gives a fleet one turn, and returns its record.
@@ -112,6 +119,7 @@ func (s *stage) measure(ctx context.Context, f *fleet, w workload, label string)
 		t.stolen += stolen
 	}
 	t.resident = f.peakResident()
+	t.note = f.note
 	t.repeats = -1
 	if repeats, isKnown := f.repeats(ctx); isKnown {
 		t.repeats = repeats - repeatsBefore

@@ -15,13 +15,23 @@ import (
 	"github.com/manx-proxy/manx/bench/load"
 )
 
-// writeShares are those of the C3 paper's workloads.
-var writeShares = map[string]float64{"read-heavy": 0.05, "update-heavy": 0.5, "read-only": 0}
+// writeShares are those of the C3 paper's workloads, and one of writes alone.
+var writeShares = map[string]float64{"read-heavy": 0.05, "update-heavy": 0.5, "read-only": 0, "write-only": 1}
 
 // level is a consistency level, as each kind of endpoint names it.
 type level struct {
 	read, write gocql.Consistency
 	http        string
+}
+
+func (l level) isWeak() bool { return l.http == "weak" }
+
+// onEtcd returns etcd's name for the level's reads.
+func (l level) onEtcd() string {
+	if l.isWeak() {
+		return "serializable"
+	}
+	return "linearizable"
 }
 
 // replicasRead returns how many of a key's replicas a read needs in one data center.
@@ -43,10 +53,12 @@ func (l level) replicasRead(factor int) int {
 func parseLevel(name string) (level, error) {
 	upper := strings.ToUpper(name)
 	switch upper {
-	case "WEAK":
+	case "WEAK", "SERIALIZABLE":
 		return level{read: gocql.LocalOne, write: gocql.Quorum, http: "weak"}, nil
 	case "BOUNDED", "STRONG":
 		return level{read: gocql.Quorum, write: gocql.Quorum, http: strings.ToLower(name)}, nil
+	case "LINEARIZABLE":
+		return parseLevel("strong")
 	case "SERIAL":
 		return level{read: gocql.Consistency(gocql.Serial), write: gocql.Quorum, http: "strong"}, nil
 	case "LOCAL_SERIAL":
@@ -56,7 +68,8 @@ func parseLevel(name string) (level, error) {
 	}
 	c, err := gocql.ParseConsistencyWrapper(upper)
 	if err != nil {
-		const advice = "name a CQL level such as ONE or LOCAL_QUORUM, or weak, bounded or strong"
+		const advice = "name a CQL level such as ONE or LOCAL_QUORUM, or weak, bounded, strong, " +
+			"serializable or linearizable"
 		return level{}, fmt.Errorf("--consistency is %q; %s", name, advice)
 	}
 	if c == gocql.One || c == gocql.LocalOne {
@@ -85,6 +98,7 @@ func (z zipfian) draw(random *rand.Rand) int {
 
 // dataset is the rows. A key always has the same value, so that every read can be checked.
 type dataset struct {
+	prefix     string
 	keys, size int
 	// popularity and sizes are nil where all are alike.
 	popularity, sizes zipfian
@@ -95,7 +109,7 @@ type dataset struct {
 const offsets = 1 << 16
 
 func newDataset(p *Plan) *dataset {
-	d := &dataset{keys: p.Keys, size: p.ValueSize, noise: make([]byte, offsets+2*p.ValueSize)}
+	d := &dataset{prefix: prefix, keys: p.Keys, size: p.ValueSize, noise: make([]byte, offsets+2*p.ValueSize)}
 	_, _ = rand.NewChaCha8([32]byte{}).Read(d.noise) // which never fails
 	if p.Distribution == "zipfian" {
 		d.popularity = newZipfian(p.Keys)
@@ -111,7 +125,7 @@ func (d *dataset) row(n int) (key string, value []byte) {
 	if d.sizes != nil {
 		size = 1 + d.sizes.draw(rand.New(rand.NewPCG(uint64(n), 0)))
 	}
-	return prefix + strconv.Itoa(n), d.noise[n%offsets:][:size]
+	return d.prefix + strconv.Itoa(n), d.noise[n%offsets:][:size]
 }
 
 func (d *dataset) draw(random *rand.Rand) int {

@@ -90,8 +90,8 @@ func (c *Cassandra) UsesTLS() bool {
 }
 
 // Environ returns the variables that give a sidecar these settings. Unlike flags, other users cannot see them.
-func (c *Cassandra) Environ() (variables []string) {
-	for name, value := range map[string]any{
+func (c *Cassandra) Environ() []string {
+	return environ(map[string]any{
 		"CONTACT_POINTS":  strings.Join(c.ContactPoints, ","),
 		"PORT":            c.Port,
 		"DATA_CENTER":     c.DataCenter,
@@ -106,7 +106,11 @@ func (c *Cassandra) Environ() (variables []string) {
 		"TLS_SERVER_NAME": c.TLSServerName,
 		"TLS_HOST_CHECK":  c.TLSHostCheck,
 		"ADDRESS_MAP":     strings.Join(c.AddressMap, ","),
-	} {
+	})
+}
+
+func environ(settings map[string]any) (variables []string) {
+	for name, value := range settings {
 		variables = append(variables, fmt.Sprintf("%s_%s=%v", envPrefix, name, value))
 	}
 	return variables

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net"
 	"slices"
+	"strings"
 )
 
 // Etcd says how to reach an etcd cluster.
@@ -19,6 +20,22 @@ type Etcd struct {
 	KeyFile      string   `name:"etcd-key-file" group:"etcd" placeholder:"FILE" help:"Its key."`
 	// Dial lets the lab put delays between a sidecar and the members.
 	Dial func(ctx context.Context, address string) (net.Conn, error) `kong:"-"`
+}
+
+// Check reports the first setting that cannot work.
+func (e *Etcd) Check() error { return firstBroken(e.rules()) }
+
+// Environ returns the variables that give a sidecar these settings. Unlike flags, other users cannot see them.
+func (e *Etcd) Environ() []string {
+	return environ(map[string]any{
+		"ETCD_ENDPOINTS":     strings.Join(e.Endpoints, ","),
+		"ETCD_USERNAME":      e.Username,
+		"ETCD_PASSWORD":      e.Password,
+		"ETCD_PASSWORD_FILE": e.PasswordFile,
+		"ETCD_CA_FILE":       e.CAFile,
+		"ETCD_CERT_FILE":     e.CertFile,
+		"ETCD_KEY_FILE":      e.KeyFile,
+	})
 }
 
 func (e *Etcd) rules() []rule {

@@ -29,6 +29,8 @@ type Member struct {
 	CutOff atomic.Bool
 	// DeniesStatus refuses the Status call, as some releases of etcd do for all but the root role.
 	DeniesStatus atomic.Bool
+	// RefusesTokens refuses reads, as a member does on which the client's token has expired.
+	RefusesTokens atomic.Bool
 
 	host    *etcdnet.Host
 	etcd    *embed.Etcd
@@ -55,7 +57,7 @@ func (m *Member) start(dir, peers string) (err error) {
 	config.EnableGRPCGateway = false
 	config.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.NewNop())
 	config.GRPCAdditionalServerOptions = []grpc.ServerOption{
-		grpc.ChainUnaryInterceptor(m.withFeedback, m.guardStatus, m.whileAlive),
+		grpc.ChainUnaryInterceptor(m.withFeedback, m.withRefusals, m.whileAlive),
 	}
 	m.etcd, err = embed.StartEtcd(config)
 	return err
@@ -78,11 +80,14 @@ func (m *Member) withFeedback(
 	return reply, err
 }
 
-func (m *Member) guardStatus(
+func (m *Member) withRefusals(
 	ctx context.Context, request any, _ *grpc.UnaryServerInfo, handle grpc.UnaryHandler,
 ) (any, error) {
 	if _, isStatus := request.(*etcdserverpb.StatusRequest); isStatus && m.DeniesStatus.Load() {
 		return nil, rpctypes.ErrGRPCPermissionDenied
+	}
+	if _, isRead := request.(*etcdserverpb.RangeRequest); isRead && m.RefusesTokens.Load() {
+		return nil, rpctypes.ErrGRPCInvalidAuthToken
 	}
 	return handle(ctx, request)
 }

@@ -123,7 +123,16 @@ func (w *readWatch) take() (slowest time.Duration, failures []string) {
 func TestEtcdPromisesHoldUnderFaults(t *testing.T) {
 	s := startStockEtcd(t, stocketcd.Options{})
 	s.fill(30)
-	sidecars := []*etcdlab.Service{clientOf(s.startSidecar(s.Members[:1])), clientOf(s.startSidecar(s.Members))}
+	first := s.startSidecar(s.Members[:1], withEtcdPort)
+	second := s.startSidecar(s.Members, withEtcdPort)
+	sidecars := []*etcdlab.Service{clientOf(first), clientOf(second)}
+	ways := []func(*access) ending{
+		overHTTP(sidecars[0]), overHTTP(sidecars[1]), overGRPC(connectTo(t, first)), overGRPC(connectTo(t, second)),
+	}
+	var watchers []*watcher
+	for range 3 { // each has a stream of its own, on a member that is chosen at random
+		watchers = append(watchers, watchAll(t, connectTo(t, first)), watchAll(t, connectTo(t, second)))
+	}
 	h := &history{began: time.Now()}
 	var reads readWatch
 	// Readers have goroutines of their own, so that they go on while the others wait for a write.
@@ -146,7 +155,8 @@ func TestEtcdPromisesHoldUnderFaults(t *testing.T) {
 					reads.read(sidecar, []string{"weak", "bounded", "strong"}[random.IntN(3)])
 					continue
 				}
-				h.access(sidecar, access{key: fmt.Sprint(random.IntN(8)), value: value, isWrite: random.IntN(2) == 0})
+				a := access{key: fmt.Sprint(random.IntN(8)), value: value, isWrite: random.IntN(2) == 0}
+				h.record(a, ways[client-readerCount])
 			}
 		})
 	}
@@ -154,6 +164,9 @@ func TestEtcdPromisesHoldUnderFaults(t *testing.T) {
 		for i := range rounds {
 			goal := rounds[i].Load() + 40
 			cqltest.Eventually(t, "each client gets on", func() bool { return rounds[i].Load() >= goal })
+		}
+		for _, w := range watchers {
+			w.awaitNews(t)
 		}
 	}
 
@@ -174,4 +187,7 @@ func TestEtcdPromisesHoldUnderFaults(t *testing.T) {
 		t.Errorf("%d strong reads failed", failed)
 	}
 	h.checkLinearizable(t)
+	for _, w := range watchers {
+		w.checkSawAll(t)
+	}
 }

@@ -35,10 +35,10 @@ func clientOf(sidecar *cqltest.Sidecar) *etcdlab.Service {
 	return &etcdlab.Service{URL: "http://" + sidecar.KeyValue.String()}
 }
 
-func awaitShown(t *testing.T, sidecar *cqltest.Sidecar, m *stocketcd.Member, wantUp bool) {
+func awaitShown(t *testing.T, sidecar *cqltest.Sidecar, member string, wantUp bool) {
 	t.Helper()
-	cqltest.Eventually(t, fmt.Sprintf("member %s shows as up: %v", m.Name, wantUp), func() bool {
-		value, isShown := sidecar.Metrics(t)[fmt.Sprintf("manx_replica_up{replica=%q}", m.Name)]
+	cqltest.Eventually(t, fmt.Sprintf("member %s shows as up: %v", member, wantUp), func() bool {
+		value, isShown := sidecar.Metrics(t)[fmt.Sprintf("manx_replica_up{replica=%q}", member)]
 		return isShown && (value == 1) == wantUp
 	})
 }
@@ -88,9 +88,9 @@ func TestWritesToAFrozenEtcdLeaderEndWithTheElectionAndAreNotResent(t *testing.T
 		t.Errorf("%d of %d writes got 504, and %v went to other members", unknown.Load(), writes, sent)
 	}
 	f.checkServes("under the next leader")
-	awaitShown(t, sidecar, leader, false)
+	awaitShown(t, sidecar, leader.Name, false)
 	leader.Thaw()
-	awaitShown(t, sidecar, leader, true)
+	awaitShown(t, sidecar, leader.Name, true)
 }
 
 // A member that defragments goes on with raft, and answers no client. The gate has that effect for as long as needed.
@@ -99,13 +99,7 @@ func TestEtcdLeaderThatAnswersNothingIsPassedBy(t *testing.T) {
 	leader := s.leader()
 	var gate sync.RWMutex
 	settings := cqltest.Settings(t, append(neverGiveUp, "--etcd-endpoints", leader.URL())...)
-	settings.Etcd.Dial = func(ctx context.Context, address string) (net.Conn, error) {
-		conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
-		if err == nil && strings.HasSuffix(leader.URL(), address) {
-			conn = gated{conn, &gate}
-		}
-		return conn, err
-	}
+	settings.Etcd.Dial = dialGating(leader.URL(), &gate)
 	sidecar := cqltest.StartSidecarWith(t, settings)
 	f := frontOf(t, sidecar)
 	cqltest.Eventually(t, "writes go to the leader", func() bool { return f.checkServes("v") == leader.Name })
@@ -115,11 +109,22 @@ func TestEtcdLeaderThatAnswersNothingIsPassedBy(t *testing.T) {
 	defer open()
 	finish(t, "a strong read is hedged, and a write goes by way of a follower", 1, func(int) {
 		f.expect(200, "GET", "k", "")
-		awaitShown(t, sidecar, leader, false)
+		awaitShown(t, sidecar, leader.Name, false)
 		f.checkServes("diverted")
 	})
 	open()
 	cqltest.Eventually(t, "writes are back at the leader", func() bool { return f.checkServes("v") == s.leader().Name })
+}
+
+// dialGating returns a way to connect on which the member at one URL is behind a gate.
+func dialGating(url string, gate *sync.RWMutex) func(context.Context, string) (net.Conn, error) {
+	return func(ctx context.Context, address string) (net.Conn, error) {
+		conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+		if err == nil && strings.HasSuffix(url, address) {
+			conn = gated{conn, gate}
+		}
+		return conn, err
+	}
 }
 
 // gated is a connection that delivers nothing while its gate is locked.
@@ -142,7 +147,7 @@ func TestEtcdOutageIsShownAndRefusedWithItsCause(t *testing.T) {
 	followers := s.Followers(s.leader())
 
 	followers[0].Kill()
-	awaitShown(t, sidecar, followers[0], false) // although no request has wanted it
+	awaitShown(t, sidecar, followers[0].Name, false) // although no request has wanted it
 	f.checkServes("with two members")
 
 	followers[1].Kill()

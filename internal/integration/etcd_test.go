@@ -3,13 +3,11 @@ package integration
 import (
 	"fmt"
 	"log/slog"
-	"math"
 	"math/rand/v2"
 	"sync"
 	"testing"
 	"time"
 
-	"github.com/anishathalye/porcupine"
 	"go.uber.org/atomic"
 
 	"github.com/manx-proxy/manx/bench/etcdlab"
@@ -44,81 +42,6 @@ func stopAtEnd(t *testing.T) func(*etcdlab.Service, error) *etcdlab.Service {
 	}
 }
 
-// access is a write of a value to a key, or a read of it.
-type access struct {
-	key, value string
-	isWrite    bool
-}
-
-var registers = porcupine.Model{
-	Partition: func(history []porcupine.Operation) (parts [][]porcupine.Operation) {
-		byKey := map[string][]porcupine.Operation{}
-		for _, op := range history {
-			key := op.Input.(access).key
-			byKey[key] = append(byKey[key], op)
-		}
-		for _, part := range byKey {
-			parts = append(parts, part)
-		}
-		return parts
-	},
-	Init: func() any { return "" },
-	Step: func(state, input, _ any) (bool, any) {
-		a := input.(access)
-		return a.isWrite || a.value == state, a.value
-	},
-}
-
-// history records what clients of several sidecars do and see.
-type history struct {
-	began          time.Time
-	served, failed atomic.Int64
-	mu             sync.Mutex
-	operations     []porcupine.Operation
-	// readsFailed counts the strong ones.
-	readsFailed, weakReadsFailed atomic.Int64
-}
-
-func (h *history) access(sidecar *etcdlab.Service, a access) {
-	op := porcupine.Operation{Call: int64(time.Since(h.began))}
-	method := "GET"
-	if a.isWrite {
-		method = "PUT"
-	}
-	response, err := sidecar.Do(method, "/v1/kv/"+a.key, a.value)
-	op.Return = int64(time.Since(h.began))
-	status := response.StatusCode()
-	switch {
-	case err == nil && status == 200:
-		a.value = string(response.Body())
-	case err == nil && status == 404:
-		a.value = ""
-	case err == nil && status == 204:
-	case a.isWrite && (err != nil || status == 504):
-		op.Return = math.MaxInt64 // it may take effect at any later time
-		h.failed.Inc()
-	case !a.isWrite:
-		h.failed.Inc()
-		h.readsFailed.Inc()
-		return
-	default:
-		h.failed.Inc()
-		return // a write that is refused must leave no trace
-	}
-	h.served.Inc()
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	op.Input = a
-	h.operations = append(h.operations, op)
-}
-
-func (h *history) checkLinearizable(t *testing.T) {
-	if result := porcupine.CheckOperationsTimeout(registers, h.operations, cqltest.Patience); result != porcupine.Ok {
-		t.Errorf("a history of %d operations is %s", len(h.operations), result)
-	}
-	t.Logf("%d operations; %d failed", len(h.operations), h.failed.Load())
-}
-
 func TestEtcdStaysLinearizableThroughMovesAndKills(t *testing.T) {
 	c := startEtcd(t)
 	optimizer := stopAtEnd(t)(c.StartOptimizer(quiet, "--move-leaders", "--interval=300ms", "--move-cooldown=1s"))
@@ -140,11 +63,11 @@ func TestEtcdStaysLinearizableThroughMovesAndKills(t *testing.T) {
 				if random.IntN(4) < 3 {
 					region = int(busyRegion.Load())
 				}
-				h.access(sidecars[region], access{
+				h.record(access{
 					key:     fmt.Sprint(random.IntN(3)),
 					value:   fmt.Sprint(client, "-", i),
 					isWrite: random.IntN(2) == 0,
-				})
+				}, overHTTP(sidecars[region]))
 				response, err := sidecars[region].Do("GET", "/v1/kv/absent?consistency=weak", "")
 				if err != nil || response.StatusCode() != 404 {
 					h.weakReadsFailed.Inc()

@@ -106,10 +106,7 @@ func (s *stockEtcd) leader() *stocketcd.Member {
 
 // client returns etcd's own client of some members.
 func (s *stockEtcd) client(members ...*stocketcd.Member) *clientv3.Client {
-	client, err := clientv3.New(s.ClientConfig(members...))
-	must(s.t, err)
-	s.t.Cleanup(func() { _ = client.Close() })
-	return client
+	return newEtcdClient(s.t, s.ClientConfig(members...))
 }
 
 // connect returns the optimizer's view of the cluster.

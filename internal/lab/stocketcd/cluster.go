@@ -3,6 +3,7 @@ package stocketcd
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"os"
@@ -29,6 +30,8 @@ type Options struct {
 	RTT     placement.Matrix
 	// Authority, if set, gives the members certificates, and clients must use TLS.
 	Authority *testca.Authority
+	// ClientIdentity, if set, is a file with a certificate and key from it. The members then demand one of clients.
+	ClientIdentity string
 	// AdvertisedPort, such as ":1", replaces the real one in the client URLs that the members tell of.
 	AdvertisedPort string
 	Flags          []string
@@ -215,6 +218,12 @@ func (c *Cluster) ClientConfig(members ...*Member) clientv3.Config {
 	}
 	if c.options.Authority != nil {
 		config.TLS = c.options.Authority.Client("")
+	}
+	if file := c.options.ClientIdentity; file != "" {
+		config.TLS.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+			certificate, err := tls.LoadX509KeyPair(file, file)
+			return &certificate, err
+		}
 	}
 	if c.hasLogins {
 		config.Username = "root"

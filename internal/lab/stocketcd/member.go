@@ -78,6 +78,9 @@ func (m *Member) found(state string) error {
 		}
 		m.args = append(m.args, "--cert-file", identity, "--key-file", identity)
 	}
+	if c.options.ClientIdentity != "" {
+		m.args = append(m.args, "--client-cert-auth", "--trusted-ca-file", c.options.Authority.File)
+	}
 	return m.Restart()
 }
 

@@ -30,7 +30,7 @@ func Etcd(ctx context.Context, keep bool, out io.Writer) error {
 	}
 	fmt.Fprintf(out, "\nAll %d requests succeeded.\n", s.requests)
 	if keep {
-		s.printCurlLines()
+		s.printHints()
 		<-ctx.Done()
 	}
 	return nil
@@ -119,7 +119,7 @@ func (s *show) movingLoad(ctx context.Context) error {
 	return nil
 }
 
-func (s *show) printCurlLines() {
+func (s *show) printHints() {
 	fmt.Fprintf(s.out, "\nEverything stays up until Ctrl-C. Try:\n\n")
 	for i, command := range []string{
 		"curl -i -X PUT --data-binary 'world' %s/v1/kv/hello",
@@ -128,5 +128,6 @@ func (s *show) printCurlLines() {
 	} {
 		fmt.Fprintf(s.out, "  "+command+"   # in %s\n", s.sidecars[i].URL, regionNames[i])
 	}
+	fmt.Fprintf(s.out, "  etcdctl --endpoints %s get hello   # in %s\n", s.sidecars[0].EtcdURL, regionNames[0])
 	fmt.Fprintf(s.out, "  curl %s/v1/recommendations\n", s.optimizer.URL)
 }

@@ -10,22 +10,31 @@ import (
 	"time"
 
 	"github.com/valyala/fasthttp"
+	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/atomic"
+	"go.uber.org/zap"
 
 	"github.com/manx-proxy/manx/bench/etcdlab"
 	"github.com/manx-proxy/manx/bench/load"
 	"github.com/manx-proxy/manx/bench/wan"
 )
 
-const strongPerSecond = 100
+const (
+	strongPerSecond = 100
+	key             = "greeting"
+	// patience bounds each request, since clientv3 would wait for ever for its endpoint.
+	patience = time.Minute
+)
 
 var regionNames = []string{"us-east-1", "eu-west-1", "us-west-2"}
 
-// regions is an etcd member and a sidecar in each region, and an optimizer.
+// regions is an etcd member, a sidecar and an application in each region, and an optimizer.
 type regions struct {
 	cluster   *etcdlab.Cluster
 	sidecars  []*etcdlab.Service
 	optimizer *etcdlab.Service
+	// clients are the applications: plain clientv3, whose only endpoint is its region's sidecar.
+	clients []*clientv3.Client
 }
 
 func startRegions(ctx context.Context, optimizerFlags ...string) (*regions, error) {
@@ -56,12 +65,17 @@ func (r *regions) start(ctx context.Context, optimizerFlags []string) error {
 		return err
 	}
 	for _, region := range regionNames {
-		s, err := r.cluster.StartSidecar(region, quiet, "--optimizer", r.optimizer.URL)
+		s, err := r.cluster.StartSidecar(region, quiet, "--optimizer", r.optimizer.URL, "--etcd-bind=127.0.0.1:0")
 		if err != nil {
 			return err
 		}
 		r.sidecars = append(r.sidecars, s)
-		if _, err := checkStatus(s.Do("PUT", "/v1/kv/greeting", "hello from "+region+"\n")); err != nil {
+		client, err := clientv3.New(clientv3.Config{Endpoints: []string{s.EtcdURL}, Logger: zap.NewNop()})
+		if err != nil {
+			return err
+		}
+		r.clients = append(r.clients, client)
+		if _, err := send(ctx, client, clientv3.OpPut(key, "hello from "+region+"\n")); err != nil {
 			return err
 		}
 	}
@@ -69,6 +83,9 @@ func (r *regions) start(ctx context.Context, optimizerFlags []string) error {
 }
 
 func (r *regions) close() {
+	for _, client := range r.clients {
+		_ = client.Close()
+	}
 	for _, s := range append(r.sidecars, r.optimizer) {
 		if s != nil {
 			s.Stop()
@@ -77,6 +94,12 @@ func (r *regions) close() {
 	if r.cluster != nil {
 		r.cluster.Close()
 	}
+}
+
+func send(ctx context.Context, client *clientv3.Client, op clientv3.Op) (clientv3.OpResponse, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	return client.Do(ctx, op)
 }
 
 // checkStatus turns a status of 400 or above into an error.
@@ -89,12 +112,12 @@ func checkStatus(response *fasthttp.Response, err error) (*fasthttp.Response, er
 
 // strongLoad is half writes and half strong reads. The busy region sends eight in ten, and each other one.
 func (r *regions) strongLoad(ctx context.Context, busy int, duration time.Duration) *load.Result {
-	return load.OpenLoop(ctx, strongPerSecond, duration, func(_ context.Context, i int) error {
+	return load.OpenLoop(ctx, strongPerSecond, duration, func(ctx context.Context, i int) error {
 		// Arrivals on a fixed beat would fall into step with etcd's rounds.
 		random := rand.New(rand.NewPCG(uint64(i), 0))
-		method := []string{"GET", "PUT"}[random.IntN(2)]
-		region := (busy + max(0, i%10-7)) % len(r.sidecars)
-		_, err := checkStatus(r.sidecars[region].Do(method, "/v1/kv/greeting", "hello\n"))
+		op := []clientv3.Op{clientv3.OpGet(key), clientv3.OpPut(key, "hello\n")}[random.IntN(2)]
+		region := (busy + max(0, i%10-7)) % len(r.clients)
+		_, err := send(ctx, r.clients[region], op)
 		return err
 	})
 }
@@ -137,9 +160,9 @@ func (r *regions) predicted() (float64, error) {
 // weakReads reads in the first region, and also returns the share that its own member answered.
 func (r *regions) weakReads(ctx context.Context, duration time.Duration) (*load.Result, float64) {
 	var near atomic.Int64
-	result := load.OpenLoop(ctx, strongPerSecond, duration, func(context.Context, int) error {
-		response, err := checkStatus(r.sidecars[0].Do("GET", "/v1/kv/greeting?consistency=weak", ""))
-		if string(response.Header.Peek("Manx-Replica")) == regionNames[0] {
+	result := load.OpenLoop(ctx, strongPerSecond, duration, func(ctx context.Context, _ int) error {
+		reply, err := send(ctx, r.clients[0], clientv3.OpGet(key, clientv3.WithSerializable()))
+		if err == nil && reply.Get().Header.MemberId == r.cluster.Members[0].ID() {
 			near.Inc()
 		}
 		return err

@@ -86,7 +86,7 @@ func (c *Cluster) MoveLeader(ctx context.Context, to *Member) error {
 	case to:
 		return nil
 	}
-	return from.etcd.Server.MoveLeader(ctx, uint64(from.etcd.Server.MemberID()), uint64(to.etcd.Server.MemberID()))
+	return from.etcd.Server.MoveLeader(ctx, from.ID(), to.ID())
 }
 
 // Close stops every member and deletes all data.

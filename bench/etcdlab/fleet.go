@@ -8,6 +8,7 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"github.com/manx-proxy/manx/internal/lab/etcdnet"
 	"github.com/manx-proxy/manx/internal/sidecar"
 	"github.com/manx-proxy/manx/internal/sidecar/config"
 )
@@ -15,6 +16,8 @@ import (
 // Service is a sidecar or an optimizer inside the process.
 type Service struct {
 	URL string
+	// EtcdURL is set for a sidecar that was given --etcd-bind.
+	EtcdURL string
 	// Stop ends it and waits for that.
 	Stop   func()
 	client fasthttp.Client
@@ -50,30 +53,57 @@ func startService(run func(ctx context.Context, started func(net.Addr)) error) (
 
 // StartSidecar starts a sidecar in a region, with further flags.
 func (c *Cluster) StartSidecar(region string, log *slog.Logger, flags ...string) (*Service, error) {
+	return c.siteIn(region).startSidecar(log, flags...)
+}
+
+// StartOptimizer starts an optimizer in the first region, with further flags.
+func (c *Cluster) StartOptimizer(log *slog.Logger, flags ...string) (*Service, error) {
+	return c.siteIn(c.Members[0].Region).startOptimizer(log, flags...)
+}
+
+// site is a region from which services reach a cluster.
+type site struct {
+	region   string
+	network  *etcdnet.Network
+	endpoint string
+}
+
+func (c *Cluster) siteIn(region string) site {
+	return site{region: region, network: c.network, endpoint: c.Members[0].URL()}
+}
+
+func (s site) startSidecar(log *slog.Logger, flags ...string) (*Service, error) {
 	var commandLine struct{ config.Settings }
 	flags = append([]string{
-		"--etcd-endpoints", c.Members[0].URL(),
-		"--location", region,
+		"--etcd-endpoints", s.endpoint,
+		"--location", s.region,
 		"--kv-bind=127.0.0.1:0",
 		"--http-bind=127.0.0.1:0",
 	}, flags...)
 	if err := config.ParseFlags(&commandLine, flags); err != nil {
 		return nil, err
 	}
-	commandLine.Etcd.Dial = c.DialFrom(region)
-	return startService(func(ctx context.Context, started func(net.Addr)) error {
-		return sidecar.Run(ctx, &commandLine.Settings, log, func(r sidecar.Running) { started(r.KeyValue) })
+	commandLine.Etcd.Dial = s.network.DialFrom(s.region)
+	var etcdPort net.Addr
+	service, err := startService(func(ctx context.Context, started func(net.Addr)) error {
+		return sidecar.Run(ctx, &commandLine.Settings, log, func(r sidecar.Running) {
+			etcdPort = r.EtcdPort
+			started(r.KeyValue)
+		})
 	})
+	if err == nil && etcdPort != nil {
+		service.EtcdURL = "http://" + etcdPort.String()
+	}
+	return service, err
 }
 
-// StartOptimizer starts an optimizer in the first region, with further flags.
-func (c *Cluster) StartOptimizer(log *slog.Logger, flags ...string) (*Service, error) {
+func (s site) startOptimizer(log *slog.Logger, flags ...string) (*Service, error) {
 	var commandLine struct{ config.Optimizer }
-	flags = append([]string{"--etcd-endpoints", c.Members[0].URL(), "--optimizer-bind=127.0.0.1:0"}, flags...)
+	flags = append([]string{"--etcd-endpoints", s.endpoint, "--optimizer-bind=127.0.0.1:0"}, flags...)
 	if err := config.ParseFlags(&commandLine, flags); err != nil {
 		return nil, err
 	}
-	commandLine.Etcd.Dial = c.DialFrom(c.Members[0].Region)
+	commandLine.Etcd.Dial = s.network.DialFrom(s.region)
 	return startService(func(ctx context.Context, started func(net.Addr)) error {
 		return sidecar.RunOptimizer(ctx, &commandLine.Optimizer, log, started)
 	})

@@ -43,6 +43,9 @@ type Member struct {
 // URL returns where the member takes clients.
 func (m *Member) URL() string { return "http://" + m.host.IP + etcdnet.ClientPort }
 
+// ID returns the number by which the member signs its replies.
+func (m *Member) ID() uint64 { return uint64(m.etcd.Server.MemberID()) }
+
 func (m *Member) start(dir, peers string) (err error) {
 	at := func(port string) []url.URL { return []url.URL{{Scheme: "http", Host: m.host.IP + port}} }
 	config := embed.NewConfig()

@@ -204,15 +204,23 @@ func TestZipfianFollowsItsLaw(t *testing.T) {
 
 func TestBadPlanNamesItsCause(t *testing.T) {
 	for want, flags := range map[string][]string{
-		"lab's own cluster": {"-c", "127.0.0.1", "--fault=kill"},
-		"is an address":     {"-t", "cql://127.0.0.1:9042", "-t", "manx", "--fault=pauses"},
-		"with a port":       {"-t", "cql://127.0.0.1"},
-		"LOCAL_QUORUM":      {"--consistency=most"},
-		"--keys":            {"--keys=0"},
-		"--lab stand-in":    {"--nodes=9"},
-		"alter":             {"-c", "127.0.0.1", "--speculative-retry=NONE"},
-		"times --window":    {"--window=1ms"},
-		"negative":          {"--rate=-1"},
+		"lab's own cluster":   {"-c", "127.0.0.1", "--fault=kill"},
+		"is an address":       {"-t", "cql://127.0.0.1:9042", "-t", "manx", "--fault=pauses"},
+		"with a port":         {"-t", "cql://127.0.0.1"},
+		"LOCAL_QUORUM":        {"--consistency=most"},
+		"--keys":              {"--keys=0"},
+		"--lab stand-in":      {"--nodes=9"},
+		"alter":               {"-c", "127.0.0.1", "--speculative-retry=NONE"},
+		"times --window":      {"--window=1ms"},
+		"negative":            {"--rate=-1"},
+		"need --lab etcd":     {"-t", "clientv3"},
+		"on etcd, a --target": {"--lab=etcd", "-t", "gocql"},
+		"no bounded reads":    {"--lab=etcd", "--consistency=bounded"},
+		"from 3 to 7":         {"--lab=etcd", "--nodes=2"},
+		"--watches must":      {"--lab=etcd", "--watches=-1"},
+		"takes URLs":          {"--etcd-endpoints=127.0.0.1"},
+		"do not go with etcd": {"--lab=etcd", "-c", "127.0.0.1"},
+		"--fault works only":  {"--etcd-endpoints=http://127.0.0.1:1", "--fault=follower-pauses"},
 	} {
 		if _, err := NewPlan(flags...); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q in it", flags, err, want)

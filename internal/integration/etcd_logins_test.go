@@ -10,9 +10,13 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
+	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/metadata"
 
 	"github.com/manx-proxy/manx/internal/lab/stocketcd"
@@ -144,20 +148,26 @@ func TestTokenErrorOfAHedgeDoesNotWin(t *testing.T) {
 	settings := cqltest.Settings(t, withEtcdPort, "--etcd-endpoints", c.Members[0].URL())
 	settings.Etcd.Dial = dialGating(c.Members[0].URL(), &gate)
 	sidecar := cqltest.StartSidecarWith(t, settings)
-	client := connectTo(t, sidecar)
+	// clientv3 would hide the error, by trying again.
+	conn, err := grpc.NewClient(sidecar.EtcdPort.String(), grpc.WithTransportCredentials(insecure.NewCredentials()))
+	must(t, err)
+	defer conn.Close()
+	get := func(isSerializable bool) error {
+		request := &pb.RangeRequest{Key: []byte("k"), Serializable: isSerializable}
+		_, err := pb.NewKVClient(conn).Range(t.Context(), request)
+		return err
+	}
 	c.Members[1].RefusesTokens.Store(true)
 	c.Members[2].RefusesTokens.Store(true)
 
 	cqltest.Eventually(t, "the leader's late answer wins over the hedges' errors", func() bool {
 		awaitShown(t, sidecar, "a", true)
-		put(t, client, "k", "v")
+		must(t, get(false))
 		hedges := sidecar.Metrics(t)["manx_hedges_total"]
 		gate.Lock()
+		began := time.Now()
 		read := make(chan error, 1)
-		go func() {
-			_, err := client.Get(t.Context(), "k")
-			read <- err
-		}()
+		go func() { read <- get(false) }()
 		cqltest.Eventually(t, "a follower has refused it", func() bool {
 			now := sidecar.Metrics(t)
 			owed := now[`manx_replica_outstanding_requests{replica="b"}`] +
@@ -165,13 +175,17 @@ func TestTokenErrorOfAHedgeDoesNotWin(t *testing.T) {
 			return (now["manx_hedges_total"] > hedges && owed == 0) || len(read) > 0
 		})
 		gate.Unlock()
-		return <-read == nil // on a starved machine the leader may have been given up, so this is tried again
+		err := <-read
+		if time.Since(began) >= time.Second {
+			return false // on a starved machine the leader may rightly have been given up
+		}
+		must(t, err)
+		return true
 	})
-	_, err := client.Get(t.Context(), "k", clientv3.WithSerializable())
-	must(t, err)
+	must(t, get(true))
 
 	c.Members[0].RefusesTokens.Store(true)
-	if _, err := client.Get(t.Context(), "k"); !errors.Is(err, rpctypes.ErrInvalidAuthToken) {
+	if err := get(false); !errors.Is(err, rpctypes.ErrGRPCInvalidAuthToken) {
 		t.Errorf("once no member knows the token, got %v", err)
 	}
 }

@@ -49,8 +49,8 @@ func runOnEtcd(t *testing.T, targets []string, flags ...string) Report {
 
 func TestEveryEtcdTargetIsMeasuredInTheLab(t *testing.T) {
 	cqltest.Tool(t, "etcd", "etcd-server")
-	report := runOnEtcd(t, append(slices.Clone(etcdKinds), "manx"),
-		"--lab=etcd", "--fault=follower-pauses", "--consistency=serializable,linearizable", "--watch-layout=stream-each")
+	report := runOnEtcd(t, append(slices.Clone(etcdKinds), "manx"), "--lab=etcd",
+		"--fault=follower-pauses", "--consistency=serializable,linearizable", "--watch-layout=stream-each")
 	var table strings.Builder
 	must(t, report.WriteTable(&table))
 	for _, want := range []string{

@@ -73,7 +73,8 @@ func (p *Plan) Validate() error {
 	}
 	_, levelErr := p.levels()
 	hasFaults := slices.ContainsFunc(p.Faults, func(fault string) bool { return fault != "none" })
-	usesOwnCluster := len(p.Own.ContactPoints)+len(p.OwnEtcd.Endpoints) > 0 || slices.ContainsFunc(targets, target.isAddress)
+	namesCluster := len(p.Own.ContactPoints) > 0 || len(p.OwnEtcd.Endpoints) > 0
+	usesOwnCluster := namesCluster || slices.ContainsFunc(targets, target.isAddress)
 	switch {
 	case hasFaults && usesOwnCluster:
 		return errors.New("--fault works only on the lab's own cluster; " +

@@ -24,9 +24,9 @@ type Transfer struct {
 }
 
 // Watch calls evict, which must not block, if a transfer takes too long while others wait or are refused.
-// So a slow client is left alone until it is in somebody's way. A nil budget gives a nil transfer.
+// So a slow client is left alone until it is in somebody's way. A nil budget or evict gives a nil transfer.
 func (b *Budget) Watch(bytes int, evict func()) *Transfer {
-	if b == nil {
+	if b == nil || evict == nil {
 		return nil
 	}
 	grace := leastGrace + time.Duration(bytes)*time.Second/leastRate

@@ -64,16 +64,24 @@ func (call *Call) requiresLeader() bool {
 // one. The cluster must be connected, and the request must not change afterwards.
 func (c *Cluster) Forward(ctx context.Context, call Call, request []byte) ([]byte, error) {
 	began := time.Now()
-	a := run(call.outgoing(ctx), c, operation[etcdwire.Message]{
+	op := operation[etcdwire.Message]{
 		route:         call.Route,
 		size:          len(request),
 		refusesToWait: call.requiresLeader(),
 		invoke: func(ctx context.Context, l *link, options ...grpc.CallOption) (reply etcdwire.Message, err error) {
 			message := etcdwire.Message(request)
-			err = call.connOf(l).Invoke(ctx, call.Method, &message, &reply, append(options, asBytes...)...)
+			err = call.connOf(l).Invoke(ctx, call.Method, &message, &reply, slices.Concat(asBytes, options)...)
 			return reply, err
 		},
-	})
+	}
+	ctx = call.outgoing(ctx)
+	var a *answer[etcdwire.Message]
+	if call.Route == Serializable || call.Route == Linearizable {
+		a = readWithinBudget(ctx, c, op, c.largestReply(), func(m etcdwire.Message) int { return len(m) })
+		a.err = c.explainOversize(a.err, len(request))
+	} else {
+		a = run(ctx, c, op)
+	}
 	if a.err != nil {
 		return nil, asStatus(a.err)
 	}
@@ -88,7 +96,7 @@ func (c *Cluster) Forward(ctx context.Context, call Call, request []byte) ([]byt
 func asStatus(err error) error {
 	_, isStatus := status.FromError(err)
 	switch {
-	case errors.Is(err, errOverloaded):
+	case errors.Is(err, errOverloaded), errors.Is(err, errNoMemory):
 		return rpctypes.ErrGRPCRequestTooManyRequests
 	case errors.Is(err, errNoLeader):
 		return rpctypes.ErrGRPCNoLeader

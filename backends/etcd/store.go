@@ -17,15 +17,6 @@ import (
 	"github.com/manx-proxy/manx/placement"
 )
 
-const (
-	// leastReplyRoom is what a read sets aside for its reply while values are small.
-	leastReplyRoom = 16 << 10
-	// replyCopies is how often a reply is held while it arrives: in gRPC's buffers, joined, and decoded.
-	replyCopies = 3
-)
-
-var errNoMemory = errors.New("--memory-budget has no room for the value")
-
 // Do implements [keyvalue.Store]. The cluster must be connected.
 func (c *Cluster) Do(op keyvalue.Request) (keyvalue.Response, error) {
 	began := time.Now()
@@ -65,59 +56,31 @@ func (c *Cluster) read(ctx context.Context, op *keyvalue.Request) (keyvalue.Resp
 // readFresh asks the best member if that could be fresh enough, and the leader if it is not.
 func (c *Cluster) readFresh(ctx context.Context, op *keyvalue.Request) *answer[*pb.RangeResponse] {
 	if needed, isKnown := c.traffic.revisionNeeded(op); isKnown {
-		a := c.readWithinBudget(ctx, op, Serializable)
+		a := c.readKey(ctx, op, Serializable)
 		if a.err != nil || a.reply.Header.Revision >= needed {
 			return a
 		}
 	}
 	began := time.Now()
-	a := c.readWithinBudget(ctx, op, Linearizable)
+	a := c.readKey(ctx, op, Linearizable)
 	if a.err == nil {
 		c.traffic.noteRevision(a.reply.Header.Revision, began)
 	}
 	return a
 }
 
-// readWithinBudget sets memory aside for the reply before it asks. gRPC turns a larger reply away without holding
-// it and tells its size, so the read is then made again with enough.
-func (c *Cluster) readWithinBudget(ctx context.Context, op *keyvalue.Request, route Route) *answer[*pb.RangeResponse] {
+func (c *Cluster) readKey(ctx context.Context, op *keyvalue.Request, route Route) *answer[*pb.RangeResponse] {
 	c.traffic.count(route)
-	budget := c.config.Memory
-	if budget == nil {
-		return c.readOnce(ctx, op, route, maxReplyBytes)
-	}
-	for room := max(int(c.replyRoom.Load()), leastReplyRoom); ; {
-		if !budget.Take(ctx, replyCopies*room) {
-			return &answer[*pb.RangeResponse]{err: errNoMemory}
-		}
-		a := c.readOnce(ctx, op, route, room)
-		budget.Return(replyCopies * room)
-		needed := oversize(a.err)
-		if needed <= room || needed > maxReplyBytes {
-			c.learnReplySize(proto.Size(a.reply))
-			return a
-		}
-		room = needed
-	}
-}
-
-// learnReplySize follows larger replies at once and smaller ones slowly, so that few reads are made twice.
-func (c *Cluster) learnReplySize(bytes int) {
-	c.replyRoom.Store(max(int64(bytes+bytes/8), c.replyRoom.Load()*7/8))
-}
-
-func (c *Cluster) readOnce(
-	ctx context.Context, op *keyvalue.Request, route Route, room int,
-) *answer[*pb.RangeResponse] {
 	request := &pb.RangeRequest{Key: op.Key, Serializable: route == Serializable}
-	return run(ctx, c, operation[*pb.RangeResponse]{
+	read := operation[*pb.RangeResponse]{
 		route:       route,
 		size:        len(op.Key),
 		isAbandoned: op.IsAbandoned,
 		invoke: func(ctx context.Context, l *link, options ...grpc.CallOption) (*pb.RangeResponse, error) {
-			return pb.NewKVClient(l.own).Range(ctx, request, append(options, grpc.MaxCallRecvMsgSize(room))...)
+			return pb.NewKVClient(l.own).Range(ctx, request, options...)
 		},
-	})
+	}
+	return readWithinBudget(ctx, c, read, maxReplyBytes, func(r *pb.RangeResponse) int { return proto.Size(r) })
 }
 
 func (c *Cluster) write(ctx context.Context, op *keyvalue.Request) (keyvalue.Response, error) {

@@ -15,10 +15,14 @@ type Codec struct{}
 
 // Marshal implements [encoding.CodecV2].
 func (Codec) Marshal(v any) (mem.BufferSlice, error) {
-	if m, isRaw := v.(*Message); isRaw {
+	switch m := v.(type) {
+	case *Message:
 		return mem.BufferSlice{mem.SliceBuffer(*m)}, nil
+	case mem.Buffer: // which gRPC frees once it is written
+		return mem.BufferSlice{m}, nil
+	default:
+		return encoding.GetCodecV2(proto.Name).Marshal(v)
 	}
-	return encoding.GetCodecV2(proto.Name).Marshal(v)
 }
 
 // Unmarshal implements [encoding.CodecV2]. It copies, since gRPC takes its buffers back

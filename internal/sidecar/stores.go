@@ -60,6 +60,8 @@ func (s *sidecar) connectEtcd() error {
 		Logins:          s.etcdLogins(),
 		MaxRequestSize:  int(s.MaxFrameSize),
 		MaxConnections:  s.MaxConnections,
+		Memory:          s.memory,
+		MemoryWait:      s.RequestTimeout,
 		ShutdownTimeout: s.ShutdownTimeout,
 		Log:             s.log,
 	})

@@ -1,6 +1,7 @@
 package etcd
 
 import (
+	"container/list"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -21,8 +22,11 @@ const (
 	tlsHandshake = 0x16
 )
 
+// doors lead to the servers: those of the two protocols, and the one that tells clients that they are too many.
+type doors struct{ grpc, http, full *queue }
+
 // accept hands each connection to the server of its protocol, until the context ends.
-func (s *Server) accept(ctx context.Context, listener net.Listener, grpcConns, httpConns *queue) {
+func (s *Server) accept(ctx context.Context, listener net.Listener, to doors) {
 	var greetings sync.WaitGroup
 	defer greetings.Wait()
 	defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
@@ -36,52 +40,108 @@ func (s *Server) accept(ctx context.Context, listener net.Listener, grpcConns, h
 			pause.For(ctx, 50*time.Millisecond)
 			continue
 		}
+		leave := s.enterLobby(socket)
 		if s.connections.Load() >= int64(s.config.MaxConnections) {
 			s.refusals[tooManyConnections].Inc()
 			s.config.Log.Warn("refusing etcd clients: too many are connected; close some, or raise --max-connections")
-			_ = socket.Close()
+			c := s.newConn(socket, leave) // it stays in the lobby, which bounds the number of such
+			time.AfterFunc(refusalTimeout, func() { _ = socket.Close() })
+			greetings.Go(func() { s.usher(ctx, c, func() {}, to.full, to.full) })
 			continue
 		}
 		s.connections.Inc()
-		c := &conn{Conn: socket, onClose: sync.OnceFunc(func() { s.connections.Dec() })}
-		greetings.Go(func() {
-			keepOpen := context.AfterFunc(ctx, func() { _ = socket.Close() })
-			err := s.greet(ctx, c)
-			switch {
-			case !keepOpen() || err != nil:
-				_ = c.Close()
-			case string(c.unread) == http2Greeting:
-				grpcConns.put(c)
-			default:
-				httpConns.put(c)
-			}
-		})
+		c := s.newConn(socket, func() { s.connections.Dec() })
+		greetings.Go(func() { s.usher(ctx, c, leave, to.grpc, to.http) })
 	}
 }
 
-// greet takes a connection through TLS, and reads enough of it to tell its protocol.
-func (s *Server) greet(ctx context.Context, c *conn) error {
+// usher greets a connection, and puts it in the queue of its protocol.
+func (s *Server) usher(ctx context.Context, c *conn, afterGreeting func(), grpcConns, httpConns *queue) {
+	socket := c.Conn
+	keepOpen := context.AfterFunc(ctx, func() { _ = socket.Close() })
+	first, err := s.greet(ctx, c)
+	afterGreeting()
+	switch {
+	case !keepOpen() || err != nil:
+		_ = c.Close()
+	case first == http2Greeting:
+		grpcConns.put(c)
+	default:
+		httpConns.put(c)
+	}
+}
+
+// lobby holds the connections that are not served yet, the oldest first.
+type lobby struct {
+	mu      sync.Mutex
+	sockets list.List
+}
+
+// enterLobby closes the oldest connection there if it is full. Those that say nothing then cannot keep others out.
+func (s *Server) enterLobby(socket net.Conn) (leave func()) {
+	l := &s.lobby
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.sockets.Len() >= max(s.config.MaxConnections/4, 1) {
+		s.refusals[tooManyHandshakes].Inc()
+		oldest, _ := l.sockets.Remove(l.sockets.Front()).(net.Conn)
+		_ = oldest.Close()
+	}
+	place := l.sockets.PushBack(socket)
+	return func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.sockets.Remove(place)
+	}
+}
+
+// greet takes a connection through TLS, and returns enough of its first bytes to tell its protocol.
+func (s *Server) greet(ctx context.Context, c *conn) (string, error) {
 	_ = c.SetDeadline(time.Now().Add(handshakeTimeout))
-	if s.config.TLS != nil {
-		secured := tls.Server(c.Conn, offeringBoth(s.config.TLS))
-		if err := secured.HandshakeContext(ctx); err != nil {
-			if !errors.Is(err, io.EOF) && ctx.Err() == nil {
-				s.config.Log.Warn("an etcd client's TLS handshake failed; this port requires TLS", "cause", err)
-			}
-			return err
-		}
-		c.Conn = secured
+	first, err := c.peek()
+	if err != nil {
+		return "", err
 	}
-	first := make([]byte, len(http2Greeting))
-	if _, err := io.ReadFull(c.Conn, first); err != nil {
-		return err
-	}
-	if first[0] == tlsHandshake {
+	speaksTLS := first[0] == tlsHandshake
+	switch {
+	case speaksTLS && s.config.TLS == nil:
 		s.config.Log.Warn("an etcd client speaks TLS, but this port is plain; set --proxy-cert-file, or use http://")
-		return errors.ErrUnsupported
+		return "", s.rebuff(c, "this port is plain; use http://")
+	case !speaksTLS && s.config.TLS != nil:
+		s.config.Log.Warn("an etcd client does not speak TLS, which this port requires; use https://")
+		return "", s.rebuff(c, "this port requires TLS; use https://")
+	case speaksTLS:
+		first, err = s.secure(ctx, c)
+		if err != nil {
+			return "", err
+		}
 	}
-	c.unread = first
-	return c.SetDeadline(time.Time{})
+	if startsMethod := 'A' <= first[0] && first[0] <= 'Z'; !startsMethod {
+		return "", s.rebuff(c, "this port speaks etcd's gRPC and HTTP")
+	}
+	return first, c.SetDeadline(time.Time{})
+}
+
+// secure returns the first bytes inside TLS.
+func (s *Server) secure(ctx context.Context, c *conn) (string, error) {
+	secured := tls.Server(c.Conn, offeringBoth(s.config.TLS))
+	if err := secured.HandshakeContext(ctx); err != nil {
+		isGone := errors.Is(err, io.EOF) || errors.Is(err, net.ErrClosed) || ctx.Err() != nil
+		if !isGone {
+			s.config.Log.Warn("an etcd client's TLS handshake failed", "cause", err)
+		}
+		return "", err
+	}
+	c.Conn = secured
+	return c.peek()
+}
+
+// peek returns the next bytes, and leaves them to be read.
+func (c *conn) peek() (string, error) {
+	first := make([]byte, len(http2Greeting))
+	_, err := io.ReadFull(c.Conn, first)
+	c.Conn = &replaying{Conn: c.Conn, unread: first}
+	return string(first), err
 }
 
 // protocols has HTTP/1.1 first, so that a client which offers both takes it. gRPC's clients offer only the second.
@@ -102,60 +162,3 @@ func offeringBoth(config *tls.Config) *tls.Config {
 	}
 	return config
 }
-
-// conn is a client's connection, which gives its first bytes again.
-type conn struct {
-	net.Conn
-	unread  []byte
-	onClose func()
-}
-
-func (c *conn) Read(p []byte) (int, error) {
-	if len(c.unread) == 0 {
-		return c.Conn.Read(p)
-	}
-	n := copy(p, c.unread)
-	c.unread = c.unread[n:]
-	return n, nil
-}
-
-func (c *conn) Close() error {
-	c.onClose()
-	return c.Conn.Close()
-}
-
-// queue is a listener whose connections are handed to it.
-type queue struct {
-	address net.Addr
-	conns   chan net.Conn
-	closed  chan struct{}
-	once    sync.Once
-}
-
-func newQueue(address net.Addr) *queue {
-	return &queue{address: address, conns: make(chan net.Conn), closed: make(chan struct{})}
-}
-
-func (q *queue) put(c net.Conn) {
-	select {
-	case q.conns <- c:
-	case <-q.closed:
-		_ = c.Close()
-	}
-}
-
-func (q *queue) Accept() (net.Conn, error) {
-	select {
-	case c := <-q.conns:
-		return c, nil
-	case <-q.closed:
-		return nil, net.ErrClosed
-	}
-}
-
-func (q *queue) Close() error {
-	q.once.Do(func() { close(q.closed) })
-	return nil
-}
-
-func (q *queue) Addr() net.Addr { return q.address }

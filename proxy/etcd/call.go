@@ -22,12 +22,18 @@ var passedOn = []string{
 	rpctypes.MetadataRequireLeaderKey, rpctypes.MetadataClientAPIVersionKey, "traceparent", "tracestate",
 }
 
+var errTooManyCalls = status.Errorf(codes.ResourceExhausted,
+	"manx: this connection has %d calls open, which is the most; end some, or open another", maxCalls)
+
 // call is one of a client's calls.
 type call struct {
 	backend.Call
 	method
 	server   *Server
 	client   grpc.ServerStream
+	conn     *conn
+	inbox    inbox
+	prefix   [prefixSize]byte
 	ctx      context.Context
 	hasToken bool
 }
@@ -40,6 +46,15 @@ func (s *Server) handle(_ any, client grpc.ServerStream) error {
 		return s.refuse(unknownMethod, status.Errorf(codes.Unimplemented, "manx: unknown method %.100q", name))
 	}
 	c := &call{method: m, server: s, client: client, ctx: client.Context()}
+	c.conn = connOf(c.ctx)
+	defer c.conn.calls.Dec()
+	if c.conn.calls.Inc() > maxCalls && !c.conn.isGateway {
+		return s.refuse(tooManyCalls, errTooManyCalls)
+	}
+	c.inbox, _ = grpc.ServerTransportStreamFromContext(c.ctx).(inbox)
+	if c.inbox == nil {
+		return errNoInbox
+	}
 	c.Method = name
 	c.Route = m.route
 	c.readMetadata()
@@ -63,15 +78,6 @@ func (c *call) readMetadata() {
 	}
 }
 
-func (c *call) receive() (etcdwire.Message, error) {
-	var request etcdwire.Message
-	err := c.client.RecvMsg(&request)
-	if status.Code(err) == codes.ResourceExhausted {
-		c.server.refusals[tooBig].Inc() // gRPC has told the client already
-	}
-	return request, err
-}
-
 // receiveOnly returns the request of a call that has one, and sets the route if that depends on it.
 func (c *call) receiveOnly() (etcdwire.Message, error) {
 	request, err := c.receive()
@@ -84,8 +90,6 @@ func (c *call) receiveOnly() (etcdwire.Message, error) {
 	return request, err
 }
 
-func (c *call) send(reply etcdwire.Message) error { return c.client.SendMsg(&reply) }
-
 // unary passes on one request and its reply, through the dispatcher.
 func (c *call) unary() error {
 	request, err := c.receiveOnly()
@@ -93,6 +97,7 @@ func (c *call) unary() error {
 		return err
 	}
 	reply, err := c.server.config.Cluster.Forward(c.ctx, c.Call, request)
+	c.release(request)
 	if err == nil && c.newListing != nil {
 		reply, err = withClientURL(reply, c.newListing(), c.ownURL())
 	}

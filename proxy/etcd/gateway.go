@@ -16,9 +16,6 @@ import (
 	"google.golang.org/grpc/metadata"
 )
 
-// jsonGrowth is by how many times a request may be larger as JSON, where bytes are in base64.
-const jsonGrowth = 2
-
 var gatewayServices = []func(context.Context, *runtime.ServeMux, *grpc.ClientConn) error{
 	etcdgw.RegisterKVHandler,
 	etcdgw.RegisterWatchHandler,
@@ -48,10 +45,7 @@ func (g *gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "manx: "+g.err.Error(), http.StatusInternalServerError)
 		return
 	}
-	// A watch may go on sending requests after its first reply.
-	_ = http.NewResponseController(w).EnableFullDuplex()
-	r.Body = http.MaxBytesReader(w, r.Body, int64(jsonGrowth*g.server.config.MaxRequestSize))
-	g.routes.ServeHTTP(w, r)
+	g.server.serveExchange(g.routes, w, r)
 }
 
 func (g *gateway) start() (err error) {
@@ -59,18 +53,22 @@ func (g *gateway) start() (err error) {
 	g.conn, err = grpc.NewClient("passthrough:///gateway",
 		grpc.WithTransportCredentials(insecure.NewCredentials()),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(math.MaxInt32)),
+		grpc.WithStaticStreamWindowSize(streamWindow),
+		grpc.WithStaticConnWindowSize(connectionWindow),
 		grpc.WithContextDialer(func(context.Context, string) (net.Conn, error) {
 			near, far := net.Pipe()
-			conns.put(far)
+			conns.put(g.server.newGatewayConn(far))
 			return near, nil
 		}))
 	if err != nil {
 		return err
 	}
-	g.grpcServer = g.server.newGRPCServer()
+	g.grpcServer = g.server.newGRPCServer(math.MaxUint32)
 	go g.grpcServer.Serve(conns) //nolint:errcheck // It fails only once it has been stopped.
 	g.routes = runtime.NewServeMux(
 		runtime.WithMarshalerOption(runtime.MIMEWildcard, newMarshaler(g.server.config.Cluster)),
+		runtime.WithErrorHandler(writeError),
+		runtime.WithStreamErrorHandler(streamError),
 		runtime.WithMetadata(addressOf))
 	for _, register := range gatewayServices {
 		if err := register(context.Background(), g.routes, g.conn); err != nil {

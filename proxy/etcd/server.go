@@ -13,12 +13,14 @@ import (
 
 	"go.uber.org/atomic"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
 
 	backend "github.com/manx-proxy/manx/backends/etcd"
 	"github.com/manx-proxy/manx/internal/etcdwire"
+	"github.com/manx-proxy/manx/memory"
 )
 
 const (
@@ -26,10 +28,14 @@ const (
 	streamWindow     = 64 << 10
 	connectionWindow = 4 << 20
 	maxHeaderBytes   = 64 << 10
+	// maxHealthRequest bounds the only messages that gRPC reads by itself.
+	maxHealthRequest = 1 << 10
 	// minPingInterval is etcd's own. gRPC's default would drop kube-apiserver, which pings every 30 s.
 	minPingInterval = 5 * time.Second
 	// streamWorkers are goroutines that keep their grown stacks from one call to the next.
 	streamWorkers = 8
+	// maxCalls is how many calls one connection may have open.
+	maxCalls = 4096
 )
 
 // Logins says what rights a client has that sends no token.
@@ -54,7 +60,13 @@ type Config struct {
 	Logins Logins
 	// MaxRequestSize is the largest message that a client may send, in bytes.
 	MaxRequestSize int
+	// MaxConnections is how many clients may be connected. A quarter of them may be in their handshake.
 	MaxConnections int
+	// Memory, if set, is charged for requests from their first bytes on, for open streams, and for replies that
+	// clients have not read. The cluster should have the same budget.
+	Memory *memory.Budget
+	// MemoryWait is how long a request waits for room in the budget.
+	MemoryWait time.Duration
 	// ShutdownTimeout is how long requests may take to finish once Serve's context has ended.
 	ShutdownTimeout time.Duration
 	Log             *slog.Logger
@@ -66,30 +78,41 @@ type Server struct {
 	// stopping is the context of Serve.
 	stopping context.Context
 	gate     gate
+	lobby    lobby
+	// streamShare and waiters are the parts of the budget for open streams, and for requests that wait for room.
+	streamShare, waiters *share
 
 	connections, streams atomic.Int64
 	refusals             [reasons]atomic.Uint64
 }
 
 // NewServer returns a server, on which Serve may be called once.
-func NewServer(config Config) *Server { return &Server{config: config} }
+func NewServer(config Config) *Server {
+	return &Server{
+		config:      config,
+		streamShare: newShare(config.Memory, streamsDivisor),
+		waiters:     newShare(config.Memory, waitersDivisor),
+	}
+}
 
 // Serve serves clients until the context ends. It then closes the listener and ends the watches, so that
 // clients take them elsewhere, and lets the other calls finish.
 func (s *Server) Serve(ctx context.Context, listener net.Listener) {
 	s.stopping = ctx
-	grpcServer := s.newGRPCServer()
+	grpcServer := s.newGRPCServer(2 * maxCalls) // clients queue silently at gRPC's limit, so they must meet ours first
 	grpc_health_v1.RegisterHealthServer(grpcServer, endingChecks{health.NewServer(), s})
-	grpcConns := newQueue(listener.Addr())
 	gateway := &gateway{server: s}
 	defer gateway.close()
-	httpServer := s.newHTTPServer(gateway)
-	httpConns := newQueue(listener.Addr())
+	httpServer := s.newHTTPServer(s.routeHTTP(gateway))
+	fullServer := s.newFullServer()
+	to := doors{grpc: newQueue(listener.Addr()), http: newQueue(listener.Addr()), full: newQueue(listener.Addr())}
 
 	var tasks sync.WaitGroup
-	tasks.Go(func() { _ = grpcServer.Serve(grpcConns) })
-	tasks.Go(func() { _ = httpServer.Serve(httpConns) })
-	s.accept(ctx, listener, grpcConns, httpConns)
+	tasks.Go(func() { _ = grpcServer.Serve(to.grpc) })
+	tasks.Go(func() { _ = httpServer.Serve(to.http) })
+	tasks.Go(func() { _ = fullServer.Serve(to.full) })
+	s.accept(ctx, listener, to)
+	_ = fullServer.Close()
 
 	tasks.Go(grpcServer.GracefulStop)
 	deadline, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.config.ShutdownTimeout)
@@ -101,12 +124,14 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) {
 	tasks.Wait()
 }
 
-func (s *Server) newGRPCServer() *grpc.Server {
+func (s *Server) newGRPCServer(maxStreams uint32) *grpc.Server {
 	pings := keepalive.EnforcementPolicy{MinTime: minPingInterval, PermitWithoutStream: true}
 	return grpc.NewServer(
 		grpc.UnknownServiceHandler(s.handle),
+		grpc.Creds(greeted{insecure.NewCredentials()}),
+		grpc.MaxConcurrentStreams(maxStreams),
 		grpc.ForceServerCodecV2(etcdwire.Codec{}),
-		grpc.MaxRecvMsgSize(s.config.MaxRequestSize),
+		grpc.MaxRecvMsgSize(maxHealthRequest),
 		grpc.MaxHeaderListSize(maxHeaderBytes),
 		grpc.StaticStreamWindowSize(streamWindow),
 		grpc.StaticConnWindowSize(connectionWindow),
@@ -115,9 +140,9 @@ func (s *Server) newGRPCServer() *grpc.Server {
 		grpc.KeepaliveEnforcementPolicy(pings))
 }
 
-func (s *Server) newHTTPServer(gateway http.Handler) *http.Server {
+func (s *Server) newHTTPServer(handler http.Handler) *http.Server {
 	return &http.Server{
-		Handler:           s.routeHTTP(gateway),
+		Handler:           handler,
 		ReadHeaderTimeout: handshakeTimeout,
 		MaxHeaderBytes:    maxHeaderBytes,
 		ErrorLog:          slog.NewLogLogger(s.config.Log.Handler(), slog.LevelDebug),

@@ -5,6 +5,10 @@ type reason uint8
 
 const (
 	tooManyConnections reason = iota
+	tooManyHandshakes
+	tooManyCalls
+	noMemory
+	wrongProtocol
 	tooBig
 	unknownMethod
 	oneMember
@@ -12,7 +16,9 @@ const (
 	reasons
 )
 
-var reasonNames = [reasons]string{"connections", "too-big", "unknown-method", "one-member", "login"}
+var reasonNames = [reasons]string{
+	"connections", "handshakes", "calls", "memory", "protocol", "too-big", "unknown-method", "one-member", "login",
+}
 
 // refuse counts a refusal, and returns its error.
 func (s *Server) refuse(why reason, err error) error {

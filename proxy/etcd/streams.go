@@ -48,6 +48,10 @@ func (c *call) watch() error {
 
 // pinned relays a call to one member, in both directions.
 func (c *call) pinned() error {
+	if !c.server.streamShare.take(streamRoom) {
+		return c.server.refuse(noMemory, errShed)
+	}
+	defer c.server.streamShare.giveBack(streamRoom)
 	member, err := c.server.config.Cluster.Open(c.ctx, c.Call)
 	if err != nil {
 		return err
@@ -58,14 +62,19 @@ func (c *call) pinned() error {
 	return err
 }
 
-// relayRequests ends with the call at the latest. If it cannot read a request, gRPC ends the call.
+// relayRequests ends with the call at the latest. If it cannot read a request, that ends the call.
 func (c *call) relayRequests(member *backend.Stream) {
 	for {
 		request, err := c.receive()
 		if errors.Is(err, io.EOF) {
 			member.CloseSend()
 		}
-		if err != nil || member.Send(request) != nil {
+		if err != nil {
+			return
+		}
+		err = member.Send(request)
+		c.release(request)
+		if err != nil {
 			return
 		}
 	}
@@ -79,7 +88,7 @@ func (c *call) relayReplies(member *backend.Stream) (hasReplied bool, _ error) {
 			return hasReplied, nil
 		}
 		if err == nil {
-			err = c.send(reply)
+			err = c.relay(reply)
 		}
 		if err != nil {
 			return hasReplied, err
@@ -93,6 +102,7 @@ func (c *call) streamedRead() error {
 	if err != nil {
 		return err
 	}
+	defer c.release(request)
 	for tries := 1; ; tries++ {
 		member, err := c.server.config.Cluster.Open(c.ctx, c.Call)
 		if err != nil {
@@ -117,6 +127,10 @@ type renewal struct {
 // keepAlive makes a call of its own of each renewal. Those are hedged and follow the leader as reads do,
 // so a lease outlives a frozen member, and its client's stream never notices. The replies keep their order.
 func (c *call) keepAlive() error {
+	if !c.server.streamShare.take(streamRoom) {
+		return c.server.refuse(noMemory, errShed)
+	}
+	defer c.server.streamShare.giveBack(streamRoom)
 	end := c.untilStop()
 	renewals := make(chan chan renewal, maxRenewals)
 	go c.startRenewals(renewals)
@@ -150,10 +164,12 @@ func (c *call) startRenewals(renewals chan<- chan renewal) {
 		select {
 		case renewals <- outcome:
 		case <-c.ctx.Done():
+			c.release(request)
 			return
 		}
 		go func() {
 			reply, err := c.server.config.Cluster.Forward(c.ctx, c.Call, request)
+			c.release(request)
 			outcome <- renewal{reply: reply, err: err}
 		}()
 	}

@@ -1,0 +1,111 @@
+package etcd
+
+import (
+	"context"
+	"net"
+	"sync"
+
+	"go.uber.org/atomic"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/peer"
+)
+
+// conn is a client's connection.
+type conn struct {
+	net.Conn
+	// isGateway is set for the one connection that carries the calls of all clients of the JSON gateway.
+	isGateway bool
+	calls     atomic.Int64
+	unsent    unsent
+	onClose   func()
+}
+
+func (s *Server) newConn(socket net.Conn, onClose func()) *conn {
+	c := &conn{Conn: socket, onClose: sync.OnceFunc(onClose)}
+	c.unsent.budget = s.config.Memory
+	c.unsent.evict = func() { _ = socket.Close() }
+	return c
+}
+
+func (s *Server) newGatewayConn(pipe net.Conn) *conn {
+	c := s.newConn(pipe, func() {})
+	c.isGateway = true
+	c.unsent.evict = nil // the gateway cuts off its own slow clients
+	return c
+}
+
+func (c *conn) Close() error {
+	c.onClose()
+	c.unsent.close()
+	return c.Conn.Close()
+}
+
+// AuthType implements [credentials.AuthInfo], as which a connection reaches its calls.
+func (*conn) AuthType() string { return "manx" }
+
+func connOf(ctx context.Context) *conn {
+	client, _ := peer.FromContext(ctx)
+	c, _ := client.AuthInfo.(*conn)
+	return c
+}
+
+// greeted is gRPC's handshake for connections that have had theirs.
+type greeted struct {
+	credentials.TransportCredentials
+}
+
+func (greeted) ServerHandshake(socket net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	c, _ := socket.(*conn)
+	return socket, c, nil
+}
+
+// replaying is a connection that gives its first bytes again.
+type replaying struct {
+	net.Conn
+	unread []byte
+}
+
+func (r *replaying) Read(p []byte) (int, error) {
+	if len(r.unread) == 0 {
+		return r.Conn.Read(p)
+	}
+	n := copy(p, r.unread)
+	r.unread = r.unread[n:]
+	return n, nil
+}
+
+// queue is a listener whose connections are handed to it.
+type queue struct {
+	address net.Addr
+	conns   chan net.Conn
+	closed  chan struct{}
+	once    sync.Once
+}
+
+func newQueue(address net.Addr) *queue {
+	return &queue{address: address, conns: make(chan net.Conn), closed: make(chan struct{})}
+}
+
+func (q *queue) put(c net.Conn) {
+	select {
+	case q.conns <- c:
+	case <-q.closed:
+		_ = c.Close()
+	}
+}
+
+func (q *queue) Accept() (net.Conn, error) {
+	select {
+	case c := <-q.conns:
+		return c, nil
+	case <-q.closed:
+		return nil, net.ErrClosed
+	}
+}
+
+func (q *queue) Close() error {
+	q.once.Do(func() { close(q.closed) })
+	return nil
+}
+
+func (q *queue) Addr() net.Addr { return q.address }

@@ -9,9 +9,10 @@ import (
 // plant is replicas that each serve their requests in order, so many each millisecond.
 type plant struct {
 	*bench
-	capacity []float64
-	credit   []float64
-	offered  []*probe
+	capacity  []float64
+	credit    []float64
+	offered   []*probe
+	isUnpaced bool
 }
 
 func newPlant(capacity ...float64) *plant {
@@ -22,7 +23,10 @@ func newPlant(capacity ...float64) *plant {
 func (p *plant) offer(perMilli int, d time.Duration) (refused int) {
 	for range d / ms {
 		for range perMilli {
-			p.offered = append(p.offered, p.submit(false))
+			q := &probe{bench: p.bench, Call: Call{Group: p.group, Size: 1000, Timeout: 10 * time.Second}}
+			q.Unpaced = p.isUnpaced
+			p.Submit(&q.Call, q, nil)
+			p.offered = append(p.offered, q)
 		}
 		p.pass(ms)
 		for i, r := range p.group.replicas {
@@ -140,5 +144,18 @@ func TestOverflowDoesNotPileUpOnAFrozenReplica(t *testing.T) {
 	p.offer(4, 2*time.Second)
 	if onFrozen() > before+80 {
 		t.Errorf("it got %d of 8000 more requests", onFrozen()-before)
+	}
+}
+
+func TestUnpacedCallsNeitherWaitNorAreRefused(t *testing.T) {
+	p := newPlant(1, 1, 1)
+	p.isUnpaced = true
+	p.offer(2, time.Second)
+	refused := p.offer(6, 2*time.Second)
+	if _, isLimited := p.group.replicas[0].limit.Limit(p.now); !isLimited {
+		t.Fatal("the overload has set no limit")
+	}
+	if refused > 0 || len(p.waiting()) > 0 {
+		t.Errorf("%d were refused, and %d wait", refused, len(p.waiting()))
 	}
 }

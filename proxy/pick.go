@@ -79,6 +79,7 @@ func (d *Dispatcher) takeBest(c *Call, now time.Duration) *Replica {
 
 func (d *Dispatcher) pickCandidate(c *Call, purpose purpose, now time.Duration) (*Replica, obstacle) {
 	found := allDown
+	var bestLimited *Replica
 	for len(d.candidates) > 0 {
 		r := d.takeBest(c, now)
 		// A frozen replica would waste a hedge. It also has no rate limit, so it would take all that the
@@ -91,10 +92,17 @@ func (d *Dispatcher) pickCandidate(c *Call, purpose purpose, now time.Duration) 
 		if obstacle == none {
 			return r, none
 		}
+		if obstacle == rateLimit && bestLimited == nil {
+			bestLimited = r
+		}
 		found = max(found, obstacle)
 		if c.waitsAt(obstacle) {
 			break
 		}
+	}
+	if c.Unpaced && bestLimited != nil && purpose != asHedge {
+		bestLimited.limit.Exceed()
+		return bestLimited, none
 	}
 	return nil, found
 }

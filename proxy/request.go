@@ -79,6 +79,8 @@ type Call struct {
 	Insistent bool
 	// AvoidsStalled keeps it off a replica that is [Stalled], as if that were still being connected to.
 	AvoidsStalled bool
+	// Unpaced lets rate limits steer it to another replica, but never make it wait or be refused.
+	Unpaced bool
 	// Partition, unless zero, makes it wait for earlier calls with the same number.
 	Partition uint64
 	// Size is how many bytes the request holds while it waits.

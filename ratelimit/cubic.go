@@ -71,6 +71,9 @@ func (c *Cubic) Allow(now time.Duration) bool {
 	return true
 }
 
+// Exceed records a request that is sent although the limit does not allow it. Replied or Ended must follow.
+func (c *Cubic) Exceed() { c.watch.outstanding++ }
+
 // Ended records the end of a request that tells nothing about the replica's queue.
 func (c *Cubic) Ended() { c.watch.outstanding-- }
 

@@ -31,7 +31,7 @@ var (
 
 // Send implements [proxy.TypedRequest].
 func (r *request[R]) Send(a proxy.TypedAttempt[answer[R]], _ *proxy.Batch) {
-	go func() { a.End(r.attempt(a.Replica()), nil) }()
+	r.cluster.workers.run(func() { a.End(r.attempt(a.Replica()), nil) })
 }
 
 func (r *request[R]) attempt(replica *proxy.Replica) proxy.TypedResult[answer[R]] {

@@ -52,6 +52,7 @@ type Cluster struct {
 	login      login
 	health     health
 	traffic    traffic
+	workers    workers
 	move       atomic.Pointer[move]
 	// replyRoom is how many bytes the next read sets aside for its reply.
 	replyRoom atomic.Int64
@@ -66,6 +67,7 @@ func Connect(config Config) *Cluster {
 	c.failure.Store(errors.New("connecting to etcd"))
 	c.membership.links = map[string]*link{}
 	c.membership.listNow = newSignal()
+	c.workers = workers{ctx: c.ctx, tasks: make(chan func())}
 	c.login.credentials = config.Login
 	c.tasks.Go(c.followMembership)
 	c.tasks.Go(c.watchHealth)

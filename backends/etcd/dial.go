@@ -13,6 +13,8 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/keepalive"
+
+	"github.com/manx-proxy/manx/internal/support/rawconn"
 )
 
 const (
@@ -39,10 +41,11 @@ func (c *Cluster) dial(address string, onSocket func()) (*grpc.ClientConn, error
 	}
 	dialer := func(ctx context.Context, address string) (net.Conn, error) {
 		socket, err := c.dialSocket(ctx, address)
-		if err == nil {
-			onSocket()
+		if err != nil {
+			return nil, err
 		}
-		return socket, err
+		onSocket()
+		return rawconn.Wrap(socket), nil
 	}
 	return grpc.NewClient("passthrough:///"+parsed.Host,
 		grpc.WithTransportCredentials(transport),

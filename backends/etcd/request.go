@@ -81,6 +81,7 @@ func run[R headed](ctx context.Context, c *Cluster, op operation[R]) *answer[R] 
 		Hedgeable:     op.route.isHedged(),
 		Pinned:        op.route != Serializable && !v.isLeaderHidden,
 		AvoidsStalled: true,
+		Unpaced:       true, // etcd's own client would be served, however slowly
 		Size:          op.size + requestOverhead,
 		Timeout:       c.config.RequestTimeout,
 	}

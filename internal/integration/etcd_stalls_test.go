@@ -46,7 +46,7 @@ func awaitShown(t *testing.T, sidecar *cqltest.Sidecar, member string, wantUp bo
 func TestFrozenEtcdMemberHoldsNoWeakRead(t *testing.T) {
 	s := startStockEtcd(t, stocketcd.Options{})
 	for _, frozen := range s.Followers(s.leader()) {
-		sidecar := s.startSidecar(s.Members, append(neverGiveUp, "--no-rate-control")...)
+		sidecar := s.startSidecar(s.Members, neverGiveUp...)
 		f := frontOf(t, sidecar)
 		for range 50 {
 			f.expect(404, "GET", "k?consistency=weak", "")

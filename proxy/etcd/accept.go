@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/manx-proxy/manx/internal/support/pause"
+	"github.com/manx-proxy/manx/internal/support/rawconn"
 )
 
 const (
@@ -50,7 +51,7 @@ func (s *Server) accept(ctx context.Context, listener net.Listener, to doors) {
 			continue
 		}
 		s.connections.Inc()
-		c := s.newConn(socket, func() { s.connections.Dec() })
+		c := s.newConn(rawconn.Wrap(socket), func() { s.connections.Dec() })
 		greetings.Go(func() { s.usher(ctx, c, leave, to.grpc, to.http) })
 	}
 }

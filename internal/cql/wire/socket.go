@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/internal/support/rawconn"
 )
 
 const (
@@ -35,26 +37,26 @@ type socket struct {
 	net.Conn
 	limits  Limits
 	backlog atomic.Int64
-	reader  *direct
+	// calls are the quick way to read and write the connection.
+	calls *rawconn.Conn
 
 	mu      sync.Mutex
-	writer  *direct
 	waiting [][]byte
 	drained chan struct{} // nil without a backlog
 }
 
 func newSocket(conn net.Conn, limits Limits) *socket {
-	return &socket{Conn: conn, limits: limits, reader: newDirectReader(conn), writer: newDirectWriter(conn)}
+	return &socket{Conn: conn, limits: limits, calls: rawconn.Wrap(conn)}
 }
 
-func (s *socket) Read(p []byte) (int, error) { return s.reader.read(p) }
+func (s *socket) Read(p []byte) (int, error) { return s.calls.Read(p) }
 
 func (s *socket) Write(p []byte) (int, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	rest := p
 	if s.drained == nil {
-		written := s.writer.write(p)
+		written := s.calls.TryWrite(p)
 		rest = p[written:]
 		if len(rest) == 0 {
 			return len(p), nil

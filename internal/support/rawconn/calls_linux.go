@@ -1,4 +1,4 @@
-package wire
+package rawconn
 
 import (
 	"io"
@@ -14,9 +14,6 @@ import (
 const ordinaryReadEvery = 8
 
 // direct makes one kind of system call on a socket, for one caller at a time.
-//
-// The calls cannot block, so the scheduler is not told of them. Telling it wakes its monitor thread,
-// which is much of the cost of a request on a quiet sidecar. BenchmarkRawCalls measures the difference.
 type direct struct {
 	conn    net.Conn
 	raw     syscall.RawConn                // nil if conn is no socket

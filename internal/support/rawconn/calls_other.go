@@ -1,10 +1,10 @@
 //go:build !linux
 
-package wire
+package rawconn
 
 import "net"
 
-// direct has no way to write without waiting here, so everything goes through the backlog.
+// direct has no way to write without waiting here.
 type direct struct{ conn net.Conn }
 
 func newDirectReader(conn net.Conn) *direct { return &direct{conn} }

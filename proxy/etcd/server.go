@@ -30,6 +30,8 @@ const (
 	maxHeaderBytes   = 64 << 10
 	// maxHealthRequest bounds the only messages that gRPC reads by itself.
 	maxHealthRequest = 1 << 10
+	// readBuffer is held by each connection. A larger message is read past it.
+	readBuffer = 4 << 10
 	// minPingInterval is etcd's own. gRPC's default would drop kube-apiserver, which pings every 30 s.
 	minPingInterval = 5 * time.Second
 	// streamWorkers are goroutines that keep their grown stacks from one call to the next.
@@ -135,6 +137,7 @@ func (s *Server) newGRPCServer(maxStreams uint32) *grpc.Server {
 		grpc.MaxHeaderListSize(maxHeaderBytes),
 		grpc.StaticStreamWindowSize(streamWindow),
 		grpc.StaticConnWindowSize(connectionWindow),
+		grpc.ReadBufferSize(readBuffer),
 		grpc.NumStreamWorkers(streamWorkers),
 		grpc.ConnectionTimeout(handshakeTimeout),
 		grpc.KeepaliveEnforcementPolicy(pings))

@@ -1,7 +1,7 @@
 // Package cores runs the process on as few cores as its load needs.
 //
 // With a second core at hand, Go wakes a thread to look for work each time a socket has some, which
-// adds to the cost of a request; BenchmarkGovernor measures how much. One core serves tens of
+// adds to the cost of a request; "bench/run governor" measures how much. One core serves tens of
 // thousands of requests a second.
 package cores
 

@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/manx-proxy/manx/bench/etcdlab"
 	"github.com/manx-proxy/manx/bench/standin"
 	"github.com/manx-proxy/manx/internal/cql/frame"
 	"github.com/manx-proxy/manx/internal/support/child"
@@ -165,6 +166,7 @@ func checkMetrics(t *testing.T, manx string) {
 		"--optimizer", "http://"+optimizer,
 		"--kv-table", "standin.items",
 		"--kv-bind", ip+":18080")
+	etcdPage := etcdPortMetrics(t, manx, ip)
 
 	client := cqltest.Connect(t, cql)
 	request := client.Prepare("SELECT v FROM standin.t WHERE k = ?")(frame.Quorum, []byte("k"))
@@ -179,11 +181,24 @@ func checkMetrics(t *testing.T, manx string) {
 		t.Errorf("the status page lacks the optimizer's reason:\n%s", status)
 	}
 	for _, name := range mentioned(t, `manx_[a-z_]+`, "../docs/metrics.md", "../docs/troubleshooting.md") {
-		if !regexp.MustCompile(`(?m)^(# TYPE )?` + name + `[ {]`).MatchString(sidecarPage + optimizerPage) {
+		if !regexp.MustCompile(`(?m)^(# TYPE )?` + name + `[ {]`).MatchString(sidecarPage + optimizerPage + etcdPage) {
 			t.Errorf("manx has no %s", name)
 		}
 	}
-	for _, page := range []string{sidecarPage, optimizerPage} {
+	for _, page := range []string{sidecarPage, optimizerPage, etcdPage} {
 		run(t, page, cqltest.Tool(t, "promtool", "prometheus"), "check", "metrics")
 	}
+}
+
+// etcdPortMetrics returns the metrics of a sidecar with an etcd port.
+func etcdPortMetrics(t *testing.T, manx, ip string) string {
+	lab := must(etcdlab.Start(t.Context(), nil, "a"))
+	t.Cleanup(lab.Close)
+	admin := ip + ":18001"
+	start(t, manx, admin,
+		"--etcd-endpoints", lab.Members[0].URL(),
+		"--etcd-bind", ip+":12379",
+		"--http-bind", admin,
+		"--kv-bind", ip+":18081")
+	return cqltest.Get(t, "http://"+admin+"/metrics")
 }

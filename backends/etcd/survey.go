@@ -49,6 +49,8 @@ type SurveyedMember struct {
 	Alarms  []string
 	// ReadErr says why a linearizable read through it failed. A lack of permission for the key is no failure.
 	ReadErr error
+	// ServesAnybody is set if it has served a read that had neither a token nor the rights of a certificate.
+	ServesAnybody bool
 }
 
 var errNotAdvertised = errors.New("it advertises no usable URL")
@@ -156,6 +158,8 @@ func (c *Cluster) surveyMember(v voter, who identity) SurveyedMember {
 	if !isDenied(err) {
 		m.ReadErr = err
 	}
+	_, err = pb.NewKVClient(l.conn).Range(new(Call).outgoing(ctx), localProbe)
+	m.ServesAnybody = err == nil
 	return m
 }
 

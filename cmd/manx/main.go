@@ -14,6 +14,7 @@ import (
 	"syscall"
 
 	"github.com/alecthomas/kong"
+	"google.golang.org/grpc/grpclog"
 
 	"github.com/manx-proxy/manx/internal/plan"
 	"github.com/manx-proxy/manx/internal/sidecar"
@@ -39,6 +40,9 @@ type commandLine struct {
 }
 
 func main() {
+	if os.Getenv("GRPC_GO_LOG_SEVERITY_LEVEL") == "" { // or each bad request in JSON would put a line on stderr
+		grpclog.SetLoggerV2(grpclog.NewLoggerV2(io.Discard, io.Discard, io.Discard))
+	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal does not wait for requests to finish
 	status := run(ctx, os.Args[1:], os.Stdout, os.Stderr)

@@ -29,7 +29,9 @@ groups:
         annotations:
           summary: "{{ $labels.replica }} gets more than it can serve, and is rate limited."
       - alert: ManxLimitReached
-        expr: rate(manx_cql_refusals_total{reason=~"connections|handshakes|sessions"}[5m]) > 0
+        expr: |
+          rate(manx_cql_refusals_total{reason=~"connections|handshakes|sessions"}[5m]) > 0
+            or rate(manx_etcd_refusals_total{reason=~"connections|handshakes|calls"}[5m]) > 0
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -15,6 +15,8 @@ tests:
       - {series: 'manx_replica_rate_limit_requests_per_second{instance="a", replica="n2"}', values: +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf +Inf}
       - {series: 'manx_cql_refusals_total{instance="a", reason="sessions"}', values: 0+1x20}
       - {series: 'manx_cql_refusals_total{instance="b", reason="malformed"}', values: 0+1x20}
+      - {series: 'manx_etcd_refusals_total{instance="b", reason="login"}', values: 0+1x20}
+      - {series: 'manx_etcd_refusals_total{instance="c", reason="calls"}', values: 0+1x20}
       - {series: 'manx_memory_refusals_total{instance="a"}', values: 0+1x20}
       - {series: 'manx_memory_evictions_total{instance="a"}', values: 0x20}
       - {series: 'manx_memory_refusals_total{instance="b"}', values: 5x20}
@@ -30,5 +32,6 @@ tests:
           - {labels: '{alertname="ManxReplicaDown", replica="n1"}', value: 1}
           - {labels: '{alertname="ManxReplicaFallsBehind", replica="n1"}', value: 1}
           - {labels: '{alertname="ManxLimitReached", instance="a"}', value: 1}
+          - {labels: '{alertname="ManxLimitReached", instance="c"}', value: 1}
           - {labels: '{alertname="ManxMemoryShort", instance="a"}', value: 1}
           - {labels: '{alertname="ManxOptimizerSilent", instance="a"}', value: 1}

@@ -2,6 +2,8 @@ package sidecar
 
 import (
 	"context"
+	"errors"
+	"net"
 
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/backends/etcd"
@@ -46,6 +48,9 @@ func (s *sidecar) connectEtcd() error {
 	c.ConnectTimeout = s.ConnectTimeout
 	c.RequestTimeout = s.RequestTimeout
 	c.ReadinessTimeout = s.ReadinessTimeout
+	if c.Dial == nil && s.EtcdFront.Bind != "" {
+		c.Dial = s.dialOthers
+	}
 	s.etcd = etcd.Connect(c)
 	s.follow(s.etcd)
 	s.store = s.etcd
@@ -66,6 +71,16 @@ func (s *sidecar) connectEtcd() error {
 		Log:             s.log,
 	})
 	return err
+}
+
+// dialOthers does not connect to the sidecar's own etcd port, which answers as if it were the leader.
+func (s *sidecar) dialOthers(ctx context.Context, address string) (net.Conn, error) {
+	if s.EtcdFront.IsAt(address) {
+		s.log.Warn("a member of etcd advertises the sidecar's own --etcd-bind; correct its --advertise-client-urls",
+			"address", address)
+		return nil, errors.New("that is the sidecar's own --etcd-bind")
+	}
+	return new(net.Dialer).DialContext(ctx, "tcp", address)
 }
 
 func (s *sidecar) etcdLogins() etcdfront.Logins {

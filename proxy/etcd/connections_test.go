@@ -112,7 +112,7 @@ func TestOneConnectionCannotOpenCallsWithoutBound(t *testing.T) {
 	cqltest.Eventually(t, "the connection is served again", func() bool { return p.readThrough(conn) == nil })
 }
 
-// gRPC hangs up at the third ping in a row that comes too soon.
+// gRPC hangs up at the third ping that comes too soon.
 func TestPingsEveryFiveSecondsAreAllowed(t *testing.T) {
 	t.Parallel()
 	p := openPort(t)
@@ -132,11 +132,12 @@ func TestPingsEveryFiveSecondsAreAllowed(t *testing.T) {
 			}
 		}
 	}
-	// Two of these come too soon, so the one after the pause would be the third.
-	isAnswered := ping() && ping() && ping()
-	<-time.After(5 * time.Second)
-	if !isAnswered || !ping() || !ping() {
-		t.Error("the port hangs up on a ping after 5 s")
+	// Two come too soon before the pause. The third is the last of these, and is still answered.
+	for i, pause := range []time.Duration{0, 0, 0, 5 * time.Second, 0} {
+		<-time.After(pause)
+		if !ping() {
+			t.Fatalf("the port has hung up before ping %d", i)
+		}
 	}
 	if ping() {
 		t.Error("the port allows a flood of pings")

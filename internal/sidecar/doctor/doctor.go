@@ -53,7 +53,7 @@ func Run(ctx context.Context, s *config.Settings, out io.Writer) error {
 		findings = examineCassandra(ctx, s)
 	}
 	if len(s.Etcd.Endpoints) > 0 {
-		findings = append(findings, examineEtcd(ctx, s)...)
+		findings = slices.Concat(findings, examineEtcd(ctx, s), checkEtcdPort(s))
 	}
 	if ctx.Err() != nil {
 		return ctx.Err()

@@ -38,6 +38,7 @@ func examineEtcd(ctx context.Context, s *config.Settings) []finding {
 	return slices.Concat(
 		findings,
 		checkEtcdLogin(&s.Etcd, survey, reached),
+		checkEtcdClients(s, reached),
 		checkStatusCall(reached),
 		checkEtcdVersions(reached),
 		checkAlarms(reached),

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"math"
+	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -113,6 +114,20 @@ func (c *Cluster) Outage() error {
 		return o.cause
 	}
 	return nil
+}
+
+// HealthPage returns the leader's page /health for a query, such as "exclude=NOSPACE", and its HTTP status.
+// The page is nil if the leader does not serve it in time. The cluster must be connected.
+func (c *Cluster) HealthPage(query url.Values) (status int, page []byte) {
+	l := c.chooseLink(c.view.Load(), Inquiry)
+	if l == nil {
+		return 0, nil
+	}
+	status, page, err := c.requestPage(l, "/health?"+query.Encode())
+	if err != nil || !json.Valid(page) {
+		return 0, nil
+	}
+	return status, page
 }
 
 // Version returns the page /version of a member, the leader if it can. The cluster must be connected.

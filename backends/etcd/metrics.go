@@ -39,11 +39,19 @@ func (c *Cluster) peerRoundTrips(m *member, v *view) map[string]float64 {
 
 // readPage returns one of a member's HTTP pages, or nothing if it cannot be read.
 func (c *Cluster) readPage(l *link, path string) string {
+	status, page, err := c.requestPage(l, path)
+	if err != nil || status != http.StatusOK {
+		return ""
+	}
+	return string(page)
+}
+
+func (c *Cluster) requestPage(l *link, path string) (status int, page []byte, _ error) {
 	ctx, cancel := context.WithTimeout(l.ctx, time.Second)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, l.url+path, nil)
 	if err != nil {
-		return ""
+		return 0, nil, err
 	}
 	transport := &http.Transport{
 		DisableKeepAlives: true,
@@ -54,6 +62,5 @@ func (c *Cluster) readPage(l *link, path string) string {
 	if request.URL.Scheme == "https" {
 		transport.TLSClientConfig = c.tlsFor(request.URL.Hostname())
 	}
-	page, _ := fetch.Body(transport, request, 16<<20)
-	return string(page)
+	return fetch.Response(transport, request, 16<<20)
 }

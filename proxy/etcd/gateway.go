@@ -65,10 +65,12 @@ func (g *gateway) start() (err error) {
 	}
 	g.grpcServer = g.server.newGRPCServer(math.MaxUint32)
 	go g.grpcServer.Serve(conns) //nolint:errcheck // It fails only once it has been stopped.
+	marshaler := newMarshaler(g.server.config.Cluster)
 	g.routes = runtime.NewServeMux(
-		runtime.WithMarshalerOption(runtime.MIMEWildcard, newMarshaler(g.server.config.Cluster)),
 		runtime.WithErrorHandler(writeError),
 		runtime.WithStreamErrorHandler(streamError),
+		runtime.WithMarshalerOption(runtime.MIMEWildcard, marshaler),
+		runtime.WithRoutingErrorHandler(marshaler.refuseRoute),
 		runtime.WithMetadata(addressOf))
 	for _, register := range gatewayServices {
 		if err := register(context.Background(), g.routes, g.conn); err != nil {

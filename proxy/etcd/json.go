@@ -78,6 +78,17 @@ func (m *marshaler) Marshal(v any) ([]byte, error) {
 	return compact.Bytes(), err
 }
 
+// refuseRoute answers a request with an unknown path or method, which older releases do in plain text.
+func (m *marshaler) refuseRoute(
+	ctx context.Context, routes *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request, code int,
+) {
+	if m.hasOldErrors() {
+		http.Error(w, http.StatusText(code), code)
+		return
+	}
+	runtime.DefaultRoutingErrorHandler(ctx, routes, m, w, r, code)
+}
+
 // hasOldErrors keeps its last answer while no member tells the release.
 func (m *marshaler) hasOldErrors() bool {
 	m.mu.Lock()

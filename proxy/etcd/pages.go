@@ -41,12 +41,19 @@ type healthPage struct {
 	Reason string `json:"reason"`
 }
 
-func (s *Server) serveHealth(w http.ResponseWriter, _ *http.Request) {
-	w.Header().Set("Content-Type", "application/json")
-	page := healthPage{Health: true}
+// serveHealth passes on the leader's page, which tells of alarms too, unless the sidecar knows of an outage.
+func (s *Server) serveHealth(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("Content-Type", "text/plain; charset=utf-8") // as etcd does
 	if err := s.config.Cluster.Outage(); err != nil {
-		page = healthPage{Reason: err.Error()}
 		w.WriteHeader(http.StatusServiceUnavailable)
+		_ = json.NewEncoder(w).Encode(healthPage{Reason: err.Error()}) // which fails only if the client has left
+		return
 	}
-	_ = json.NewEncoder(w).Encode(page) // which fails only if the client has left
+	status, page := s.config.Cluster.HealthPage(r.URL.Query())
+	if page == nil { // as when the members serve HTTP on another port
+		_ = json.NewEncoder(w).Encode(healthPage{Health: true})
+		return
+	}
+	w.WriteHeader(status)
+	_, _ = w.Write(page)
 }

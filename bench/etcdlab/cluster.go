@@ -9,20 +9,30 @@ import (
 	"strings"
 	"sync"
 
+	"go.etcd.io/etcd/server/v3/embed"
+
 	"github.com/manx-proxy/manx/internal/lab/etcdnet"
 	"github.com/manx-proxy/manx/placement"
 )
 
 // Cluster is a running cluster.
 type Cluster struct {
-	Members []*Member
-	network *etcdnet.Network
-	dir     string
+	Members   []*Member
+	network   *etcdnet.Network
+	dir       string
+	configure func(*embed.Config)
 }
 
 // Start starts a member in each region, named after it. Pairs that the matrix lacks have no delay.
 func Start(ctx context.Context, rtt placement.Matrix, regions ...string) (*Cluster, error) {
-	c := &Cluster{network: etcdnet.New(rtt)}
+	return StartWith(ctx, func(*embed.Config) {}, rtt, regions...)
+}
+
+// StartWith is Start with a function that changes each member's settings, such as to turn the JSON gateway on.
+func StartWith(
+	ctx context.Context, configure func(*embed.Config), rtt placement.Matrix, regions ...string,
+) (*Cluster, error) {
+	c := &Cluster{network: etcdnet.New(rtt), configure: configure}
 	if err := c.start(ctx, regions); err != nil {
 		c.Close()
 		return nil, err
@@ -46,7 +56,7 @@ func (c *Cluster) start(ctx context.Context, regions []string) (err error) {
 		peers = append(peers, region+"="+m.host.PeerURL())
 	}
 	for _, m := range c.Members {
-		if err := m.start(c.dir, strings.Join(peers, ",")); err != nil {
+		if err := m.start(c.dir, strings.Join(peers, ","), c.configure); err != nil {
 			return err
 		}
 	}

@@ -46,7 +46,7 @@ func (m *Member) URL() string { return "http://" + m.host.IP + etcdnet.ClientPor
 // ID returns the number by which the member signs its replies.
 func (m *Member) ID() uint64 { return uint64(m.etcd.Server.MemberID()) }
 
-func (m *Member) start(dir, peers string) (err error) {
+func (m *Member) start(dir, peers string, configure func(*embed.Config)) (err error) {
 	at := func(port string) []url.URL { return []url.URL{{Scheme: "http", Host: m.host.IP + port}} }
 	config := embed.NewConfig()
 	config.Name = m.Region
@@ -62,6 +62,7 @@ func (m *Member) start(dir, peers string) (err error) {
 	config.GRPCAdditionalServerOptions = []grpc.ServerOption{
 		grpc.ChainUnaryInterceptor(m.withFeedback, m.withRefusals, m.whileAlive),
 	}
+	configure(config)
 	m.etcd, err = embed.StartEtcd(config)
 	return err
 }

@@ -34,7 +34,7 @@ var layers = []struct {
 	name     string
 	packages group
 }{
-	{"tests", group{"deploy/...", "internal/conventions", "internal/integration", "internal/released/..."}},
+	{"tests", group{"deploy/...", "internal/conventions", "internal/integration/...", "internal/released/..."}},
 	{"test kit", testKit},
 	{"commands", group{"cmd/manx", "cmd/manx-lab"}},
 	{"lab", group{"bench/...", "internal/lab/..."}},

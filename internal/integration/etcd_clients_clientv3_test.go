@@ -170,7 +170,8 @@ func (r *etcdRun) clientLargeReplies() {
 }
 
 func summaryOf(kv *mvccpb.KeyValue) string {
-	return fmt.Sprintf("%s at %d: %d bytes, CRC %x", kv.Key, kv.ModRevision, len(kv.Value), crc32.ChecksumIEEE(kv.Value))
+	sum := crc32.ChecksumIEEE(kv.Value)
+	return fmt.Sprintf("%s at %d: %d bytes, CRC %x", kv.Key, kv.ModRevision, len(kv.Value), sum)
 }
 
 func (r *etcdRun) clientAutoSync() {

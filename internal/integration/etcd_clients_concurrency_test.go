@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"cmp"
 	"fmt"
 	"strconv"
 
@@ -61,6 +62,15 @@ func (r *etcdRun) clientElection() {
 	r.expect("proclaiming too late", "not leader")(nil, first.Proclaim(r.ctx, "four"))
 }
 
+func incrementOf(key string) func(concurrency.STM) error {
+	return func(stm concurrency.STM) error {
+		n, err := strconv.Atoi(cmp.Or(stm.Get(key), "0"))
+		stm.Put(key, strconv.Itoa(n+1))
+		stm.Put(key+"/before", strconv.Itoa(n))
+		return err
+	}
+}
+
 func (r *etcdRun) clientSTM() {
 	const rounds = 5
 	for _, level := range []struct {
@@ -73,18 +83,12 @@ func (r *etcdRun) clientSTM() {
 		{concurrency.ReadCommitted, 1}, // which detects no conflicts
 	} {
 		key := fmt.Sprint("stm/", level.isolation)
-		increment := func(stm concurrency.STM) error {
-			n, _ := strconv.Atoi(stm.Get(key)) // zero at first
-			stm.Put(key, strconv.Itoa(n+1))
-			stm.Put(key+"/before", strconv.Itoa(n))
-			return nil
-		}
 		for range rounds {
 			r.leader() // ReadCommitted reads from any member, which may be behind
 			var writers errgroup.Group
 			for range level.writers {
 				writers.Go(func() error {
-					_, err := concurrency.NewSTM(r.client, increment,
+					_, err := concurrency.NewSTM(r.client, incrementOf(key),
 						concurrency.WithIsolation(level.isolation), concurrency.WithAbortContext(r.ctx))
 					return err
 				})
@@ -116,7 +120,8 @@ func (r *etcdRun) lockAndElectionServices() {
 	elections := v3electionpb.NewElectionClient(r.client.ActiveConnection())
 	office := &v3electionpb.LeaderRequest{Name: []byte("office")}
 	campaign := func(lease int64, value string) (*v3electionpb.CampaignResponse, error) {
-		return elections.Campaign(ctx, &v3electionpb.CampaignRequest{Name: office.Name, Lease: lease, Value: []byte(value)})
+		request := &v3electionpb.CampaignRequest{Name: office.Name, Lease: lease, Value: []byte(value)}
+		return elections.Campaign(ctx, request)
 	}
 	r.expect("before a campaign", "no leader")(elections.Leader(ctx, office))
 	won := sure(campaign(first, "one"))

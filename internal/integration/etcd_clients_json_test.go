@@ -59,7 +59,7 @@ func (r *etcdRun) post(path, body string, wants ...string) {
 
 // postStream returns a function that notes the next line of the response.
 func (r *etcdRun) postStream(path, token, body string) (expectLine func(wants ...string)) {
-	response := r.request("POST", "/v3/"+path, token, body) //nolint:bodyclose // It is closed when the test ends.
+	response := r.request("POST", "/v3/"+path, token, body)
 	r.t.Cleanup(func() { _ = response.Body.Close() })
 	lines := bufio.NewScanner(response.Body)
 	return func(wants ...string) {

@@ -80,13 +80,13 @@ func (m *marshaler) Marshal(v any) ([]byte, error) {
 
 // refuseRoute answers a request with an unknown path or method, which older releases do in plain text.
 func (m *marshaler) refuseRoute(
-	ctx context.Context, routes *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request, code int,
+	ctx context.Context, mux *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request, code int,
 ) {
 	if m.hasOldErrors() {
 		http.Error(w, http.StatusText(code), code)
 		return
 	}
-	runtime.DefaultRoutingErrorHandler(ctx, routes, m, w, r, code)
+	runtime.DefaultRoutingErrorHandler(ctx, mux, m, w, r, code)
 }
 
 // hasOldErrors keeps its last answer while no member tells the release.

@@ -114,7 +114,8 @@ func TestWithHooks(t *testing.T) {
 }
 
 func allowUnsafeDeletion(t *testing.T, isAllowed bool) {
-	gates.SetFeatureGateDuringTest(t, feature.DefaultFeatureGate, features.AllowUnsafeMalformedObjectDeletion, isAllowed)
+	const gate = features.AllowUnsafeMalformedObjectDeletion
+	gates.SetFeatureGateDuringTest(t, feature.DefaultFeatureGate, gate, isAllowed)
 }
 
 func TestWithoutUnsafeDeletion(t *testing.T) {

@@ -52,7 +52,7 @@ func newStore(t *testing.T) *store {
 	client, err := etcdkube.New(clientv3.Config{Endpoints: []string{*endpoint}, Logger: zap.NewNop()})
 	must(t, err)
 	t.Cleanup(func() { _ = client.Close() })
-	_, err = client.KV.Delete(t.Context(), "", clientv3.WithPrefix())
+	_, err = client.Delete(t.Context(), "", clientv3.WithPrefix())
 	must(t, err)
 
 	s := &store{
@@ -114,7 +114,7 @@ func (s *store) checkObjectsRead(t *testing.T, _, want uint64) {
 }
 
 func (s *store) raiseRevision(ctx context.Context, t *testing.T) int64 {
-	reply, err := s.client.KV.Put(ctx, "unrelated", "")
+	reply, err := s.client.Put(ctx, "unrelated", "")
 	must(t, err)
 	return reply.Header.Revision
 }

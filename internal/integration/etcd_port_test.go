@@ -160,7 +160,7 @@ func TestClientThatRequiresALeaderIsToldOfNone(t *testing.T) {
 	client := connectTo(t, sidecar)
 	put(t, client, "k", "v")
 	requiring := clientv3.WithRequireLeader(t.Context())
-	changes := client.Watch(requiring, "k", clientv3.WithCreatedNotify())
+	changes := client.Watch(requiring, "idle", clientv3.WithCreatedNotify()) // its member may yet apply the put
 	<-changes
 	for _, m := range s.Members {
 		m.CutOff.Store(true)

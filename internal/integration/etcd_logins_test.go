@@ -68,6 +68,7 @@ func checkKeepsToItsKeys(t *testing.T, app *clientv3.Client) {
 }
 
 func TestSidecarsEtcdUserIsLentOnlyIfTheOperatorSaysSo(t *testing.T) {
+	t.Parallel()
 	s := startSecureEtcd(t, "--bcrypt-cost=4")
 	keeping := cqltest.StartSidecar(t, append(s.flags("root"), withEtcdPort)...)
 	checkKeepsToItsKeys(t, loginTo(t, keeping, "app"))
@@ -88,6 +89,7 @@ func TestSidecarsEtcdUserIsLentOnlyIfTheOperatorSaysSo(t *testing.T) {
 }
 
 func TestSidecarsEtcdCertificateIsLentOnlyIfTheOperatorSaysSo(t *testing.T) {
+	t.Parallel()
 	authority, err := testca.New(filepath.Join(t.TempDir(), "ca.pem"))
 	must(t, err)
 	asRoot := filepath.Join(t.TempDir(), "root.pem")
@@ -116,6 +118,7 @@ func TestSidecarsEtcdCertificateIsLentOnlyIfTheOperatorSaysSo(t *testing.T) {
 }
 
 func TestEtcdPortServesGRPCAndJSONOverOneTLSPort(t *testing.T) {
+	t.Parallel()
 	s := startStockEtcd(t, stocketcd.Options{Regions: []string{"a"}})
 	authority, err := testca.New(filepath.Join(t.TempDir(), "ca.pem"))
 	must(t, err)
@@ -143,6 +146,7 @@ func TestEtcdPortServesGRPCAndJSONOverOneTLSPort(t *testing.T) {
 
 // Each member lets a simple token expire by itself. The followers here act as if it had.
 func TestTokenErrorOfAHedgeDoesNotWin(t *testing.T) {
+	t.Parallel()
 	c := startEtcd(t)
 	var gate sync.RWMutex
 	settings := cqltest.Settings(t, withEtcdPort, "--etcd-endpoints", c.Members[0].URL())

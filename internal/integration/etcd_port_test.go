@@ -112,6 +112,7 @@ func (s *stockEtcd) memberWithID(id uint64) *stocketcd.Member {
 }
 
 func TestWatchLeavesItsMemberWhenThatFails(t *testing.T) {
+	t.Parallel()
 	s := startStockEtcd(t, stocketcd.Options{})
 	client := connectTo(t, s.startSidecar(s.Members, append(neverGiveUp, withEtcdPort)...))
 	w := watchAll(t, client)
@@ -133,6 +134,7 @@ func TestWatchLeavesItsMemberWhenThatFails(t *testing.T) {
 }
 
 func TestLeaseOutlivesAFrozenLeader(t *testing.T) {
+	t.Parallel()
 	s := startStockEtcd(t, stocketcd.Options{})
 	client := connectTo(t, s.startSidecar(s.Members, append(neverGiveUp, withEtcdPort)...))
 	const seconds = 9
@@ -155,6 +157,7 @@ func TestLeaseOutlivesAFrozenLeader(t *testing.T) {
 }
 
 func TestClientThatRequiresALeaderIsToldOfNone(t *testing.T) {
+	t.Parallel()
 	s := startStockEtcd(t, stocketcd.Options{})
 	sidecar := s.startSidecar(s.Members, append(neverGiveUp, withEtcdPort)...)
 	client := connectTo(t, sidecar)
@@ -186,6 +189,7 @@ func TestClientThatRequiresALeaderIsToldOfNone(t *testing.T) {
 }
 
 func TestPlannedMoveFailsNoCallOfTheEtcdPort(t *testing.T) {
+	t.Parallel()
 	c := startEtcd(t)
 	service := stopAtEnd(t)(c.StartOptimizer(quiet, "--move-leaders", "--interval=300ms", "--move-cooldown=1s"))
 	var clients []*clientv3.Client
@@ -220,6 +224,7 @@ func TestPlannedMoveFailsNoCallOfTheEtcdPort(t *testing.T) {
 }
 
 func TestStoppingSidecarFinishesItsCallsAndHandsOverItsWatches(t *testing.T) {
+	t.Parallel()
 	s := startStockEtcd(t, stocketcd.Options{Regions: []string{"a"}})
 	first := s.startSidecar(s.Members, append(neverGiveUp, withEtcdPort, "--shutdown-timeout=1h")...)
 	second := s.startSidecar(s.Members, withEtcdPort)

@@ -44,6 +44,7 @@ func awaitShown(t *testing.T, sidecar *cqltest.Sidecar, member string, wantUp bo
 }
 
 func TestFrozenEtcdMemberHoldsNoWeakRead(t *testing.T) {
+	t.Parallel()
 	s := startStockEtcd(t, stocketcd.Options{})
 	for _, frozen := range s.Followers(s.leader()) {
 		sidecar := s.startSidecar(s.Members, neverGiveUp...)
@@ -58,6 +59,7 @@ func TestFrozenEtcdMemberHoldsNoWeakRead(t *testing.T) {
 }
 
 func TestWritesToAFrozenEtcdLeaderEndWithTheElectionAndAreNotResent(t *testing.T) {
+	t.Parallel()
 	s := startStockEtcd(t, stocketcd.Options{})
 	sidecar := s.startSidecar(s.Members, neverGiveUp...)
 	f := frontOf(t, sidecar)
@@ -95,6 +97,7 @@ func TestWritesToAFrozenEtcdLeaderEndWithTheElectionAndAreNotResent(t *testing.T
 
 // A member that defragments goes on with raft, and answers no client. The gate has that effect for as long as needed.
 func TestEtcdLeaderThatAnswersNothingIsPassedBy(t *testing.T) {
+	t.Parallel()
 	s := startStockEtcd(t, stocketcd.Options{})
 	leader := s.leader()
 	var gate sync.RWMutex
@@ -141,6 +144,7 @@ func (g gated) Read(p []byte) (int, error) {
 }
 
 func TestEtcdOutageIsShownAndRefusedWithItsCause(t *testing.T) {
+	t.Parallel()
 	s := startStockEtcd(t, stocketcd.Options{})
 	sidecar := s.startSidecar(s.Members, append(neverGiveUp, "--readiness-timeout=1s")...)
 	f := frontOf(t, sidecar)

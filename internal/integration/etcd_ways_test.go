@@ -25,6 +25,7 @@ func (f front) checkServes(value string) string {
 }
 
 func TestEtcdIsReachedThroughEndpointsThatWork(t *testing.T) {
+	t.Parallel()
 	const closedPort = ":2479"
 	s := startStockEtcd(t, stocketcd.Options{AdvertisedPort: closedPort})
 	leader := s.leader()
@@ -53,6 +54,7 @@ func TestEtcdIsReachedThroughEndpointsThatWork(t *testing.T) {
 }
 
 func TestNewEtcdMemberThatLeadsIsUsedAtOnce(t *testing.T) {
+	t.Parallel()
 	s := startStockEtcd(t, stocketcd.Options{})
 	// Far less than the 10 s after which the members are listed in any case.
 	f := frontOf(t, s.startSidecar(s.Members[:1], "--request-timeout=5s"))
@@ -66,6 +68,7 @@ func TestNewEtcdMemberThatLeadsIsUsedAtOnce(t *testing.T) {
 }
 
 func TestSidecarFollowsARestoredEtcdAndSaysSo(t *testing.T) {
+	t.Parallel()
 	s := startStockEtcd(t, stocketcd.Options{})
 	sidecar := s.startSidecar(s.Members[:1])
 	f := frontOf(t, sidecar)
@@ -81,6 +84,7 @@ func TestSidecarFollowsARestoredEtcdAndSaysSo(t *testing.T) {
 }
 
 func TestStrangerAtAMembersAddressGetsNoRequest(t *testing.T) {
+	t.Parallel()
 	s := startStockEtcd(t, stocketcd.Options{})
 	sidecar := s.startSidecar(s.Members)
 	f := frontOf(t, sidecar)
@@ -107,6 +111,7 @@ func TestStrangerAtAMembersAddressGetsNoRequest(t *testing.T) {
 }
 
 func TestEtcdThatDeniesItsStatusIsServed(t *testing.T) {
+	t.Parallel()
 	c := startEtcd(t)
 	for _, m := range c.Members {
 		m.DeniesStatus.Store(true)
@@ -121,6 +126,7 @@ func TestEtcdThatDeniesItsStatusIsServed(t *testing.T) {
 }
 
 func TestChangedEtcdPasswordIsRefusedCheaplyUntilItIsRotated(t *testing.T) {
+	t.Parallel()
 	s := startSecureEtcd(t)
 	passwordFile := filepath.Join(t.TempDir(), "password")
 	must(t, os.WriteFile(passwordFile, []byte(stocketcd.Password), 0o600))
@@ -173,6 +179,7 @@ func awaitReady(t *testing.T, sidecar *cqltest.Sidecar) {
 }
 
 func TestFrozenFirstEndpointDoesNotHoldUpTheStart(t *testing.T) {
+	t.Parallel()
 	s := startStockEtcd(t, stocketcd.Options{})
 	leader := s.leader()
 	frozen := s.Followers(leader)[0]

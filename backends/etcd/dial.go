@@ -30,7 +30,7 @@ const (
 var redialing = backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 2, Jitter: 0.2, MaxDelay: time.Second}
 
 // dial returns a connection that opens when it is first used. It calls onSocket for each socket that it gets.
-func (c *Cluster) dial(address string, onSocket func()) (*grpc.ClientConn, error) {
+func (c *Cluster) dial(address string, onSocket func(), more ...grpc.DialOption) (*grpc.ClientConn, error) {
 	parsed, err := url.Parse(address)
 	if err != nil || parsed.Port() == "" {
 		return nil, fmt.Errorf("%q is no URL with a port", address)
@@ -47,15 +47,19 @@ func (c *Cluster) dial(address string, onSocket func()) (*grpc.ClientConn, error
 		onSocket()
 		return rawconn.Wrap(socket), nil
 	}
-	return grpc.NewClient("passthrough:///"+parsed.Host,
+	return grpc.NewClient("passthrough:///"+parsed.Host, append(more,
 		grpc.WithTransportCredentials(transport),
 		grpc.WithContextDialer(dialer),
 		grpc.WithDisableRetry(),
 		grpc.WithStaticStreamWindowSize(streamWindow),
 		grpc.WithStaticConnWindowSize(connectionWindow),
 		grpc.WithConnectParams(grpc.ConnectParams{Backoff: redialing, MinConnectTimeout: c.config.ConnectTimeout}),
-		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingEvery, Timeout: c.config.ConnectTimeout}),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReplyBytes)))
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReplyBytes)))...)
+}
+
+// withPings gives up a socket on which the member has long been silent.
+func (c *Cluster) withPings() grpc.DialOption {
+	return grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingEvery, Timeout: c.config.ConnectTimeout})
 }
 
 func (c *Cluster) tlsFor(host string) *tls.Config {

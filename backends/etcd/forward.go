@@ -34,6 +34,9 @@ type Call struct {
 	Metadata []string
 	// LendsLogin makes the call with the sidecar's own user or certificate. Without it, neither gives any right.
 	LendsLogin bool
+	// WaitsForCluster has the call wait out an outage for as long as its deadline allows, as with etcd's own client.
+	// Without a deadline it waits for the request timeout.
+	WaitsForCluster bool
 }
 
 func (call *Call) outgoing(ctx context.Context) context.Context {
@@ -66,9 +69,10 @@ func (call *Call) requiresLeader() bool {
 func (c *Cluster) Forward(ctx context.Context, call Call, request []byte) ([]byte, error) {
 	began := time.Now()
 	op := operation[etcdwire.Message]{
-		route:         call.Route,
-		size:          len(request),
-		refusesToWait: call.requiresLeader(),
+		route:           call.Route,
+		size:            len(request),
+		refusesToWait:   call.requiresLeader(),
+		waitsForCluster: call.WaitsForCluster,
 		invoke: func(ctx context.Context, l *link, options ...grpc.CallOption) (reply etcdwire.Message, err error) {
 			message := etcdwire.Message(request)
 			err = call.connOf(l).Invoke(ctx, call.Method, &message, &reply, slices.Concat(asBytes, options)...)

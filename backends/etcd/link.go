@@ -27,6 +27,9 @@ const (
 type link struct {
 	url  string
 	conn *grpc.ClientConn
+	// patient returns a second connection, which outlasts any freeze of the member. A wait for a lock needs that:
+	// a member that thaws and finds the call gone deletes the lock's key, which the client may have come to hold.
+	patient func() (*grpc.ClientConn, error)
 	// own is conn with the sidecar's own login.
 	own   *loggedIn
 	ctx   context.Context
@@ -67,7 +70,7 @@ type identity struct {
 // openLink returns a link that is polled until it is closed.
 func (c *Cluster) openLink(url string) (*link, error) {
 	l := &link{url: url, pollNow: newSignal(), proveNow: newSignal(), polled: make(chan struct{})}
-	conn, err := c.dial(url, func() { l.sockets.Inc() })
+	conn, err := c.dial(url, func() { l.sockets.Inc() }, c.withPings())
 	if err != nil {
 		return nil, err
 	}
@@ -75,6 +78,13 @@ func (c *Cluster) openLink(url string) (*link, error) {
 	l.stint.Store(newPeriod())
 	l.own = &loggedIn{ClientConn: conn, login: &c.login, turn: make(chan struct{}, 1)}
 	l.ctx, l.close = context.WithCancel(c.ctx)
+	l.patient = sync.OnceValues(func() (*grpc.ClientConn, error) {
+		second, err := c.dial(url, func() {})
+		if err == nil {
+			context.AfterFunc(l.ctx, func() { _ = second.Close() })
+		}
+		return second, err
+	})
 	l.watchdog = time.AfterFunc(time.Hour, l.checkQuiet)
 	c.tasks.Go(func() { c.proveOnDemand(l) })
 	c.tasks.Go(func() {

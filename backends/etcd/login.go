@@ -84,21 +84,20 @@ func (c *loggedIn) Invoke(ctx context.Context, method string, request, reply any
 	}
 }
 
-// NewStream first makes sure of the token, since a stream cannot be tried again.
-func (c *loggedIn) NewStream(
-	ctx context.Context, description *grpc.StreamDesc, method string, options ...grpc.CallOption,
-) (grpc.ClientStream, error) {
+// checkedToken returns a token that the member has just accepted, for a stream, which cannot be tried again.
+// It is empty without a login.
+func (c *loggedIn) checkedToken(ctx context.Context) (string, error) {
 	if c.login.credentials == nil {
-		return c.ClientConn.NewStream(ctx, description, method, options...)
+		return "", nil
 	}
 	if _, err := pb.NewKVClient(c).Range(ctx, localProbe); err != nil && !isDenied(err) {
-		return nil, err
+		return "", err
 	}
 	token, err := c.currentToken(ctx)
 	if err != nil {
-		return nil, err
+		return "", err
 	}
-	return c.ClientConn.NewStream(withToken(ctx, *token), description, method, options...)
+	return *token, nil
 }
 
 func (c *loggedIn) currentToken(ctx context.Context) (*string, error) {

@@ -17,6 +17,8 @@ import (
 const (
 	// requestOverhead is roughly what a request holds besides its message.
 	requestOverhead = 1024
+	// explainWithin is how long before its deadline a waiting call is refused, so that its client learns the cause.
+	explainWithin = 100 * time.Millisecond
 	// secondOpinionWait is how long a request that has one member's error waits for another member to be free.
 	secondOpinionWait = 100 * time.Millisecond
 )
@@ -37,6 +39,8 @@ type operation[R headed] struct {
 	size  int
 	// refusesToWait is set if the client wants an error at once while no member leads.
 	refusesToWait bool
+	// waitsForCluster is that of [Call].
+	waitsForCluster bool
 	// isAbandoned may be nil.
 	isAbandoned func() bool
 	invoke      func(context.Context, *link, ...grpc.CallOption) (R, error)
@@ -84,6 +88,10 @@ func run[R headed](ctx context.Context, c *Cluster, op operation[R]) *answer[R] 
 		Unpaced:       true, // etcd's own client would be served, however slowly
 		Size:          op.size + requestOverhead,
 		Timeout:       c.config.RequestTimeout,
+	}
+	if deadline, has := ctx.Deadline(); has && op.waitsForCluster {
+		left := time.Until(deadline)
+		r.Timeout = left - min(left/10, explainWithin)
 	}
 	r.ctx, r.cancel = detach(ctx)
 	proxy.SubmitTyped(c.config.Dispatcher, &r.Call, r, nil)
@@ -136,7 +144,10 @@ func (r *request[R]) Abandoned() bool {
 	if r.looks > 1 && r.hasWaitedEnough() {
 		return true
 	}
-	return r.ctx.Err() != nil || r.cluster.ctx.Err() != nil || r.cluster.isHopeless(r.route.needsLeader())
+	if r.ctx.Err() != nil || r.cluster.ctx.Err() != nil {
+		return true
+	}
+	return !r.waitsForCluster && r.cluster.isHopeless(r.route.needsLeader())
 }
 
 func (r *request[R]) hasWaitedEnough() bool {

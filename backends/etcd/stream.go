@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/manx-proxy/manx/internal/etcdwire"
 	"github.com/manx-proxy/manx/internal/support/pause"
@@ -19,12 +21,18 @@ import (
 // nearWithin is by how much a member's round trip may exceed twice the shortest, for it to count as near.
 const nearWithin = time.Millisecond
 
+var errTokenRenewed = status.Error(codes.Unavailable, "manx: the lent login has a new token; open a new stream")
+
 var bothWays = &grpc.StreamDesc{ClientStreams: true, ServerStreams: true}
 
 // Stream is a call that stays on one member. One goroutine may send while another receives.
 type Stream struct {
 	stream grpc.ClientStream
 	ctx    context.Context
+	cancel context.CancelCauseFunc
+	// lender is nil unless the call has the sidecar's login, with this token.
+	lender *loggedIn
+	token  string
 	// Close ends the call. It must be called in the end.
 	Close func()
 }
@@ -43,20 +51,53 @@ func (c *Cluster) Open(ctx context.Context, call Call) (*Stream, error) {
 	if call.Route == Serializable || call.Route == Linearizable {
 		stopWatching = context.AfterFunc(l.stint.Load().ctx, func() { cancel(errLeft) })
 	}
-	s := &Stream{ctx: ctx, Close: func() {
+	s := &Stream{ctx: ctx, cancel: cancel, Close: func() {
 		stopWatching()
 		cancel(nil)
 	}}
-	s.stream, err = call.connOf(l).NewStream(ctx, bothWays, call.Method, asBytes...)
-	if err != nil {
+	if err := s.start(l, &call); err != nil {
 		defer s.Close()
 		return nil, asStatus(explainCancellation(ctx, err))
 	}
 	return s, nil
 }
 
+func (s *Stream) start(l *link, call *Call) (err error) {
+	if call.LendsLogin {
+		s.lender = l.own
+		s.token, err = l.own.checkedToken(s.ctx)
+		if err != nil {
+			return err
+		}
+	}
+	conn := l.conn
+	if call.Route == Write {
+		conn, err = l.patient()
+		if err != nil {
+			return err
+		}
+	}
+	s.stream, err = conn.NewStream(withToken(s.ctx, s.token), bothWays, call.Method, asBytes...)
+	return err
+}
+
 // Send fails if the call has ended. Receive then says why.
-func (s *Stream) Send(message []byte) error { return s.stream.SendMsg((*etcdwire.Message)(&message)) }
+func (s *Stream) Send(message []byte) error {
+	if s.hasOldToken() {
+		s.cancel(errTokenRenewed)
+		return errTokenRenewed
+	}
+	return s.stream.SendMsg((*etcdwire.Message)(&message))
+}
+
+// hasOldToken reports whether etcd would refuse a new watch on the stream, whose client cannot log in again.
+func (s *Stream) hasOldToken() bool {
+	if s.lender == nil {
+		return false
+	}
+	current, err := s.lender.checkedToken(s.ctx)
+	return err == nil && current != s.token
+}
 
 // CloseSend says that no more messages follow.
 func (s *Stream) CloseSend() { _ = s.stream.CloseSend() }
@@ -80,7 +121,8 @@ func (c *Cluster) awaitLink(ctx context.Context, call *Call) (*link, error) {
 		}
 		o := v.findOutage()
 		refusesToWait := o != nil && call.requiresLeader()
-		hasTime := time.Since(began) < c.config.RequestTimeout && !c.isHopeless(call.Route.needsLeader())
+		isHopeless := !call.WaitsForCluster && c.isHopeless(call.Route.needsLeader())
+		hasTime := time.Since(began) < c.config.RequestTimeout && !isHopeless
 		if hasTime && !refusesToWait && pause.For(ctx, pollAtMost) {
 			continue
 		}

@@ -161,8 +161,11 @@ func TestEtcdPromisesHoldUnderFaults(t *testing.T) {
 		})
 	}
 	goOn := func() {
+		var goals [clientCount]int64
 		for i := range rounds {
-			goal := rounds[i].Load() + 40
+			goals[i] = rounds[i].Load() + 100 // which takes longer than a read may wait
+		}
+		for i, goal := range goals {
 			cqltest.Eventually(t, "each client gets on", func() bool { return rounds[i].Load() >= goal })
 		}
 		for _, w := range watchers {

@@ -84,8 +84,20 @@ func TestSidecarsEtcdUserIsLentOnlyIfTheOperatorSaysSo(t *testing.T) {
 	}
 
 	lending := cqltest.StartSidecar(t, append(s.flags("root"), withEtcdPort, "--etcd-client-auth=none")...)
-	checkAttempts(t, "with the lent login", attempts(t.Context(), connectTo(t, lending)), "")
+	borrower := connectTo(t, lending)
+	checkAttempts(t, "with the lent login", attempts(t.Context(), borrower), "")
 	checkKeepsToItsKeys(t, loginTo(t, lending, "app"))
+
+	first := borrower.Watch(t.Context(), "first", clientv3.WithCreatedNotify())
+	<-first
+	_, err := s.client(s.Members...).UserChangePassword(t.Context(), "root", stocketcd.Password) // which voids tokens
+	must(t, err)
+	s.leader() // each member has applied that once it has let root in again
+	checkAttempts(t, "once the lent token is void", attempts(t.Context(), borrower), "")
+	put(t, borrower, "first", "v")
+	if got := <-first; len(got.Events) != 1 {
+		t.Errorf("the earlier watch got %v", got)
+	}
 }
 
 func TestSidecarsEtcdCertificateIsLentOnlyIfTheOperatorSaysSo(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"strings"
 	"sync"
 	"testing"
@@ -11,6 +12,7 @@ import (
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
+	"go.etcd.io/etcd/server/v3/etcdserver/api/v3lock/v3lockpb"
 	"go.uber.org/atomic"
 	"go.uber.org/zap"
 
@@ -254,4 +256,65 @@ func TestStoppingSidecarFinishesItsCallsAndHandsOverItsWatches(t *testing.T) {
 		return err != nil
 	})
 	w.checkSawAll(t)
+}
+
+func TestWriteWaitsOutARestartOfTheWholeCluster(t *testing.T) {
+	t.Parallel()
+	s := startStockEtcd(t, stocketcd.Options{Regions: []string{"a"}})
+	sidecar := s.startSidecar(s.Members, withEtcdPort, "--request-timeout=1s", "--readiness-timeout=3s")
+	client := connectTo(t, sidecar)
+	s.Members[0].Kill()
+	awaitShown(t, sidecar, "a", false)
+	written := make(chan error, 1)
+	go func() {
+		ctx, cancel := context.WithTimeout(t.Context(), cqltest.Patience)
+		defer cancel()
+		_, err := client.Put(ctx, "k", "v")
+		written <- err
+	}()
+	awaitUnready(t, sidecar, "no etcd member answers")
+	if _, err := client.Put(t.Context(), "k", "v"); !strings.Contains(fmt.Sprint(err), s.Members[0].URL()) {
+		t.Errorf("without a deadline, a write got %v", err)
+	}
+	must(t, s.Members[0].Restart())
+	must(t, <-written)
+}
+
+// If the wait ended, its client would ask again. The member would thaw, and delete the key of a lock that is held.
+func TestWaitForALockOutlastsAFrozenMember(t *testing.T) {
+	t.Parallel()
+	s := startStockEtcd(t, stocketcd.Options{Regions: []string{"a"}})
+	var dials atomic.Int64
+	settings := cqltest.Settings(t, withEtcdPort, "--etcd-endpoints", s.Members[0].URL(), "--connect-timeout=2s")
+	settings.Etcd.Dial = func(ctx context.Context, address string) (net.Conn, error) {
+		dials.Inc()
+		return new(net.Dialer).DialContext(ctx, "tcp", address)
+	}
+	client := connectTo(t, cqltest.StartSidecarWith(t, settings))
+	locks := v3lockpb.NewLockClient(client.ActiveConnection())
+	newRequest := func() *v3lockpb.LockRequest {
+		lease, err := client.Grant(t.Context(), 600)
+		must(t, err)
+		return &v3lockpb.LockRequest{Name: []byte("lock"), Lease: int64(lease.ID)}
+	}
+	held, err := locks.Lock(t.Context(), newRequest())
+	must(t, err)
+	second := newRequest()
+	locked := make(chan error, 1)
+	go func() {
+		_, err := locks.Lock(t.Context(), second)
+		locked <- err
+	}()
+	cqltest.Eventually(t, "the second client waits", func() bool {
+		keys, err := client.Get(t.Context(), "lock/", clientv3.WithPrefix())
+		return err == nil && keys.Count == 2
+	})
+
+	before := dials.Load()
+	s.Members[0].Freeze()
+	cqltest.Eventually(t, "the sidecar has given up its socket", func() bool { return dials.Load() > before })
+	s.Members[0].Thaw()
+	_, err = locks.Unlock(t.Context(), &v3lockpb.UnlockRequest{Key: held.Key})
+	must(t, err)
+	must(t, <-locked)
 }

@@ -57,6 +57,7 @@ func (s *Server) handle(_ any, client grpc.ServerStream) error {
 	}
 	c.Method = name
 	c.Route = m.route
+	c.WaitsForCluster = !c.conn.isGateway // HTTP clients expect to be told at once
 	c.readMetadata()
 	c.LendsLogin = s.config.Logins == LendLogin && !c.hasToken
 	if s.config.Logins == RequireLogins {

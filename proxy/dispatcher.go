@@ -55,6 +55,7 @@ type Dispatcher struct {
 	// Scratch space for ranking.
 	candidates []*Replica
 	stats      []*selector.Replica
+	hasOwnRack bool
 }
 
 // NewDispatcher returns a dispatcher. It runs no goroutine and needs no closing.

@@ -3,9 +3,12 @@ package proxy
 import (
 	"slices"
 	"time"
+
+	"github.com/manx-proxy/manx/selector"
 )
 
-// passOverAfter is how long a replica may be silent before a group's fallback is preferred to it.
+// passOverAfter is how long a replica may be silent, or take to connect to, before a group's fallback
+// is preferred to it.
 const passOverAfter = time.Second
 
 // purpose is why a replica is wanted.
@@ -39,10 +42,19 @@ func (d *Dispatcher) pick(c *Call, purpose purpose, now time.Duration) (*Replica
 		d.gather(g, c, mayFallBack, now)
 		r, obstacle := d.pickCandidate(c, purpose, now)
 		found = max(found, obstacle)
-		if obstacle > allBehind || !mayFallBack {
+		isHopeless := obstacle <= allBehind || (obstacle == connecting && !g.mayConnectSoon(now))
+		if !isHopeless || !mayFallBack {
 			return r, found
 		}
 	}
+}
+
+// mayConnectSoon reports whether any replica has only just been found connecting. A frozen node, or a cut link,
+// would keep requests waiting for the whole timeout of the dial.
+func (g *Group) mayConnectSoon(now time.Duration) bool {
+	return slices.ContainsFunc(g.replicas, func(r *Replica) bool {
+		return r.isConnecting && now-r.connectingSince < passOverAfter
+	})
 }
 
 func (c *Call) regroup() {
@@ -55,8 +67,12 @@ func (c *Call) regroup() {
 func (d *Dispatcher) gather(g *Group, c *Call, passOverSilent bool, now time.Duration) {
 	d.candidates = d.candidates[:0]
 	d.stats = d.stats[:0]
+	d.hasOwnRack = false
 	for _, r := range g.replicas {
 		r.noteHeartbeat(now)
+		place := selector.Place(r.place.Load())
+		r.stats.SetPlace(place)
+		d.hasOwnRack = d.hasOwnRack || place == selector.InRack
 		isPassedOver := passOverSilent && r.stats.Silence(now) >= passOverAfter
 		if !isPassedOver && !slices.Contains(c.tried, r) {
 			d.candidates = append(d.candidates, r)
@@ -68,7 +84,11 @@ func (d *Dispatcher) gather(g *Group, c *Call, passOverSilent bool, now time.Dur
 // takeBest removes the candidate that is next in line, and returns it.
 func (d *Dispatcher) takeBest(c *Call, now time.Duration) *Replica {
 	i := 0
-	if !c.Pinned {
+	switch {
+	case c.Pinned:
+	case d.hasOwnRack && len(c.tried) == 0: // hedges and retries ignore racks
+		i = d.selector.BestByRack(d.stats, c.Class, now)
+	default:
 		i = d.selector.Best(d.stats, c.Class, now)
 	}
 	r := d.candidates[i]
@@ -110,7 +130,7 @@ func (d *Dispatcher) pickCandidate(c *Call, purpose purpose, now time.Duration) 
 // admit charges the replica's rate limit for the call, or says what is in the way.
 func (d *Dispatcher) admit(r *Replica, c *Call, purpose purpose, now time.Duration) obstacle {
 	reach := c.request.Reach(r)
-	r.isDown = reach == Down
+	r.noteReach(reach, now)
 	switch {
 	case reach == Down:
 		d.selector.Unreachable(&r.stats)

@@ -20,6 +20,22 @@ type Replica struct {
 	isAlive atomic.Bool
 	// health is nil unless the backend watches the replica.
 	health atomic.Pointer[bool]
+	place  atomic.Uint32
+	// connectingSince is when requests began to find it [Soon], if isConnecting is set.
+	connectingSince time.Duration
+	isConnecting    bool
+}
+
+// SetPlace says where the replica is, seen from the sidecar's rack. A request's first attempt prefers
+// a replica in that rack. It may be called at any time.
+func (r *Replica) SetPlace(p selector.Place) { r.place.Store(uint32(p)) }
+
+func (r *Replica) noteReach(reach Reach, now time.Duration) {
+	if !r.isConnecting {
+		r.connectingSince = now
+	}
+	r.isConnecting = reach == Soon
+	r.isDown = reach == Down
 }
 
 // SetUp is for a backend that watches its replicas. From the first call on, [Dispatcher.Stats] shows this

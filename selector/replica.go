@@ -32,6 +32,7 @@ type Replica struct {
 	isStock    bool
 	informedAt time.Duration
 	clients    int
+	place      Place
 }
 
 // measurement is a replica's record for one class of request.
@@ -43,6 +44,8 @@ type measurement struct {
 	sampledAt time.Duration
 	used      bool
 	usedAt    time.Duration // the last send or sample
+	// halvings is how far the room of a replica in the client's rack has shrunk.
+	halvings float64
 }
 
 // freshness returns how much the measurement still counts, from 1 down to 0.
@@ -138,6 +141,7 @@ func (s *Selector) Sent(r *Replica, class Class, now time.Duration) {
 	s.sends++
 	r.lastSend = s.sends
 	r.lastClass = class
+	s.noteSendByRack(r, class)
 	m := &r.measured[class]
 	m.expected = m.response * m.freshness(now)
 	m.used = true
@@ -154,6 +158,7 @@ func (s *Selector) Done(r *Replica, sample Sample, now time.Duration) {
 	if sample.Outcome != Lost {
 		r.quietSince = now
 	}
+	s.compareRacks(r, sample)
 	m := &r.measured[sample.Class]
 	typical := &s.typical[sample.Class]
 	switch sample.Outcome {

@@ -1,6 +1,6 @@
 // Package selector ranks replicas by how soon they will answer, after C3 (Suresh, Canini, Schmid
 // and Feldmann, NSDI 2015). The formula is in score.go; hedge.go says when a read is
-// worth repeating.
+// worth repeating, and rack.go when the client's own rack is good enough.
 //
 // It has no clock, goroutine or global randomness. Times are durations since any fixed moment.
 // Nothing in it is safe for concurrent use.
@@ -51,6 +51,8 @@ type Selector struct {
 	// typical is the mean response time of each class over all replicas, in nanoseconds.
 	typical [Classes]float64
 	p90     [Classes]percentile
+	// otherRacks is what the replicas in the client's rack are compared with.
+	otherRacks [Classes]yardstick
 }
 
 // New returns a selector that breaks ties with the given source.
@@ -65,11 +67,19 @@ func New(policy Policy, random *rand.Rand) *Selector {
 
 // Best returns the index of the candidate to send to. There must be at least one.
 func (s *Selector) Best(candidates []*Replica, class Class, now time.Duration) int {
-	best := 0
+	return max(0, s.bestOf(candidates, class, now, func(*Replica) bool { return true }))
+}
+
+// bestOf returns the index of the best eligible candidate, or -1 if there is none.
+func (s *Selector) bestOf(candidates []*Replica, class Class, now time.Duration, isEligible func(*Replica) bool) int {
+	best := -1
 	lowest := math.Inf(1)
 	ties := 0
 	b := basisFor(candidates, class, now)
 	for i, r := range candidates {
+		if !isEligible(r) {
+			continue
+		}
 		cost := s.cost(r, b)
 		switch {
 		case cost < lowest:

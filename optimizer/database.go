@@ -27,6 +27,8 @@ type recommendation struct {
 	Reason   string `json:"reason"`
 	// Candidates are sorted, best first. A round replaces the slice and never changes it.
 	Candidates []candidate `json:"candidates"`
+	// ConditionalRounds is how many quorum rounds conditional work was measured to take on Cassandra.
+	ConditionalRounds float64 `json:"conditional_rounds,omitempty"`
 	// Move says why leadership has not been moved there, with --move-leaders.
 	Move string `json:"move,omitempty"`
 }
@@ -57,6 +59,7 @@ type database struct {
 	wins       int
 	moveAt     time.Time
 	trial      trial
+	paxos      paxosCost
 }
 
 type aggregate struct{ score, operations float64 }
@@ -83,6 +86,7 @@ func (db *database) add(location string, reported *api.Database) {
 	db.sites = reported.Sites
 	db.reportedLeader = cmp.Or(reported.Leader, db.reportedLeader)
 	c.add(reported)
+	db.paxos.add(reported.Sites)
 }
 
 // round scores every candidate on the interval that ends, and reconsiders the leader.
@@ -153,6 +157,13 @@ func (db *database) predict(
 ) (meansMs map[string]float64, problem error) {
 	group := groupOf(db.store, db.sites, interval.Seconds()*1e3)
 	rtt := db.roundTrips(file)
+	db.paxos.closeInterval(group, rtt)
+	db.ConditionalRounds = db.paxos.rounds()
+	group.MultiWriteRounds = db.ConditionalRounds
+	restMs := 0.0
+	for _, counts := range workload {
+		restMs += counts[placement.MultiWrite] * db.paxos.restMs()
+	}
 	aggregates := map[string]aggregate{}
 	meansMs = map[string]float64{}
 	for _, site := range slices.Compact(slices.Clone(group.Voters)) {
@@ -163,7 +174,7 @@ func (db *database) predict(
 		}
 		old := db.aggregates[site]
 		next := aggregate{
-			score:      placement.Aggregate(old.score, score),
+			score:      placement.Aggregate(old.score, score+restMs),
 			operations: placement.Aggregate(old.operations, workload.Total()),
 		}
 		aggregates[site] = next

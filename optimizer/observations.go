@@ -29,10 +29,16 @@ type Observation struct {
 	PeriodMs float64            `json:"period_ms"`
 	// RTT leads from those clients, and from each site, to each site.
 	RTT placement.Matrix `json:"rtt_ms"`
+	// ConditionalRounds is how many quorum rounds conditional work takes on Cassandra, if that was measured.
+	ConditionalRounds float64 `json:"conditional_rounds,omitempty"`
 }
 
 // Group returns where the replicas are.
-func (o Observation) Group() placement.Group { return groupOf(o.Store, o.Sites, o.PeriodMs) }
+func (o Observation) Group() placement.Group {
+	group := groupOf(o.Store, o.Sites, o.PeriodMs)
+	group.MultiWriteRounds = o.ConditionalRounds
+	return group
+}
 
 func groupOf(store placement.Store, sites []api.Site, intervalMs float64) placement.Group {
 	group := placement.Group{Store: store, Interval: intervalMs}
@@ -85,6 +91,8 @@ func (db *database) observation(file placement.Matrix) Observation {
 		Workload: placement.Workload{},
 		PeriodMs: db.periodMs,
 		RTT:      placement.Matrix{},
+
+		ConditionalRounds: db.ConditionalRounds,
 	}
 	rtt := db.roundTrips(file)
 	addTrips := func(from string) {

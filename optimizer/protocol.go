@@ -73,13 +73,16 @@ func validateDatabase(db *api.Database) error {
 		const rule = "a site needs a name, from 0 to %d voters, and a round trip from 0 to %d ms"
 		return fmt.Errorf(rule, maxVoters, maxRTT)
 	}
+	if slices.ContainsFunc(db.Sites, func(s api.Site) bool { return isBadLatency(s.Conditionals) }) {
+		return fmt.Errorf("a site's conditionals are not from 0 to %g", maxCount)
+	}
 	for operation, count := range db.Counts {
 		if !operation.IsKnown() || !isUpTo(count, maxCount) {
 			return fmt.Errorf("%.32q is no operation, or its count is not from 0 to %g", operation, maxCount)
 		}
 	}
 	for operation, latency := range db.Latencies {
-		if !operation.IsKnown() || !isUpTo(latency.Count, maxCount) || !isUpTo(latency.TotalMs, maxCount) {
+		if !operation.IsKnown() || isBadLatency(latency) {
 			return fmt.Errorf("%.32q is no operation, or its latencies are not from 0 to %g", operation, maxCount)
 		}
 	}
@@ -88,6 +91,10 @@ func validateDatabase(db *api.Database) error {
 
 func isBadSite(s api.Site) bool {
 	return !isName(s.Name) || !isUpTo(float64(s.Voters), maxVoters) || !isUpTo(s.RTT, maxRTT)
+}
+
+func isBadLatency(l api.Latency) bool {
+	return !isUpTo(l.Count, maxCount) || !isUpTo(l.TotalMs, maxCount)
 }
 
 func isUpTo(number, limit float64) bool { return 0 <= number && number <= limit }

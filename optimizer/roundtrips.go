@@ -43,8 +43,7 @@ func (c *clients) add(db *api.Database) {
 		c.counts[operation] += count
 	}
 	for operation, latency := range db.Latencies {
-		sum := c.latencies[operation]
-		c.latencies[operation] = api.Latency{Count: sum.Count + latency.Count, TotalMs: sum.TotalMs + latency.TotalMs}
+		c.latencies[operation] = c.latencies[operation].Plus(latency)
 	}
 	for _, site := range db.Sites {
 		m, known := c.trips[site.Name]

@@ -16,6 +16,20 @@ type Group struct {
 	Replicas []string
 	// Interval, if known, is the time over which the workload was counted.
 	Interval float64
+	// MultiWriteRounds, if measured, is how many quorum rounds a [MultiWrite] takes, in place of the store's usual.
+	MultiWriteRounds float64
+}
+
+func (g Group) rounds(o Operation) float64 {
+	if o == MultiWrite && g.MultiWriteRounds > 0 {
+		return g.MultiWriteRounds
+	}
+	return g.Store.rounds(o)
+}
+
+// QuorumTime returns how long one round takes with the leader in a place, and false if that is not known.
+func (g Group) QuorumTime(leader string, rtt RTT) (ms float64, known bool) {
+	return quorumTime(leader, g.Voters, rtt)
 }
 
 // demand counts how often the clients of one place go each way.
@@ -60,7 +74,7 @@ func (g Group) quorumCost(w Workload) func(q float64) float64 {
 	reads := 0.0
 	for _, c := range w.places() {
 		for _, operation := range []Operation{StrongRead, Write, MultiWrite} {
-			rounds += w[c][operation] * g.Store.rounds(operation)
+			rounds += w[c][operation] * g.rounds(operation)
 		}
 		reads += w[c][StrongRead]
 	}

@@ -71,10 +71,7 @@ func (t *traffic) measure(asked placement.Operation, took time.Duration) {
 	if t.latencies == nil {
 		t.latencies = map[placement.Operation]api.Latency{}
 	}
-	sum := t.latencies[asked]
-	sum.Count++
-	sum.TotalMs += milliseconds(took)
-	t.latencies[asked] = sum
+	t.latencies[asked] = t.latencies[asked].Plus(api.Latency{Count: 1, TotalMs: milliseconds(took)})
 }
 
 func milliseconds(d time.Duration) float64 { return d.Seconds() * 1e3 }

@@ -34,6 +34,7 @@ type SetUp struct {
 func (u *SetUp) resolve(s *subject) (g placement.Group, leader string, err error) {
 	g.Store = cmp.Or(placement.Store(u.Store), s.observed.Store)
 	g.Interval = s.observed.Interval
+	g.MultiWriteRounds = s.observed.MultiWriteRounds
 	g.Voters, err = s.locations("voters", u.Voters, s.observed.Voters)
 	if err != nil {
 		return g, "", err

@@ -36,12 +36,19 @@ type Latency struct {
 	TotalMs float64 `json:"total_ms"`
 }
 
+// Plus returns the latency of both sets of operations together.
+func (l Latency) Plus(other Latency) Latency {
+	return Latency{Count: l.Count + other.Count, TotalMs: l.TotalMs + other.TotalMs}
+}
+
 // Site is a place that has replicas: an etcd member, a data center or a rack.
 type Site struct {
 	Name   string `json:"name"`
 	Voters int    `json:"voters"`
 	// RTT is the sidecar's round trip to it in milliseconds, or zero if it cannot be reached.
 	RTT float64 `json:"rtt_ms,omitempty"`
+	// Conditionals is how long the conditional work took that it has coordinated since the last report.
+	Conditionals Latency `json:"conditionals,omitzero"`
 }
 
 // Advice is the recommendation for one database.

@@ -161,6 +161,7 @@ func checkMetrics(t *testing.T, manx string) {
 	node.Must(insert(frame.All, []byte("\x00manx/quorums"), []byte(storedQuorums)))
 	start(t, manx, admin,
 		"--contact-points", contactPoint,
+		"--data-center=dc1", "--rack=rack1", "--failover-data-centers=dc2",
 		"--http-bind", admin,
 		"--bind", cql,
 		"--optimizer", "http://"+optimizer,

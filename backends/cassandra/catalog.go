@@ -57,6 +57,10 @@ func (r row) ip(columns ...string) net.IP {
 	return nil
 }
 
+func (r row) announcedIP() net.IP {
+	return r.ip("native_address", "rpc_address", "peer", "broadcast_address")
+}
+
 // query reads a system table whole. It asks for no pages, so no guardrail on their size applies.
 func (c *conn) query(ctx context.Context, text string) (rows []row, columns []string, err error) {
 	reply, err := c.request(ctx, frame.Query(c.version, text))
@@ -142,10 +146,13 @@ func (c *Cluster) describe(node, local row, conn *conn) member {
 	minor, _, _ := strings.Cut(rest, ".")
 	m := member{hostID: node.text("host_id"), release: major + "." + minor}
 	localPort := cmp.Or(local.number("rpc_port"), defaultPort)
-	m.announced.IP = node.ip("native_address", "rpc_address", "peer", "broadcast_address")
+	m.announced.IP = node.announcedIP()
 	m.announced.Port = cmp.Or(node.number("native_port"), localPort)
 	if m.announced.IP != nil {
-		m.ways = c.waysTo(m, localPort, conn.address)
+		isMapped := c.config.MappedAddress(net.TCPAddr{IP: local.announcedIP(), Port: localPort}) == conn.address
+		// A mapped port says nothing of the port of any other node.
+		sharesPort := m.announced.Port == localPort && !isMapped
+		m.ways = c.waysTo(m, conn.address, sharesPort)
 	}
 	return m
 }
@@ -192,4 +199,13 @@ func (f *facts) releases() (releases []string) {
 		}
 	}
 	return releases
+}
+
+// dataCenters returns the names of the data centers, sorted.
+func (f *facts) dataCenters() (names []string) {
+	for _, n := range f.nodes {
+		names = append(names, n.DataCenter)
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
 }

@@ -30,6 +30,12 @@ type Config struct {
 	AddressMap map[string]string
 	// DataCenter is the local one. By default it is that of the first contact point to answer.
 	DataCenter string
+	// Rack, if set, names the local rack whose replicas are preferred, or the cloud zone that it stands for.
+	Rack string
+	// FailoverDataCenters serve, in this order, while no local node can be reached.
+	// Requests at LOCAL_ONE and LOCAL_QUORUM follow only with FailoverLocalLevels.
+	FailoverDataCenters []string
+	FailoverLocalLevels bool
 	// Login, if set, returns the sidecar's own login. It is asked for each new connection.
 	Login func() (username, password string)
 	// TLS, if set, returns the settings for a new connection to the node with this IP address.
@@ -75,6 +81,9 @@ type Cluster struct {
 	tunnel        atomic.String
 	onSchema      atomic.Pointer[[]func(frame.SchemaChanged)]
 	watch         schemaWatch
+	failover      failover
+	// inRack and outOfRack count traffic if a rack is configured.
+	inRack, outOfRack trafficMeter
 	// schemaSigns counts the signs of a schema change, and schemaSignsRead those that the topology has taken in.
 	schemaSigns, schemaSignsRead atomic.Int64
 	// hasSeenRanking is set once any node has said that its plugin ranks replicas.
@@ -116,10 +125,15 @@ func Connect(config Config) *Cluster {
 	c.outage.Store(&outage{cause: ErrConnecting})
 	c.markConnected = sync.OnceFunc(func() { close(c.connected) })
 	c.watch = schemaWatch{cluster: c, wake: make(chan struct{}, 1)}
+	c.failover.cluster = c
+	c.failover.verdict.Store(&verdict{})
 	c.speakAs(frame.V4)
 	c.tasks.start(c.control)
 	c.tasks.start(c.watchdog)
 	c.tasks.start(c.watch.run)
+	if len(config.FailoverDataCenters) > 0 {
+		c.tasks.start(c.failover.run)
+	}
 	return c
 }
 

@@ -22,7 +22,7 @@ const (
 	fullBacklog = 4 << 20
 	// maxOrphans is how many timed-out requests may hold their streams before the connection goes.
 	maxOrphans = 1024
-	// stallAfter is how long a heartbeat may go unanswered before the node counts as stalled.
+	// stallAfter is how much longer than a round trip a heartbeat may take before the node counts as stalled.
 	// A node that owes answers is sent one after a single quiet tick of the watchdog.
 	stallAfter = 150 * time.Millisecond
 )
@@ -49,6 +49,8 @@ type Exchange struct {
 	Unchecked bool
 	// isProbe is set for a heartbeat to a node that owes answers and has gone quiet.
 	isProbe bool
+	// meter, if set, counts the frame and its answer.
+	meter *trafficMeter
 }
 
 // stream is a stream id in use. Without a receiver it awaits an answer that nobody wants,
@@ -59,6 +61,7 @@ type stream struct {
 	receiver Receiver
 	attempt  proxy.Attempt
 	deadline time.Time
+	meter    *trafficMeter
 }
 
 // reservedStream keeps stream 0 unused. Some releases of Cassandra send errors there that belong to
@@ -75,6 +78,8 @@ type conn struct {
 	wire          *wire.Conn
 	onEvent       func(frame.Frame)
 	authenticator string
+	// roundTrip is that of the handshake's quickest exchange, which matters in another region.
+	roundTrip time.Duration
 	// hadLoginTurn is set once the handshake has taken the loginTurn of its dialOptions.
 	hadLoginTurn bool
 	// lacksKeyspace is set if its profile's keyspace had been dropped when it opened.
@@ -170,6 +175,11 @@ func (c *conn) queue(e Exchange, b *proxy.Batch) bool {
 		receiver: e.Receiver,
 		attempt:  e.Attempt,
 		deadline: e.Deadline,
+		meter:    e.meter,
+	}
+	if e.meter != nil {
+		e.meter.requests.Inc()
+		e.meter.bytes.Add(int64(len(e.Request)))
 	}
 	if e.Receiver != nil {
 		c.awaited.Inc()
@@ -219,6 +229,9 @@ func (c *conn) deliver(reply frame.Frame, b *proxy.Batch) error {
 	c.mu.Unlock()
 	if s.isProbe {
 		c.reportAlive()
+	}
+	if s.meter != nil {
+		s.meter.bytes.Add(int64(len(reply)))
 	}
 	if s.receiver != nil {
 		c.awaited.Dec()
@@ -307,7 +320,7 @@ func (c *conn) checkSilence(now time.Time) {
 		patience = c.config.RequestTimeout / 2
 	}
 	isProbing := !c.probedAt.IsZero()
-	c.stalled.Store(isProbing && now.Sub(c.probedAt) > stallAfter)
+	c.stalled.Store(isProbing && now.Sub(c.probedAt) > c.roundTrip+stallAfter)
 	quiet := now.Sub(c.heardAt)
 	switch {
 	case !isProbing && quiet >= probeAfter:

@@ -113,7 +113,7 @@ type controlTarget struct {
 // dialControl connects to a known node, or else to a contact point. Their names are resolved
 // anew each time, since every node may have moved.
 func (c *Cluster) dialControl() (*conn, error) {
-	targets := c.localTargets()
+	targets := c.servingTargets()
 	contactPoints, resolveErr := c.resolveContactPoints()
 	// Among many dead nodes, the contact points must not wait for their turn too long.
 	const nodesBeforeContactPoints = 3
@@ -124,8 +124,8 @@ func (c *Cluster) dialControl() (*conn, error) {
 	return c.dialFirst(c.ctx, targets)
 }
 
-func (c *Cluster) localTargets() (targets []controlTarget) {
-	if t := c.Topology(); t != nil {
+func (c *Cluster) servingTargets() (targets []controlTarget) {
+	if t := c.serving(); t != nil {
 		for _, replica := range shuffled(t.LocalNodes()) {
 			targets = append(targets, controlTarget{node: t.nodes[replica]})
 		}
@@ -249,10 +249,17 @@ func (c *Cluster) publish(f facts, controlDataCenter string, previous *Topology)
 		}
 		dataCenter = previous.dataCenter
 	}
+	if err := c.config.checkOwnDataCenter(dataCenter); err != nil {
+		return err
+	}
 	next, err := newTopology(f, dataCenter, previous)
 	if err != nil {
 		return err
 	}
+	if c.config.Rack != "" {
+		next.findRack(c.config.Rack)
+	}
+	next.addStandbys(c.config.FailoverDataCenters)
 	c.logChanges(previous, next)
 	c.topology.Store(next)
 	return nil
@@ -263,10 +270,20 @@ func (c *Cluster) logChanges(previous, next *Topology) {
 		c.config.Log.Info("topology", "cluster", next.ClusterName(), "data_center", next.dataCenter,
 			"local_nodes", len(next.LocalNodes()), "nodes", len(next.facts.nodes))
 	}
+	before := cmp.Or(previous, &Topology{})
 	for _, warning := range next.warnings {
-		if previous == nil || !slices.Contains(previous.warnings, warning) {
+		if !slices.Contains(before.warnings, warning) {
 			c.config.Log.Warn("ranking all local nodes instead of a key's replicas: " + warning)
 		}
+	}
+	if next.rack != "" && next.rack != before.rack {
+		c.config.Log.Info("preferring the replicas of one rack", "rack", next.rack)
+	}
+	if next.rackProblem != "" && next.rackProblem != before.rackProblem {
+		c.config.Log.Error(next.rackProblem)
+	}
+	if next.standbyProblem != "" && next.standbyProblem != before.standbyProblem {
+		c.config.Log.Error(next.standbyProblem)
 	}
 }
 

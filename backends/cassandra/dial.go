@@ -7,11 +7,15 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"time"
 
 	"github.com/manx-proxy/manx/internal/cql/cqltext"
 	"github.com/manx-proxy/manx/internal/cql/frame"
 	"github.com/manx-proxy/manx/internal/cql/wire"
 )
+
+// longestRoundTrip is more than between any two regions. A slower answer shows a slow node, not a far one.
+const longestRoundTrip = 500 * time.Millisecond
 
 // dialOptions say what a connection is for.
 type dialOptions struct {
@@ -192,8 +196,12 @@ func (c *conn) askLocal(columns string) (row, error) {
 
 // ask makes one exchange of the handshake, before the connection has a reader.
 func (c *conn) ask(request frame.Frame) (frame.Frame, error) {
+	sentAt := time.Now()
 	c.wire.Send(request, 0, nil)
-	return c.answer()
+	reply, err := c.answer()
+	took := time.Since(sentAt)
+	c.roundTrip = min(cmp.Or(c.roundTrip, took), took, longestRoundTrip)
+	return reply, err
 }
 
 // answer returns the next reply of the handshake. An ERROR becomes its error.

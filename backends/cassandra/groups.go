@@ -31,6 +31,7 @@ func fewOf(all *proxy.Group) *proxy.Group {
 
 // placeKeyspaces fills in the groups of each keyspace, or a warning if it cannot be routed by token.
 func (t *Topology) placeKeyspaces() {
+	t.groups = map[string][]*proxy.Group{}
 	if t.ring.Len() == 0 {
 		t.warnings = append(t.warnings, fmt.Sprintf("partitioner %s is not supported", t.facts.partitioner))
 		return

@@ -28,6 +28,9 @@ type node struct {
 	// lacksRanking is set if its last reply did not say that the plugin ranks its replicas.
 	lacksRanking atomic.Bool
 	vetting      atomic.Pointer[vetting]
+	isInRack     atomic.Bool
+	// heardAt is when the watchdog last found that it owes answers, and keeps giving some.
+	heardAt atomic.Time
 
 	// isBehind is set while it is not known to have the newest schema, and isShunned if it gets no requests for that.
 	isBehind, isShunned atomic.Bool
@@ -46,7 +49,7 @@ func newNode(address string, m member) *node {
 
 // waysTo returns the addresses at which a node may take CQL. The port that was dialled is right if TLS has
 // a port of its own, and the announced one if the contact point is a forwarded port, so both are tried.
-func (c *Cluster) waysTo(m member, localPort int, dialled string) []string {
+func (c *Cluster) waysTo(m member, dialled string, sharesPort bool) []string {
 	if mapped := c.config.MappedAddress(m.announced); mapped != "" {
 		return []string{mapped}
 	}
@@ -61,7 +64,7 @@ func (c *Cluster) waysTo(m member, localPort int, dialled string) []string {
 	if known := c.Topology().nodeByID(m.hostID); known != nil && known.working.Load() != "" {
 		addPortOf(known.working.Load())
 	}
-	if m.announced.Port == localPort {
+	if sharesPort {
 		addPortOf(dialled)
 	}
 	addPortOf(m.announced.String())
@@ -138,4 +141,13 @@ func (c *Cluster) openConnTo(n *node) *conn {
 		}
 	}
 	return nil
+}
+
+// anyConnTo returns a connection for the sidecar's own questions. It borrows any client's,
+// since a login is costly, and otherwise opens one.
+func (c *Cluster) anyConnTo(ctx context.Context, n *node) (*conn, error) {
+	if conn := c.openConnTo(n); conn != nil {
+		return conn, nil
+	}
+	return c.Own().pool(n.replica).await(ctx)
 }

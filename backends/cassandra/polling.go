@@ -231,18 +231,14 @@ func (w *schemaWatch) readGossip() {
 	w.reviewAgreement()
 }
 
-// query reads a system table of a node. It borrows any client's connection,
-// since every role may read these tables, and a login is costly.
+// query reads a system table of a node, which every role may do.
 func (w *schemaWatch) query(ctx context.Context, n *node, text string) (rows []row, err error) {
 	c := w.cluster
 	ctx, cancel := context.WithTimeout(ctx, c.config.ConnectTimeout)
 	defer cancel()
-	conn := c.openConnTo(n)
-	if conn == nil {
-		conn, err = c.Own().pool(n.replica).await(ctx)
-		if err != nil {
-			return nil, err
-		}
+	conn, err := c.anyConnTo(ctx, n)
+	if err != nil {
+		return nil, err
 	}
 	rows, _, err = conn.query(ctx, text)
 	return rows, err

@@ -221,6 +221,9 @@ func (p *pool) check(now time.Time, redial bool) {
 	}
 	for _, c := range p.list() {
 		c.check(now)
+		if c.heardAt.Equal(now) && c.awaited.Load() > 0 && !c.isClosed() {
+			p.node.heardAt.Store(now)
+		}
 		if p.isOutdated(c) {
 			c.retireIfIdle()
 		}

@@ -157,7 +157,7 @@ func (s *Session) dialAnyNode() error {
 		}
 		return nil, err
 	}
-	_, err := firstToAnswer(c.ctx, c.Topology().nodesToTry(), dial, func(any) {})
+	_, err := firstToAnswer(c.ctx, c.serving().nodesToTry(), dial, func(any) {})
 	return err
 }
 
@@ -205,7 +205,9 @@ func (s *Session) Reach(r *proxy.Replica) proxy.Reach { return s.pool(r).reach()
 // Send queues a frame for the attempt's replica. If it reports false, the frame has not left and
 // the receiver will not be called.
 func (s *Session) Send(e Exchange, b *proxy.Batch) bool {
-	c := s.pool(e.Attempt.Replica()).pick()
+	p := s.pool(e.Attempt.Replica())
+	c := p.pick()
+	e.meter = s.cluster.meterFor(p.node)
 	return c != nil && c.send(e, b)
 }
 

@@ -3,7 +3,6 @@ package cassandra
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"reflect"
 	"slices"
 	"strconv"
@@ -15,15 +14,10 @@ import (
 )
 
 // Topology is an unchanging snapshot of the cluster. Its groups hold the nodes of the local
-// data center, which reach the others on the sidecar's behalf. Only [Leaders] sends further.
+// data center, which reach the others on the sidecar's behalf. Only [Leaders] and a failover send further.
 type Topology struct {
-	generation int
-	facts      facts
+	snapshot
 	dataCenter string
-	ring       *ring.Ring
-	// nodes and nodesByID both hold the nodes of every data center.
-	nodes     map[*proxy.Replica]*node
-	nodesByID map[string]*node
 	// allLocal holds every local node.
 	allLocal *proxy.Group
 	// inHostIDOrder holds them in an order on which all sidecars agree, whatever addresses they use.
@@ -33,37 +27,56 @@ type Topology struct {
 	// groups holds the group of each token range, for each keyspace that can be routed by token.
 	groups   map[string][]*proxy.Group
 	warnings []string
+	// rack is the sidecar's, if it has one. rackProblem says why it has none although it should.
+	rack, rackProblem string
+	// standbys are the same snapshot, centered on each data center to fail over to.
+	standbys       []*Topology
+	standbyProblem string
+}
+
+// snapshot is the part of a topology that is the same from every data center.
+type snapshot struct {
+	generation int
+	facts      facts
+	ring       *ring.Ring
+	// nodes and nodesByID both hold the nodes of every data center.
+	nodes     map[*proxy.Replica]*node
+	nodesByID map[string]*node
 }
 
 // newTopology builds a snapshot. It keeps the replicas of the previous one, which may be nil,
 // and with them all that was learned about the nodes.
 func newTopology(f facts, dataCenter string, previous *Topology) (*Topology, error) {
-	t := &Topology{
-		facts:      f,
-		dataCenter: dataCenter,
-		ring:       ring.New(f.nodes),
-		nodes:      map[*proxy.Replica]*node{},
-		nodesByID:  map[string]*node{},
-		groups:     map[string][]*proxy.Group{},
-	}
+	t := &Topology{snapshot: snapshot{
+		facts:     f,
+		ring:      ring.New(f.nodes),
+		nodes:     map[*proxy.Replica]*node{},
+		nodesByID: map[string]*node{},
+	}}
 	if previous != nil {
 		t.generation = previous.generation + 1
 	}
-	var local []*proxy.Replica
-	dataCenters := map[string]bool{}
 	for _, place := range f.nodes {
 		n := previous.carryOver(place.Address, f.members[place.Address])
 		t.nodes[n.replica] = n
 		t.nodesByID[n.hostID] = n
-		dataCenters[place.DataCenter] = true
+	}
+	return t, t.centerOn(dataCenter)
+}
+
+// centerOn makes a data center the local one, and groups its nodes.
+func (t *Topology) centerOn(dataCenter string) error {
+	t.dataCenter = dataCenter
+	var local []*proxy.Replica
+	for _, place := range t.facts.nodes {
 		if place.DataCenter == dataCenter {
-			local = append(local, n.replica)
+			local = append(local, t.replicaOf(&place))
 		}
 	}
 	if len(local) == 0 {
-		return nil, &adviceError{
+		return &adviceError{
 			cause: fmt.Errorf("the cluster has no node in data center %q", dataCenter),
-			fix:   fmt.Sprintf("set --data-center to one of %q", slices.Sorted(maps.Keys(dataCenters))),
+			fix:   fmt.Sprintf("set --data-center to one of %q", t.facts.dataCenters()),
 		}
 	}
 	t.allLocal = proxy.NewGroup(local, nil)
@@ -71,7 +84,7 @@ func newTopology(f facts, dataCenter string, previous *Topology) (*Topology, err
 	byHostID := func(a, b *proxy.Replica) int { return cmp.Compare(t.nodes[a].hostID, t.nodes[b].hostID) }
 	t.inHostIDOrder = proxy.NewGroup(slices.SortedFunc(slices.Values(local), byHostID), nil)
 	t.placeKeyspaces()
-	return t, nil
+	return nil
 }
 
 // carryOver returns the node for the next topology: this one's, unless it has moved or been replaced.

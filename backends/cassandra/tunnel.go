@@ -22,17 +22,19 @@ const fixUnreachable = "open the way to the nodes' own addresses, give others wi
 	"or name a contact point in the local data center"
 
 // findWayIn returns the control connection to go on with, and fails if no request can be served. It prefers one
-// straight to a local node. Failing that it keeps the given one, whose address becomes the tunnel.
+// straight to a node of the data center that serves. Failing that it keeps the given one, whose address
+// becomes the tunnel.
 func (c *Cluster) findWayIn(control *conn) (*conn, error) {
 	n := c.controlNode()
-	isLocal := c.Topology().isLocal(n)
+	serving := c.serving()
+	isLocal := serving.isLocal(n)
 	if isLocal && slices.Contains(n.ways, control.address) {
 		c.closeTunnel()
 		return control, nil
 	}
 	ctx, cancel := context.WithTimeout(c.ctx, c.config.ConnectTimeout)
 	defer cancel()
-	direct, err := c.dialFirst(ctx, c.localTargets())
+	direct, err := c.dialFirst(ctx, c.servingTargets())
 	switch {
 	case err == nil:
 		control.retire()
@@ -40,7 +42,7 @@ func (c *Cluster) findWayIn(control *conn) (*conn, error) {
 		return direct, c.adoptControl(direct)
 	case !isLocal:
 		cause := fmt.Errorf("no node of data center %q can be reached, and %s leads to another: %w",
-			c.Topology().dataCenter, control.address, err)
+			serving.dataCenter, control.address, err)
 		return control, &adviceError{cause: cause, fix: fixUnreachable}
 	}
 	if c.tunnel.Swap(control.address) == "" {
@@ -72,7 +74,7 @@ func (s *Session) dialTunnel(ctx context.Context, address string, wanted *node) 
 		if err != nil {
 			return err
 		}
-		t := s.cluster.Topology()
+		t := s.cluster.serving()
 		found := t.nodeByID(conn.hostID)
 		if !t.isLocal(found) { // LOCAL_* levels would mean something else there
 			conn.retire()

@@ -31,6 +31,8 @@ const (
 type Options struct {
 	// Nodes is at most 254. Factor is the replication factor of the keyspace.
 	Nodes, Factor int
+	// Racks is over how many racks the nodes are dealt out in turn, from rack1 on. The default is one.
+	Racks int
 	// Tokens is how many each node has, 16 by default.
 	Tokens int
 	// With a ServiceTime, a node works on Slots reads and writes at a time, each for so long, and queues
@@ -93,6 +95,7 @@ func (c *Cluster) startNode(dataCenter string) (*Node, error) {
 	defer c.mu.Unlock()
 	number := len(c.started) + 1
 	n := newNode(c, &net.TCPAddr{IP: net.ParseIP(fmt.Sprint(c.subnet, number)).To4(), Port: c.port}, dataCenter)
+	n.rack = fmt.Sprint("rack", (number-1)%cmp.Or(c.options.Racks, 1)+1)
 	random := rand.New(rand.NewPCG(uint64(number), 0))
 	for range cmp.Or(c.options.Tokens, 16) {
 		n.tokens = append(n.tokens, fmt.Sprint(int64(random.Uint64())))

@@ -18,6 +18,7 @@ type Node struct {
 	cluster    *Cluster
 	address    *net.TCPAddr
 	dataCenter string
+	rack       string
 	tokens     []string
 
 	// Reads, Writes and Prepares count what has arrived for tables outside the system keyspaces,
@@ -77,6 +78,9 @@ func newNode(c *Cluster, address *net.TCPAddr, dataCenter string) *Node {
 
 // Address returns where the node listens.
 func (n *Node) Address() string { return n.address.String() }
+
+// Rack returns the node's rack.
+func (n *Node) Rack() string { return n.rack }
 
 // SetScript installs a script; nil removes it.
 func (n *Node) SetScript(s Script) { n.script.Store(&s) }

@@ -225,7 +225,7 @@ func (n *Node) describe() row {
 		"gossip_generation": frame.Builder(nil).Int(int(n.Generation.Load())),
 		"cluster_name":      []byte(n.ClusterName.Load()),
 		"data_center":       []byte(n.dataCenter),
-		"rack":              []byte("rack1"),
+		"rack":              []byte(n.rack),
 		"host_id":           slices.Repeat(ip, 4),
 		"partitioner":       []byte("org.apache.cassandra.dht.Murmur3Partitioner"),
 		"release_version":   []byte(n.Release.Load()),

@@ -26,6 +26,10 @@ spec:
             - {name: MANX_CONTACT_POINTS, value: cassandra}
             - {name: MANX_USERNAME_FILE, value: /secrets/username}
             - {name: MANX_PASSWORD_FILE, value: /secrets/password}
+            # Keeps requests in the pod's zone. Pods get this label from Kubernetes 1.35 on; without it, no rack is preferred.
+            - name: MANX_RACK
+              valueFrom:
+                fieldRef: {fieldPath: "metadata.labels['topology.kubernetes.io/zone']"}
             - {name: MANX_LOG_FORMAT, value: json}
             # For Prometheus and the kubelet. The CQL port stays on loopback.
             - {name: MANX_HTTP_BIND, value: "0.0.0.0:8000"}

@@ -42,6 +42,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} refuses requests, or cuts off clients, at its memory budget."
+      - alert: ManxFailedOver
+        expr: manx_failover_active == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach its data center, and uses {{ $labels.data_center }}."
       - alert: ManxOptimizerSilent
         expr: time() - manx_last_sync_timestamp_seconds > 300
         for: 5m

@@ -23,6 +23,8 @@ tests:
       - {series: 'manx_memory_evictions_total{instance="b"}', values: 0x20}
       - {series: 'manx_last_sync_timestamp_seconds{instance="a"}', values: 0x20}
       - {series: 'manx_last_sync_timestamp_seconds{instance="b"}', values: 0+60x20}
+      - {series: 'manx_failover_active{instance="a", data_center="west"}', values: 1x20}
+      - {series: 'manx_failover_active{instance="b", data_center="west"}', values: 0x20}
     promql_expr_test:
       - expr: count by (alertname, instance, replica) (ALERTS{alertstate="firing"})
         eval_time: 15m
@@ -34,4 +36,5 @@ tests:
           - {labels: '{alertname="ManxLimitReached", instance="a"}', value: 1}
           - {labels: '{alertname="ManxLimitReached", instance="c"}', value: 1}
           - {labels: '{alertname="ManxMemoryShort", instance="a"}', value: 1}
+          - {labels: '{alertname="ManxFailedOver", instance="a"}', value: 1}
           - {labels: '{alertname="ManxOptimizerSilent", instance="a"}', value: 1}

@@ -47,6 +47,8 @@ func (s *sidecar) snapshot() status.Snapshot {
 	snapshot.Memory = s.memory.Stats()
 	if s.cql != nil {
 		snapshot.CQL = new(s.cql.Stats())
+		snapshot.Rack = s.Cluster.Rack()
+		snapshot.Failover = s.Cluster.FailoverStats()
 		snapshot.SlowTables = s.Cluster.SlowTables
 		if t := s.Cluster.Topology(); t != nil {
 			snapshot.Cluster = t.ClusterName() + " / " + t.DataCenter()

@@ -15,6 +15,9 @@ import (
 // ClusterConfig returns a sidecar's way to its cluster. It fails if a file that the settings name is unusable.
 func ClusterConfig(s *config.Settings, log *slog.Logger) (cassandra.Config, error) {
 	c, err := Access(&s.Cassandra, log)
+	c.Rack = s.Zones.Rack
+	c.FailoverDataCenters = s.Zones.FailoverDataCenters
+	c.FailoverLocalLevels = s.Zones.FailoverLocalLevels
 	c.MaxSessions = s.MaxSessions
 	c.ReadsWriteRules = s.HedgeWrites
 	c.Conns = s.NumConns

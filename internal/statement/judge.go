@@ -119,7 +119,7 @@ func (r *request) explain(failure proxy.Failure) *frame.Error {
 		if cause := r.session.Failure(); cause != nil {
 			message += ": " + cause.Error()
 		}
-		return frame.NewUnavailable(message, r.consistency)
+		return frame.NewUnavailable(message+r.whyNoFailover(), r.consistency)
 	case failure == proxy.Overloaded:
 		const cause = "the replicas cannot keep up, or too many requests are in flight"
 		return frame.Errorf(frame.Overloaded, "manx: %s, so the request was not sent", cause)

@@ -24,8 +24,11 @@ func (p *plan) staysOnOneNode(isPrepared bool) bool {
 	if p.discovery != nil {
 		return isPrepared && p.discovery.SelectsAll
 	}
-	isNodeLocal := p.Table != "" && slices.Contains(nodeLocalKeyspaces, p.Keyspace)
-	return isNodeLocal || p.Verb == cqltext.Other
+	return p.isNodeLocal() || p.Verb == cqltext.Other
+}
+
+func (p *plan) isNodeLocal() bool {
+	return p.Table != "" && slices.Contains(nodeLocalKeyspaces, p.Keyspace)
 }
 
 // tellsOfSchema reports whether the reply shows the client what the node's schema is.

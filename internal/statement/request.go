@@ -20,7 +20,11 @@ const (
 	largestPooledFrame = 64 << 10
 )
 
-var requests = sync.Pool{New: func() any { return new(request) }}
+var requests = sync.Pool{New: func() any {
+	r := new(request)
+	r.followFailover = r.servingGroup
+	return r
+}}
 
 // request is a client's frame on its way through the dispatcher. Requests are pooled with their
 // buffers, so that a prepared read allocates nothing.
@@ -56,6 +60,15 @@ type request struct {
 	reprepares atomic.Int32
 	// key is space for a composite partition key.
 	key []byte
+	// routedKey is the partition key, or nil if that is not known.
+	routedKey []byte
+	// localGroup is where the request goes without a failover.
+	localGroup *proxy.Group
+	// followFailover is servingGroup, bound once, since that allocates.
+	followFailover func() *proxy.Group
+	wasSent        atomic.Bool
+	// sentAt is only kept for a pinned request, which has one attempt at a time.
+	sentAt time.Time
 }
 
 func (c *Caller) newRequest(f frame.Frame, parsed *frame.Request) *request {
@@ -100,6 +113,8 @@ func (r *request) Reach(replica *proxy.Replica) proxy.Reach {
 	reach := r.session.Reach(replica)
 	isUnfit := reach == proxy.Stalled || reach == proxy.Behind
 	switch {
+	case reach == proxy.Down && r.awaitsFailover():
+		return proxy.Soon
 	case !r.Insistent || !isUnfit:
 		return reach
 	case r.isRead(): // a node's own tables do not depend on its schema
@@ -134,6 +149,10 @@ func (r *request) sendNow(a proxy.Attempt, b *proxy.Batch) {
 		a.End(r.reject(s.unprepared()), b)
 		return
 	}
+	r.wasSent.Store(true)
+	if r.Pinned {
+		r.sentAt = time.Now()
+	}
 	exchange := cassandra.Exchange{
 		Request:   r.frame,
 		Receiver:  r,
@@ -148,6 +167,7 @@ func (r *request) sendNow(a proxy.Attempt, b *proxy.Batch) {
 
 // Receive implements [cassandra.Receiver].
 func (r *request) Receive(a proxy.Attempt, reply frame.Frame, b *proxy.Batch) {
+	r.tellLeaders(a.Replica(), reply)
 	if reply == nil {
 		a.End(proxy.Result{Outcome: proxy.Lost}, b)
 		return
@@ -246,6 +266,9 @@ func (r *request) Release() {
 	r.caller = nil
 	r.session = nil
 	r.Group = nil
+	r.localGroup = nil
+	r.routedKey = nil
+	r.wasSent.Store(false)
 	r.onReply = nil
 	r.hold = nil
 	r.Usual = nil

@@ -2,6 +2,8 @@ package statement
 
 import (
 	"hash/maphash"
+	"slices"
+	"time"
 
 	"github.com/manx-proxy/manx/internal/cql/cqltext"
 	"github.com/manx-proxy/manx/internal/cql/frame"
@@ -17,6 +19,7 @@ const slowFactor = 6
 func (r *request) route(p *plan, key []byte) {
 	config := &r.runner.config
 	r.plan = *p
+	r.routedKey = key
 	r.tellsOfSchema = p.tellsOfSchema()
 	r.Class = classify(p.Summary, key != nil, r.consistency)
 	r.Group = r.advisedGroup(p.Keyspace, key)
@@ -41,6 +44,7 @@ func (r *request) route(p *plan, key []byte) {
 	if p.staysOnOneNode(len(r.statements) > 0) {
 		r.keepToOneNode()
 	}
+	r.allowFailover()
 }
 
 // routePrepared is route for the EXECUTE of a statement.
@@ -60,6 +64,7 @@ func (r *request) routePrepared(s *prepared, key []byte, hasTimestamp bool) {
 // keepToOneNode sends the request where every sidecar of the data center would.
 func (r *request) keepToOneNode() {
 	r.Group = r.runner.topology().OneNode()
+	r.localGroup = r.Group
 	r.Pinned = true
 	r.Insistent = true
 	r.Hedgeable = false
@@ -106,4 +111,28 @@ func (r *request) advisedGroup(keyspace string, key []byte) *proxy.Group {
 		mayLeave = !r.isLocal
 	}
 	return config.Leaders.Route(keyspace, key, operation, mayLeave)
+}
+
+// tellLeaders reports how a coordinator did with a request that needs a quorum of all data centers.
+// The reply is nil if none came.
+func (r *request) tellLeaders(coordinator *proxy.Replica, reply frame.Frame) {
+	leaders := r.runner.config.Leaders
+	needsQuorum := r.Class == selector.Conditional || r.consistency == frame.Quorum
+	if leaders == nil || r.isLocal || !needsQuorum || r.routedKey == nil {
+		return
+	}
+	switch {
+	case reply == nil, showsMissingQuorum(reply.Err()):
+		leaders.MissedQuorum(r.plan.Keyspace, coordinator)
+	case reply.Op() == frame.OpResult:
+		leaders.ReachedQuorum(r.plan.Keyspace, coordinator)
+		if r.Pinned && r.Class == selector.Conditional {
+			leaders.TimeConditional(r.plan.Keyspace, coordinator, time.Since(r.sentAt))
+		}
+	}
+}
+
+func showsMissingQuorum(err *frame.Error) bool {
+	codes := [...]frame.Code{frame.Unavailable, frame.ReadTimeout, frame.WriteTimeout, frame.CASWriteUnknown}
+	return err != nil && slices.Contains(codes[:], err.Code)
 }

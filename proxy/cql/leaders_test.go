@@ -79,9 +79,7 @@ func TestWhatFollowsAdviceIntoAnotherDataCenter(t *testing.T) {
 		conditional := r.Prepare(conditionalText)
 		cqltest.Eventually(t, "the advice is followed", func() bool { return leaves(conditional(frame.Quorum, key)) })
 
-		const withValues, withSerial = 0x01, 0x10
-		localSerial := frame.New(frame.V4, frame.OpQuery).LongText(conditionalText).Short(int(frame.Quorum)).
-			Byte(withValues | withSerial).Short(1).Value(key).Short(int(frame.LocalSerial)).Frame()
+		localSerial := withSerial(conditionalText, frame.Quorum, frame.LocalSerial)
 		for name, c := range map[string]struct {
 			request frame.Frame
 			want    bool

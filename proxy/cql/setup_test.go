@@ -54,7 +54,13 @@ func startCluster(tb testing.TB, nodes, factor int) *standin.Cluster {
 // newRig starts nodes with a replication factor of three, or as many as there are.
 func newRig(tb testing.TB, nodes int, flags ...string) *rig {
 	tb.Helper()
-	r := &rig{tb: tb, cluster: startCluster(tb, nodes, 3)}
+	return rigOn(tb, startCluster(tb, nodes, 3), flags...)
+}
+
+// rigOn starts a sidecar whose contact point is the cluster's first node.
+func rigOn(tb testing.TB, cluster *standin.Cluster, flags ...string) *rig {
+	tb.Helper()
+	r := &rig{tb: tb, cluster: cluster}
 	r.nodes = r.cluster.Nodes()
 	r.sidecar = cqltest.StartSidecar(tb, append([]string{"-c", r.nodes[0].Address()}, flags...)...)
 	r.reconnect(cqltest.Options{})

@@ -40,6 +40,8 @@ type Settings struct {
 	KeyValue  KeyValue  `embed:""`
 	Leaders   Leaders   `embed:""`
 
+	Zones Zones `embed:""`
+
 	Policy      selector.Policy `group:"Routing" default:"c3" enum:"c3,least-outstanding,round-robin,random" help:"How to choose among replicas: ${enum}."`
 	Feedback    bool            `group:"Routing" default:"true" negatable:"" help:"Ask nodes that have the plugin for their queue and service time."`
 	RateControl bool            `group:"Routing" default:"true" negatable:"" help:"Limit the rate to replicas that fall behind, and refuse what cannot be served."`
@@ -71,9 +73,10 @@ func (s *Settings) Validate() error {
 	if err := s.Check(); err != nil {
 		return err
 	}
+	s.Zones.tidy()
 	return firstBroken(
 		s.limitRules(), s.securityRules(), s.Etcd.rules(), s.etcdFrontRules(),
-		s.keyValueRules(), s.memoryRules(), s.Leaders.rules(),
+		s.keyValueRules(), s.memoryRules(), s.Leaders.rules(), s.zoneRules(),
 	)
 }
 

@@ -110,6 +110,7 @@ func examineCassandra(ctx context.Context, s *config.Settings) []finding {
 	nodes := visitNodes(ctx, cluster)
 	return slices.Concat(
 		findings,
+		checkZones(cluster),
 		checkReach(nodes, cluster.Tunnel()),
 		checkEach(nodes, checkVersion),
 		checkEach(nodes, checkTablets),
@@ -118,6 +119,24 @@ func examineCassandra(ctx context.Context, s *config.Settings) []finding {
 		checkEach(nodes, checkSnitch),
 		checkSpeculation(cluster),
 	)
+}
+
+// checkZones checks the names of the rack and of the data centers to fail over to, where there are any.
+func checkZones(cluster *cassandra.Cluster) (findings []finding) {
+	judge := func(subject, problem, otherwise string) {
+		if problem != "" {
+			findings = append(findings, failed(subject, problem))
+		} else {
+			findings = append(findings, passed(subject, otherwise))
+		}
+	}
+	if rack := cluster.Rack(); rack != nil {
+		judge("rack", rack.Problem, fmt.Sprintf("the replicas in %q are preferred", rack.Name))
+	}
+	if failover := cluster.FailoverStats(); failover != nil {
+		judge("failover", failover.Problem, fmt.Sprintf("the cluster has the data centers %q", failover.DataCenters))
+	}
+	return findings
 }
 
 // checkSpeculation finds the tables whose quorum reads wait for a frozen replica.

@@ -26,6 +26,12 @@ func (m *Monitor) Collect(sink metrics.Sink) {
 	if s.CQL != nil {
 		collectCQL(sink, s.CQL)
 	}
+	if s.Rack != nil {
+		collectRack(sink, s.Rack)
+	}
+	if s.Failover != nil {
+		collectFailover(sink, s.Failover)
+	}
 	if s.Etcd != nil {
 		collectEtcd(sink, s.Etcd)
 	}

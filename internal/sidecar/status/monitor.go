@@ -33,6 +33,9 @@ type Snapshot struct {
 	CQL  *cql.Stats
 	Etcd *etcdfront.Stats
 	Sync *optimizer.SyncState
+	// These are nil without --rack and --failover-data-centers.
+	Rack     *cassandra.RackStats
+	Failover *cassandra.FailoverStats
 	// Leaders has each database's leader or, for a store without leaders, its recommended site.
 	Leaders map[string]string
 	// Quorums is nil unless the key-value table has had adaptive quorums, or its quorums cannot be read.
@@ -52,6 +55,8 @@ type Monitor struct {
 	lastAt   time.Time
 	history  []Moment
 	replicas map[string][]interval
+	// rackSamples are the latest totals, which span the time that counts as now.
+	rackSamples []cassandra.RackStats
 }
 
 // Moment is the whole sidecar over one interval.
@@ -78,7 +83,9 @@ func (m *Monitor) Run(ctx context.Context) {
 	ticker := time.NewTicker(sampleEvery)
 	defer ticker.Stop()
 	for {
-		m.sample(m.Snapshot().Stats, time.Now())
+		snapshot := m.Snapshot()
+		m.sample(snapshot.Stats, time.Now())
+		m.sampleRack(snapshot.Rack)
 		select {
 		case <-ctx.Done():
 			return

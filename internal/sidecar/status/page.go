@@ -17,11 +17,13 @@ var pageSource string
 
 // page is parsed when it is first wanted, which for most sidecars is never.
 var page = sync.OnceValue(func() *template.Template {
-	functions := template.FuncMap{"figure": chart.Figure, "mebibytes": mebibytes}
+	functions := template.FuncMap{"figure": chart.Figure, "mebibytes": mebibytes, "percent": percent}
 	return template.Must(template.New("").Funcs(functions).Parse(pageSource))
 })
 
 func mebibytes(bytes int) string { return chart.Figure(float64(bytes) / (1 << 20)) }
+
+func percent(share float64) string { return chart.Figure(100*share) + "%" }
 
 // pageView is what page.html draws. Its strings are the points of sparklines.
 type pageView struct {
@@ -33,7 +35,6 @@ type pageView struct {
 
 type replicaRow struct {
 	Replica
-	Percent                   float64
 	Shares, Latencies, Scores string
 }
 
@@ -59,7 +60,6 @@ func replicaRows(replicas []Replica) (rows []replicaRow) {
 	for i, r := range replicas {
 		rows = append(rows, replicaRow{
 			Replica:   r,
-			Percent:   100 * r.Share,
 			Shares:    shares[i],
 			Latencies: latencies[i],
 			Scores:    scores[i],

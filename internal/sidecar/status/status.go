@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/support/version"
 	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/proxy"
@@ -30,6 +31,9 @@ type Status struct {
 	Optimizer *Optimizer       `json:"optimizer,omitempty"`
 	Quorums   *quorum.Status   `json:"quorums,omitempty"`
 	Etcd      *etcdfront.Stats `json:"etcd,omitempty"`
+	// These are set with --rack and --failover-data-centers.
+	Rack     *Rack                    `json:"rack,omitempty"`
+	Failover *cassandra.FailoverStats `json:"failover,omitempty"`
 	// Memory is zero without a budget.
 	Memory memory.Stats `json:"memory,omitzero"`
 	// SlowTables is empty until the sidecar has served a quorum read.
@@ -90,6 +94,7 @@ func (m *Monitor) Status() Status {
 		Quorums:   snapshot.Quorums,
 		Memory:    snapshot.Memory,
 		Etcd:      snapshot.Etcd,
+		Failover:  snapshot.Failover,
 	}
 	if err := m.Ready(); err != nil {
 		s.Ready = false
@@ -109,6 +114,7 @@ func (m *Monitor) Status() Status {
 		s.Moment = m.history[len(m.history)-1]
 	}
 	s.Backlog = snapshot.Backlog
+	s.Rack = m.describeRack(snapshot.Rack)
 	s.Replicas = m.describeReplicas(snapshot.Replicas)
 	return s
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/internal/support/metrics"
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/proxy"
@@ -83,12 +84,14 @@ func TestHistoryIsBoundedAndForgetsReplicasThatLeave(t *testing.T) {
 func TestManualListsEveryMetric(t *testing.T) {
 	replica := proxy.ReplicaStats{Address: "no UTF-8: \xff", View: selector.View{FeedbackAge: 1}}
 	everything := &Snapshot{
-		Stats:   proxy.Stats{Replicas: []proxy.ReplicaStats{replica}},
-		CQL:     &cql.Stats{Refusals: map[string]uint64{"": 0}},
-		Etcd:    &etcdfront.Stats{Refusals: map[string]uint64{"": 0}},
-		Sync:    &optimizer.SyncState{Err: errors.New("")},
-		Leaders: map[string]string{"a": "b"},
-		Quorums: &quorum.Status{Summary: quorum.Summary{Hot: make([]quorum.HotKeys, 1)}},
+		Stats:    proxy.Stats{Replicas: []proxy.ReplicaStats{replica}},
+		CQL:      &cql.Stats{Refusals: map[string]uint64{"": 0}},
+		Etcd:     &etcdfront.Stats{Refusals: map[string]uint64{"": 0}},
+		Sync:     &optimizer.SyncState{Err: errors.New("")},
+		Leaders:  map[string]string{"a": "b"},
+		Rack:     &cassandra.RackStats{},
+		Failover: &cassandra.FailoverStats{DataCenters: []string{"a"}},
+		Quorums:  &quorum.Status{Summary: quorum.Summary{Hot: make([]quorum.HotKeys, 1)}},
 	}
 	var ctx fasthttp.RequestCtx
 	ctx.Init(&fasthttp.Request{}, nil, nil)

@@ -1,0 +1,172 @@
+package cassandra
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/atomic"
+
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/internal/cql/ring"
+	"github.com/manx-proxy/manx/optimizer/api"
+	"github.com/manx-proxy/manx/placement"
+	"github.com/manx-proxy/manx/proxy"
+)
+
+// countedOperations are those that Cassandra has. It serves a bounded read as a strong one.
+var countedOperations = [...]placement.Operation{
+	placement.WeakRead, placement.StrongRead, placement.Write, placement.MultiWrite,
+}
+
+// usage is what a keyspace's clients have done since the last report.
+type usage struct {
+	// counts has one for each of countedOperations.
+	counts [len(countedOperations)]atomic.Int64
+
+	mu sync.Mutex
+	// conditionals is how long conditional work took, by its coordinator.
+	conditionals map[*proxy.Replica]api.Latency
+}
+
+func (l *Leaders) usageOf(keyspace string) *usage {
+	u, found := l.usages.Load(keyspace)
+	if !found {
+		u, _ = l.usages.LoadOrStore(keyspace, new(usage))
+	}
+	return u.(*usage)
+}
+
+func (u *usage) count(operation placement.Operation) {
+	u.counts[slices.Index(countedOperations[:], operation)].Inc()
+}
+
+// takeCounts returns the counts, and starts them again from zero.
+func (u *usage) takeCounts() map[placement.Operation]float64 {
+	taken := map[placement.Operation]float64{}
+	for i, operation := range countedOperations {
+		taken[operation] = float64(u.counts[i].Swap(0))
+	}
+	return taken
+}
+
+// TimeConditional notes how long a coordinator took to answer a conditional write or a SERIAL read.
+// From that the optimizer learns how many rounds Paxos takes.
+func (l *Leaders) TimeConditional(keyspace string, coordinator *proxy.Replica, took time.Duration) {
+	u := l.usageOf(keyspace)
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if u.conditionals == nil {
+		u.conditionals = map[*proxy.Replica]api.Latency{}
+	}
+	u.conditionals[coordinator] = u.conditionals[coordinator].Plus(api.Latency{Count: 1, TotalMs: took.Seconds() * 1e3})
+}
+
+// takeConditionals returns the latencies by site, and starts them again from zero.
+func (l *Leaders) takeConditionals(t *Topology, u *usage) map[string]api.Latency {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	bySite := map[string]api.Latency{}
+	for _, node := range t.facts.nodes {
+		if latency, found := u.conditionals[t.replicaOf(&node)]; found {
+			site := l.siteOf(&node)
+			bySite[site] = bySite[site].Plus(latency)
+		}
+	}
+	clear(u.conditionals)
+	return bySite
+}
+
+// Report implements [api.Backend].
+func (l *Leaders) Report(ctx context.Context) (databases []api.Database) {
+	t := l.cluster.Topology()
+	trips := l.measure(ctx, t)
+	for name, used := range l.usages.Range {
+		keyspace := name.(string)
+		conditionals := l.takeConditionals(t, used.(*usage))
+		db := api.Database{
+			Name:   databaseName(t, keyspace),
+			Store:  placement.Cassandra,
+			Counts: used.(*usage).takeCounts(),
+		}
+		if site := (*l.advice.Load())[keyspace]; site != nil {
+			db.Leader = site.name
+		}
+		voters := l.voters(t, keyspace)
+		for _, site := range slices.Sorted(maps.Keys(voters)) {
+			db.Sites = append(db.Sites, api.Site{
+				Name:         site,
+				Voters:       voters[site],
+				RTT:          trips[site],
+				Conditionals: conditionals[site],
+			})
+		}
+		if db.Sites == nil {
+			l.usages.Delete(keyspace) // it has been dropped
+			continue
+		}
+		databases = append(databases, db)
+	}
+	return databases
+}
+
+// voters counts a keyspace's replicas in each site, taking the first token range for all.
+func (l *Leaders) voters(t *Topology, keyspace string) map[string]int {
+	voters := map[string]int{}
+	seen := map[string]bool{}
+	for _, node := range t.facts.nodes {
+		p, err := ring.ParsePlacement(t.facts.keyspaces[keyspace], node.DataCenter)
+		if err != nil || seen[node.DataCenter] {
+			continue
+		}
+		seen[node.DataCenter] = true
+		for _, replicas := range t.ring.Replicas(p) {
+			for _, replica := range replicas {
+				voters[l.siteOf(replica)]++
+			}
+			break
+		}
+	}
+	return voters
+}
+
+// measure returns the round trip, in milliseconds, to the first node of each site that answers.
+func (l *Leaders) measure(ctx context.Context, t *Topology) map[string]float64 {
+	sites := map[string][]*proxy.Replica{}
+	for _, node := range t.facts.nodes {
+		site := l.siteOf(&node)
+		sites[site] = append(sites[site], t.replicaOf(&node))
+	}
+	var mu sync.Mutex
+	var pings sync.WaitGroup
+	trips := map[string]float64{}
+	for site, nodes := range sites {
+		pings.Go(func() {
+			trip, err := firstToAnswer(ctx, nodes, l.ping, func(time.Duration) {})
+			if err != nil {
+				return
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			trips[site] = trip.Seconds() * 1e3
+		})
+	}
+	pings.Wait()
+	return trips
+}
+
+// ping takes the quicker of two heartbeats, since the first may have to connect.
+func (l *Leaders) ping(ctx context.Context, node *proxy.Replica) (time.Duration, error) {
+	var trips [2]time.Duration
+	for i := range trips {
+		began := time.Now()
+		own := l.cluster.Own()
+		if _, err := own.Ask(ctx, node, frame.New(own.profile.Version, frame.OpOptions).Frame()); err != nil {
+			return 0, err
+		}
+		trips[i] = time.Since(began)
+	}
+	return min(trips[0], trips[1]), nil
+}

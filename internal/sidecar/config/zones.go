@@ -1,0 +1,38 @@
+package config
+
+import (
+	"slices"
+	"strings"
+)
+
+// Zones says which of Cassandra's racks and data centers a sidecar turns to.
+//
+//nolint:lll // A struct tag cannot be wrapped, and these hold the help text.
+type Zones struct {
+	Rack                string   `group:"Zones and regions" placeholder:"NAME" help:"Rack, or cloud zone, whose replica is preferred while it is about as good as the others."`
+	FailoverDataCenters []string `group:"Zones and regions" placeholder:"NAME" help:"Data centers to use, in this order, while no local node can be reached."`
+	FailoverLocalLevels bool     `group:"Zones and regions" help:"Let requests at LOCAL_ONE and LOCAL_QUORUM fail over too. LOCAL_SERIAL never does."`
+}
+
+func (z *Zones) tidy() {
+	z.Rack = strings.TrimSpace(z.Rack)
+	for i, name := range z.FailoverDataCenters {
+		z.FailoverDataCenters[i] = strings.TrimSpace(name)
+	}
+}
+
+func (s *Settings) zoneRules() []rule {
+	z := &s.Zones
+	failsOver := len(z.FailoverDataCenters) > 0
+	return []rule{
+		{
+			len(s.ContactPoints) > 0 || (z.Rack == "" && !failsOver),
+			"--rack and --failover-data-centers are for Cassandra, and need --contact-points",
+		},
+		{
+			!slices.Contains(z.FailoverDataCenters, ""),
+			"--failover-data-centers has an empty name; write the names with commas between them",
+		},
+		{failsOver || !z.FailoverLocalLevels, "--failover-local-levels needs --failover-data-centers"},
+	}
+}

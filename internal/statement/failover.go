@@ -1,0 +1,68 @@
+package statement
+
+import (
+	"github.com/manx-proxy/manx/internal/cql/cqltext"
+	"github.com/manx-proxy/manx/internal/cql/frame"
+	"github.com/manx-proxy/manx/proxy"
+)
+
+// allowFailover lets a routed request follow a failover, also one that comes while it waits, if its level allows.
+func (r *request) allowFailover() {
+	r.CurrentGroup = nil
+	if !r.mayFailOver() {
+		return
+	}
+	r.localGroup = r.Group
+	r.key = append(r.key[:0], r.routedKey...) // which is borrowed from the client's frame
+	if r.routedKey != nil {
+		r.routedKey = r.key
+	}
+	r.CurrentGroup = r.followFailover
+}
+
+func (r *request) mayFailOver() bool {
+	// A lock at LOCAL_SERIAL could be won once in each data center.
+	isLocalCondition := r.plan.Conditional && r.serialConsistency == frame.LocalSerial
+	if isLocalCondition || r.consistency == frame.LocalSerial {
+		return false
+	}
+	return r.runner.config.Cluster.MayFailOver(r.isLocal && !r.plan.ignoresLevel())
+}
+
+// ignoresLevel reports whether a statement means the same at any level. Drivers need these in order to connect.
+func (p *plan) ignoresLevel() bool {
+	readsNode := p.Verb == cqltext.Select && (p.Keyspace == "system_schema" || p.isNodeLocal())
+	return readsNode || p.Verb == cqltext.Use
+}
+
+// servingGroup returns the request's replicas in the data center that serves now.
+func (r *request) servingGroup() *proxy.Group {
+	standby := r.runner.config.Cluster.Failover()
+	// Even a write that may be hedged is never sent in two data centers.
+	mayBeApplied := r.Repeatable && !r.isRead() && r.wasSent.Load()
+	switch {
+	case mayBeApplied:
+		return r.Group
+	case standby == nil:
+		return r.localGroup
+	case r.Insistent:
+		return standby.OneNode()
+	default:
+		return standby.Group(r.plan.Keyspace, r.routedKey)
+	}
+}
+
+// awaitsFailover reports whether the request should wait for a check that may give it other replicas.
+func (r *request) awaitsFailover() bool {
+	return r.CurrentGroup != nil && r.runner.config.Cluster.IsFailoverPending()
+}
+
+// whyNoFailover returns what is added to the error of a request that a failover has left behind.
+func (r *request) whyNoFailover() string {
+	standby := r.runner.config.Cluster.Failover()
+	if standby == nil || r.CurrentGroup != nil {
+		return ""
+	}
+	return "; other requests have failed over to " + standby.DataCenter() +
+		", but LOCAL_ONE and LOCAL_QUORUM follow only with --failover-local-levels, and LOCAL_SERIAL never does"
+}

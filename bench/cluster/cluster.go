@@ -11,6 +11,7 @@ import (
 	"log"
 	"net"
 	"os"
+	"strings"
 	"syscall"
 	"time"
 
@@ -29,16 +30,24 @@ const (
 	Size = 3
 	// Name is the name of every lab cluster.
 	Name = "manx lab"
-	// DataCenter holds the nodes that a cluster starts with.
+	// DataCenter holds the nodes that a cluster starts with, unless its options name others.
 	DataCenter = "dc1"
+	// ThreeRegions are data centers on two continents, for [Options.DataCenters].
+	ThreeRegions = "us-east-1,eu-west-1,us-west-2"
 )
 
 // Options shape a cluster. The zero value gives three nodes with the feedback plugin.
 type Options struct {
 	// Version is a Cassandra release.
 	Version string
-	// Nodes is how many to start with. Each rack gets two before the next gets any.
+	// Nodes is how many to start with.
 	Nodes int
+	// Racks is over how many racks a data center's nodes are dealt out in turn, from rack1 on.
+	// Without it, each rack gets two before the next gets any.
+	Racks int
+	// DataCenters, if set, names AWS regions, with commas between them. The nodes are dealt out over data centers
+	// of these names, and what passes between those is delayed by the regions' round trips.
+	DataCenters string
 	// StockNodes is how many of those, counted from the last, run without the plugin.
 	StockNodes int
 	// RankReplicas has the plugin rank the replicas of each read.
@@ -70,6 +79,23 @@ type Flags struct {
 	FullJIT          bool   `name:"full-jit" help:"Let Java use its optimizing compiler, as in production. Nodes then need a minute of load to warm up."`
 }
 
+// Layout is the options by which a command line places the nodes, and chooses their Paxos.
+//
+//nolint:lll // A tag cannot be wrapped, and holds the help text.
+type Layout struct {
+	Racks       int    `placeholder:"N" help:"Deal a data center's nodes out over so many racks, from rack1 on."`
+	DataCenters string `placeholder:"REGION,..." help:"Deal the nodes out over data centers as far apart as these AWS regions, such as us-east-1,eu-west-1,us-west-2."`
+	Paxos       string `default:"v1" enum:"v1,v2" help:"Cassandra's paxos_variant: ${enum}."`
+}
+
+// Apply returns the options with this layout.
+func (l Layout) Apply(options Options) Options {
+	options.Racks = l.Racks
+	options.DataCenters = l.DataCenters
+	options.Paxos = l.Paxos
+	return options
+}
+
 // Options returns what the flags ask for.
 func (f Flags) Options(progress io.Writer) Options {
 	options := Options{
@@ -86,7 +112,7 @@ func (f Flags) Options(progress io.Writer) Options {
 
 // Cluster is a running cluster. Its methods, and those of its nodes, serve one goroutine at a time.
 type Cluster struct {
-	// Nodes are in the order of their start. The first two share a rack.
+	// Nodes are in the order of their start.
 	Nodes []*Node
 
 	options           Options
@@ -96,6 +122,8 @@ type Cluster struct {
 	subnet            string
 	authority         *testca.Authority
 	clientCertificate tls.Certificate
+	// regions is nil with one data center.
+	regions *regions
 	// claim keeps other labs out of the subnet.
 	claim net.Listener
 }
@@ -121,6 +149,9 @@ func (c *Cluster) start(ctx context.Context) (err error) {
 	if c.options.RankReplicas && c.pluginNodes() == 0 {
 		return errors.New("it is the plugin that ranks replicas; drop --rank-replicas or --no-plugin")
 	}
+	if err := c.planLayout(); err != nil {
+		return err
+	}
 	if err := c.prepareSoftware(ctx); err != nil {
 		return err
 	}
@@ -135,6 +166,40 @@ func (c *Cluster) start(ctx context.Context) (err error) {
 		return err
 	}
 	return c.startNodes(ctx)
+}
+
+func (c *Cluster) planLayout() (err error) {
+	if c.options.Racks < 0 {
+		return errors.New("--racks cannot be negative")
+	}
+	if c.options.DataCenters == "" {
+		return nil
+	}
+	c.regions, err = newRegions(c.options.DataCenters)
+	if err == nil && (c.options.Nodes < len(c.regions.names) || c.options.Nodes > maxLinkedNodes) {
+		const format = "%d data centers take from %[1]d to %d nodes, not %d"
+		return fmt.Errorf(format, len(c.regions.names), maxLinkedNodes, c.options.Nodes)
+	}
+	return err
+}
+
+// placeOf returns the data center and the rack of the i-th of the first nodes.
+func (c *Cluster) placeOf(i int) (dataCenter, rack string) {
+	dataCenters := c.DataCenters()
+	number := i / len(dataCenters)
+	rackIndex := number / 2
+	if c.options.Racks > 0 {
+		rackIndex = number % c.options.Racks
+	}
+	return dataCenters[i%len(dataCenters)], fmt.Sprint("rack", rackIndex+1)
+}
+
+// peerIP returns the address by which the other nodes know the i-th.
+func (c *Cluster) peerIP(i int) string {
+	if c.regions != nil {
+		i += linkHostOffset
+	}
+	return fmt.Sprint(c.subnet, i+1)
 }
 
 // prepareSoftware finds Java, fetches Cassandra, and builds the plugin if a node needs it.
@@ -157,8 +222,7 @@ func (c *Cluster) prepareSoftware(ctx context.Context) (err error) {
 func (c *Cluster) startNodes(ctx context.Context) error {
 	fmt.Fprintf(c.options.Progress, "Starting Cassandra %s on %s1-%d\n", c.options.Version, c.subnet, c.options.Nodes)
 	for i := range c.options.Nodes {
-		rack := fmt.Sprint("rack", i/2+1)
-		if _, err := c.launch(DataCenter, rack); err != nil {
+		if _, err := c.launch(c.placeOf(i)); err != nil {
 			return err
 		}
 	}
@@ -194,7 +258,13 @@ func (c *Cluster) claimSubnet(ctx context.Context) (err error) {
 func (c *Cluster) launch(dataCenter, rack string) (*Node, error) {
 	n := &Node{cluster: c, IP: fmt.Sprint(c.subnet, len(c.Nodes)+1), dataCenter: dataCenter, rack: rack}
 	n.hasPlugin = len(c.Nodes) < c.pluginNodes()
+	n.peerIP = c.peerIP(len(c.Nodes))
 	c.Nodes = append(c.Nodes, n)
+	if c.regions != nil {
+		if err := c.regions.link(n); err != nil {
+			return nil, err
+		}
+	}
 	if err := n.configure(); err != nil {
 		return nil, err
 	}
@@ -218,6 +288,12 @@ func (c *Cluster) String() string {
 	if c.options.RankReplicas {
 		description += ", which ranks replicas"
 	}
+	if c.regions != nil {
+		description += ", in " + strings.Join(c.regions.names, ", ")
+	}
+	if c.options.Racks > 0 {
+		description += fmt.Sprintf(", in %d racks", c.options.Racks)
+	}
 	return description
 }
 
@@ -232,6 +308,9 @@ func Driver(address string) *gocql.ClusterConfig {
 func (c *Cluster) Close() {
 	for _, n := range c.Nodes {
 		n.Kill()
+	}
+	if c.regions != nil {
+		c.regions.close()
 	}
 	if c.dir != "" {
 		_ = os.RemoveAll(c.dir)

@@ -21,13 +21,18 @@ type Node struct {
 
 	cluster          *Cluster
 	dataCenter, rack string
-	hasPlugin        bool
-	jmxPort          string
-	process          *child.Process
+	// peerIP is the address by which the other nodes know it.
+	peerIP    string
+	hasPlugin bool
+	jmxPort   string
+	process   *child.Process
 }
 
 // Address returns where the node takes CQL.
 func (n *Node) Address() string { return net.JoinHostPort(n.IP, cqlPort) }
+
+// Rack returns the node's rack.
+func (n *Node) Rack() string { return n.rack }
 
 // DataDir returns the folder that has a folder for each keyspace, and in that one for each table.
 func (n *Node) DataDir() string { return n.path("data", "data") }

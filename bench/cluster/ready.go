@@ -74,7 +74,7 @@ func (n *Node) checkPeers(conn *wire.Conn) error {
 		return err
 	}
 	for _, peer := range n.peers() {
-		selectPeer := "SELECT schema_version, tokens FROM system.peers WHERE peer = '" + peer.IP + "'"
+		selectPeer := "SELECT schema_version, tokens FROM system.peers WHERE peer = '" + peer.peerIP + "'"
 		rows, err := query(conn, frame.One, selectPeer)
 		if err != nil {
 			return fmt.Errorf("peer %s: %w", peer.IP, err)

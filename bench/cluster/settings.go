@@ -23,6 +23,7 @@ commitlog_sync_period: 10s
 auto_snapshot: false
 native_transport_max_threads: %[4]d
 paxos_variant: %[5]s
+broadcast_address: %[6]s
 `
 
 const logbackXML = `<configuration>
@@ -62,7 +63,7 @@ func (n *Node) settings() (string, error) {
 	options := n.cluster.options
 	threads := cmp.Or(options.Threads, 128)
 	paxos := cmp.Or(options.Paxos, "v1")
-	base := fmt.Sprintf(cassandraYAML, Name, n.IP, n.cluster.seeds(), threads, paxos)
+	base := fmt.Sprintf(cassandraYAML, Name, n.IP, n.cluster.seeds(), threads, paxos, n.peerIP)
 	return overlay(base+security, options.Settings)
 }
 
@@ -70,7 +71,7 @@ func (n *Node) settings() (string, error) {
 func (c *Cluster) seeds() string {
 	var addresses []string
 	for i := range c.options.Nodes {
-		addresses = append(addresses, fmt.Sprint(c.subnet, i+1))
+		addresses = append(addresses, c.peerIP(i))
 	}
 	return strings.Join(addresses, ",")
 }

@@ -29,6 +29,7 @@ func startStage(tb testing.TB, options cluster.Options, flags ...string) *stage 
 	plan, err := NewPlan(flags...)
 	must(tb, err)
 	options.Progress = io.Discard
+	options.DataCenters = plan.Layout.DataCenters
 	s, err := newStage(tb.Context(), plan, options)
 	must(tb, err)
 	tb.Cleanup(s.close)
@@ -125,18 +126,16 @@ func BenchmarkContendedRow(b *testing.B) {
 			three := contender{"manx", 3}
 			for round, c := range []contender{random, random, three, random, three} { // the first warms Paxos up
 				key, _ := s.rows.row(round)
-				b.Run(c.String(), func(b *testing.B) { contend(b, c.open(b, s), key) })
+				b.Run(c.String(), func(b *testing.B) { contend(b, c.open(b, s), key, 9, 8*time.Second) })
 			}
 		})
 	}
 }
 
-func contend(b *testing.B, f *fleet, key string) {
-	result := load.ClosedLoop(b.Context(), 9, 8*time.Second, func(ctx context.Context, i int) error {
+func contend(b *testing.B, f *fleet, key string, workers int, duration time.Duration) {
+	result := load.ClosedLoop(b.Context(), workers, duration, func(ctx context.Context, i int) error {
 		client := f.clients[i%len(f.clients)].(*cqlClient)
-		update := client.Query("UPDATE "+table+" SET value = ? WHERE key = ? IF EXISTS", fmt.Sprint(i), key)
-		_, err := update.WithContext(ctx).Consistency(gocql.Quorum).ScanCAS()
-		return err
+		return client.putIfExists(ctx, key, fmt.Append(nil, i), level{write: gocql.Quorum})
 	})
 	failed, _ := result.Failures()
 	b.ReportMetric(0, "ns/op")

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 	"time"
 
 	"github.com/gocql/gocql"
@@ -57,6 +58,16 @@ func (c *cqlClient) put(ctx context.Context, key string, value []byte, l level) 
 	return insert.WithContext(ctx).Consistency(l.write).Exec()
 }
 
+// putIfExists is a conditional write. Every row exists, so one that is not applied has failed.
+func (c *cqlClient) putIfExists(ctx context.Context, key string, value []byte, l level) error {
+	update := c.Query("UPDATE "+table+" SET value = ? WHERE key = ? IF EXISTS", value, key)
+	isApplied, err := update.WithContext(ctx).Consistency(l.write).ScanCAS()
+	if err == nil && !isApplied {
+		return fmt.Errorf("%s was not found", key)
+	}
+	return err
+}
+
 // localDataCenter returns the data center of the one node that the client is connected to.
 func (c *cqlClient) localDataCenter(ctx context.Context) (name string, err error) {
 	err = c.Query("SELECT data_center FROM system.local").WithContext(ctx).Scan(&name)
@@ -64,14 +75,17 @@ func (c *cqlClient) localDataCenter(ctx context.Context) (name string, err error
 }
 
 // createTable leaves a table that exists alone, so that a role without the right to create one will do.
-func (c *cqlClient) createTable(ctx context.Context, dataCenter string, factor int) error {
+func (c *cqlClient) createTable(ctx context.Context, factors map[string]int) error {
 	const findTable = "SELECT table_name FROM system_schema.tables WHERE keyspace_name = ? AND table_name = 'items'"
 	if err := c.Query(findTable, keyspace).WithContext(ctx).Scan(new(string)); !errors.Is(err, gocql.ErrNotFound) {
 		return err
 	}
-	replication := fmt.Sprintf("{'class': 'NetworkTopologyStrategy', %s: %d}", cqltext.QuoteText(dataCenter), factor)
+	options := []string{"'class': 'NetworkTopologyStrategy'"}
+	for dataCenter, factor := range factors {
+		options = append(options, fmt.Sprintf("%s: %d", cqltext.QuoteText(dataCenter), factor))
+	}
 	for _, ddl := range []string{
-		"CREATE KEYSPACE IF NOT EXISTS " + keyspace + " WITH replication = " + replication,
+		"CREATE KEYSPACE IF NOT EXISTS " + keyspace + " WITH replication = {" + strings.Join(options, ", ") + "}",
 		"CREATE TABLE IF NOT EXISTS " + table + " (key blob PRIMARY KEY, value blob)",
 	} {
 		if err := c.Query(ddl).WithContext(ctx).Exec(); err != nil {
@@ -120,7 +134,9 @@ func (r route) connect(connections int) (*cqlClient, error) {
 		config.Authenticator = gocql.PasswordAuthenticator{Username: username, Password: password}
 	}
 	nodes := gocql.RoundRobinHostPolicy()
-	if r.DataCenter != "" {
+	if r.Rack != "" {
+		nodes = gocql.RackAwareRoundRobinPolicy(r.DataCenter, r.Rack)
+	} else if r.DataCenter != "" {
 		nodes = gocql.DCAwareRoundRobinPolicy(r.DataCenter)
 	}
 	if r.only != "" {

@@ -65,7 +65,7 @@ func (s *stage) setUpSchema(ctx context.Context, c *cqlClient) error {
 	dataCenter = cmp.Or(s.plan.Own.DataCenter, dataCenter)
 	s.access.DataCenter = dataCenter
 	s.settings.DataCenter = dataCenter
-	if err := c.createTable(ctx, dataCenter, s.plan.Replication); err != nil {
+	if err := c.createTable(ctx, s.replication()); err != nil {
 		return err
 	}
 	if s.plan.SpeculativeRetry == "" {

@@ -19,6 +19,8 @@ import (
 type lab struct {
 	description string
 	nodes       []node
+	// cassandra is nil unless the nodes are real Cassandra.
+	cassandra *cluster.Cluster
 	// reads returns the nodes' own count of the reads that have reached them. It is nil on etcd.
 	reads func() (readCounts, error)
 	// reset, if set, undoes what earlier turns may have changed.
@@ -34,12 +36,12 @@ type node interface {
 	Restart(context.Context) error
 }
 
-func startCassandra(ctx context.Context, options cluster.Options) (*lab, error) {
+func startCassandra(ctx context.Context, p *Plan, options cluster.Options) (*lab, error) {
 	c, err := cluster.Start(ctx, options)
 	if err != nil {
 		return nil, err
 	}
-	l := &lab{description: c.String(), close: c.Close}
+	l := &lab{description: c.String(), cassandra: c, close: c.Close}
 	for _, n := range c.Nodes {
 		l.nodes = append(l.nodes, n)
 	}
@@ -49,12 +51,17 @@ func startCassandra(ctx context.Context, options cluster.Options) (*lab, error) 
 			if err != nil {
 				return total, err
 			}
+			if p.showsRack(n.Rack()) {
+				counts.inRack = counts.atCoordinators
+			}
 			total.add(counts)
 		}
 		return total, nil
 	}
 	return l, nil
 }
+
+func (p *Plan) showsRack(rack string) bool { return p.Layout.Racks > 0 && rack == p.Rack }
 
 // readsAt returns a Cassandra node's own counts of the reads of the bench's table.
 func readsAt(address string) (counts readCounts, err error) {
@@ -83,6 +90,7 @@ func startStandins(p *Plan) (*lab, error) {
 	c, err := standin.Start(standin.Options{
 		Nodes:       p.Nodes,
 		Factor:      1,
+		Racks:       p.Layout.Racks,
 		Tokens:      p.Tokens,
 		ServiceTime: p.ServiceTime,
 		Slots:       p.Slots,
@@ -103,7 +111,11 @@ func startStandins(p *Plan) (*lab, error) {
 	}
 	l.reads = func() (total readCounts, _ error) {
 		for _, n := range c.Nodes() {
-			total.atCoordinators += int(n.Reads.Load())
+			reads := int(n.Reads.Load())
+			total.atCoordinators += reads
+			if p.showsRack(n.Rack()) {
+				total.inRack += reads
+			}
 		}
 		return total, nil
 	}

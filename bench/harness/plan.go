@@ -17,15 +17,16 @@ import (
 //
 //nolint:lll // A tag cannot be wrapped, and holds the help text.
 type Plan struct {
-	Targets        []string      `name:"target" short:"t" group:"Targets" sep:"none" placeholder:"TARGET" help:"One for each: gocql, gocql-speculative, java-speculative, manx, manx-kv, haproxy, or the address of any endpoint as cql://, cqls://, http:// or https://. Flags may follow manx, as in 'manx --policy=random'. On etcd: clientv3, clientv3-nearest, clientv3-leader, clientv3-follower, grpc-proxy or manx. Variables may precede manx, as in 'GOMAXPROCS=2 manx'. The default is gocql, gocql-speculative and manx; on etcd, clientv3, grpc-proxy and manx."`
+	Targets        []string      `name:"target" short:"t" group:"Targets" sep:"none" placeholder:"TARGET" help:"One for each: gocql, gocql-speculative, gocql-rack, java-speculative, manx, manx-kv, haproxy, or the address of any endpoint as cql://, cqls://, http:// or https://. Flags may follow manx, as in 'manx --policy=random'. On etcd: clientv3, clientv3-nearest, clientv3-leader, clientv3-follower, grpc-proxy or manx. Variables may precede manx, as in 'GOMAXPROCS=2 manx'. The default is gocql, gocql-speculative and manx; on etcd, clientv3, grpc-proxy and manx."`
 	SpeculateAfter time.Duration `group:"Targets" default:"10ms" help:"When a speculative driver repeats a request."`
-	Clients        int           `group:"Targets" default:"1" help:"Clients that share the load, each with a sidecar of its own."`
+	Rack           string        `group:"Targets" default:"rack1" placeholder:"NAME" help:"The rack that gocql-rack prefers, and whose share of the reads is shown with --racks."`
+	Clients        int           `group:"Targets" default:"1" help:"Clients that share the load, each with a sidecar of its own. With --data-centers they are dealt out over those, and share an optimizer."`
 	Connections    int           `group:"Targets" default:"2" help:"CQL connections from each client to each host that it sees."`
 	Coalesce       bool          `group:"Targets" help:"Let gocql wait 200 µs to gather its writes, as it does by default. At low rates the wait is nearer a millisecond."`
 	KVToken        string        `name:"kv-token" group:"Targets" env:"MANX_KV_TOKEN" placeholder:"TEXT" help:"Bearer token for http:// and https:// targets."`
 	Manx           string        `group:"Targets" placeholder:"FILE" help:"The manx binary. By default it is built from the clone, or else found on PATH."`
 
-	Workloads    []string `name:"workload" group:"Workload" default:"read-heavy" enum:"read-heavy,update-heavy,read-only,write-only" help:"One or more of read-heavy (95% reads), update-heavy (50%), read-only and write-only."`
+	Workloads    []string `name:"workload" group:"Workload" default:"read-heavy" enum:"read-heavy,update-heavy,read-only,write-only,conditional" help:"One or more of read-heavy (95% reads), update-heavy (50%), read-only, write-only and conditional (UPDATE ... IF EXISTS)."`
 	Keys         int      `group:"Workload" default:"10000" help:"How many rows there are."`
 	Replication  int      `group:"Workload" default:"3" help:"Replicas of each, if the keyspace has to be created."`
 	Distribution string   `group:"Workload" default:"zipfian" enum:"zipfian,uniform" help:"How keys are chosen: zipfian (0.99) or uniform."`
@@ -44,16 +45,17 @@ type Plan struct {
 	Window   time.Duration `group:"Load" default:"1m" help:"If a turn is longer, also show the latency in each stretch of this length."`
 	Rounds   int           `group:"Load" default:"3" help:"Turns for each target."`
 
-	Lab              string        `group:"Lab" default:"cassandra" enum:"cassandra,stand-in,etcd" help:"What to start if no cluster is named: cassandra, stand-in, or etcd (the one on PATH)."`
-	Faults           []string      `name:"fault" group:"Lab" default:"none" enum:"none,pauses,follower-pauses,slow,kill" help:"One or more of none, pauses (each second the next node freezes for 200 ms), follower-pauses (on etcd, always the same follower does), slow (one node runs a fifth of the time) and kill (one dies a third into each turn)."`
-	Cassandra        cluster.Flags `embed:"" group:"Lab"`
-	Nodes            int           `group:"Lab" default:"3" help:"How many nodes there are. Six of Cassandra are in three racks."`
-	QuickJIT         bool          `name:"quick-jit" group:"Lab" help:"Leave out Java's optimizing compiler. The nodes are slower than in production, but need no long warm-up."`
-	NodeWarmUp       time.Duration `group:"Lab" placeholder:"TIME" help:"How long all targets load Cassandra before the first turn. The default is 90s, or 10s with --quick-jit."`
-	SpeculativeRetry string        `group:"Lab" placeholder:"SETTING" help:"The table's speculative_retry, such as 'MIN(99p,10ms)'."`
-	Tokens           int           `group:"Lab" default:"16" help:"Tokens of each stand-in."`
-	ServiceTime      time.Duration `group:"Lab" default:"0s" help:"How long a stand-in takes for a request."`
-	Slots            int           `group:"Lab" default:"8" help:"How many it works on at a time."`
+	Lab              string         `group:"Lab" default:"cassandra" enum:"cassandra,stand-in,etcd" help:"What to start if no cluster is named: cassandra, stand-in, or etcd (the one on PATH)."`
+	Faults           []string       `name:"fault" group:"Lab" default:"none" enum:"none,pauses,follower-pauses,slow,kill" help:"One or more of none, pauses (each second the next node freezes for 200 ms), follower-pauses (on etcd, always the same follower does), slow (one node runs a fifth of the time) and kill (one dies a third into each turn)."`
+	Cassandra        cluster.Flags  `embed:"" group:"Lab"`
+	Layout           cluster.Layout `embed:"" group:"Lab"`
+	Nodes            int            `group:"Lab" default:"3" help:"How many nodes there are. Without --racks, each rack of Cassandra gets two."`
+	QuickJIT         bool           `name:"quick-jit" group:"Lab" help:"Leave out Java's optimizing compiler. The nodes are slower than in production, but need no long warm-up."`
+	NodeWarmUp       time.Duration  `group:"Lab" placeholder:"TIME" help:"How long all targets load Cassandra before the first turn. The default is 90s, or 10s with --quick-jit."`
+	SpeculativeRetry string         `group:"Lab" placeholder:"SETTING" help:"The table's speculative_retry, such as 'MIN(99p,10ms)'."`
+	Tokens           int            `group:"Lab" default:"16" help:"Tokens of each stand-in."`
+	ServiceTime      time.Duration  `group:"Lab" default:"0s" help:"How long a stand-in takes for a request."`
+	Slots            int            `group:"Lab" default:"8" help:"How many it works on at a time."`
 
 	Own     config.Cassandra `embed:""`
 	OwnEtcd config.Etcd      `embed:""`
@@ -92,7 +94,8 @@ func (p *Plan) Validate() error {
 	case p.Duration/p.Window > maxWindows:
 		return fmt.Errorf("--duration can be at most %d times --window", maxWindows)
 	}
-	return errors.Join(p.checkLab(usesOwnCluster), p.checkStore(targets), levelErr, p.Own.Check(), p.OwnEtcd.Check())
+	return errors.Join(p.checkLab(usesOwnCluster), p.checkLayout(usesOwnCluster, targets), p.checkStore(targets),
+		levelErr, p.Own.Check(), p.OwnEtcd.Check())
 }
 
 const (
@@ -162,8 +165,33 @@ func (p *Plan) checkLab(usesOwnCluster bool) error {
 	}
 }
 
+// checkLayout reports a setting that does not go with racks, data centers or conditional writes.
+func (p *Plan) checkLayout(usesOwnCluster bool, targets []target) error {
+	hasRegions := p.Layout.DataCenters != ""
+	isOnLabCassandra := p.Lab == "cassandra" && !usesOwnCluster
+	lacksAddressMap := func(t target) bool { return t.kind == "java-speculative" || t.kind == "haproxy" }
+	lacksConditions := func(t target) bool {
+		return slices.Contains([]string{"java-speculative", "manx-kv", "http", "https"}, t.kind)
+	}
+	isConditional := slices.Contains(p.Workloads, conditional)
+	switch {
+	case (hasRegions || p.Layout.Paxos == "v2") && !isOnLabCassandra:
+		return errors.New("--data-centers and --paxos work only on the lab's Cassandra")
+	case p.Layout.Racks != 0 && (usesOwnCluster || p.isOnEtcd()):
+		return errors.New("--racks works only on the lab's Cassandra and its stand-ins")
+	case p.Layout.Racks < 0:
+		return errors.New("--racks cannot be negative")
+	case hasRegions && slices.ContainsFunc(targets, lacksAddressMap):
+		return errors.New("java-speculative and haproxy cannot be placed in one of the --data-centers")
+	case isConditional && (p.isOnEtcd() || p.Lab == "stand-in" || slices.ContainsFunc(targets, lacksConditions)):
+		return errors.New("--workload conditional needs real Cassandra, and targets that gocql connects to")
+	default:
+		return nil
+	}
+}
+
 func (p *Plan) clusterOptions(progress io.Writer) cluster.Options {
-	options := p.Cassandra.Options(progress)
+	options := p.Layout.Apply(p.Cassandra.Options(progress))
 	options.Nodes = p.Nodes
 	options.FullJIT = !p.QuickJIT
 	if p.Cassandra.NoPlugin {

@@ -50,16 +50,44 @@ func (s *stage) startSidecar(ctx context.Context, t target, f *fleet) (string, e
 	if t.kind == "manx-kv" {
 		flags = []string{"--http-bind", admin, "--bind=127.0.0.1:0", "--kv-bind", address, "--kv-table", table}
 	}
-	settings := s.settings.Environ()
+	if s.hasRegions() {
+		if err := s.startOptimizer(ctx, f); err != nil {
+			return "", err
+		}
+		flags = append(flags, "--optimizer", f.optimizer)
+	}
+	placed, _, err := s.placeClient(len(f.clients))
+	if err != nil {
+		return "", err
+	}
+	settings := placed.Environ()
 	if s.etcd != nil {
 		flags = []string{"--http-bind", admin, "--kv-bind=127.0.0.1:0", "--etcd-bind", address}
 		settings = s.etcd.sidecarSettings()
 	}
 	cmd := exec.CommandContext(ctx, s.manx, append(flags, t.flags...)...)
-	// The settings of the user's own sidecar are not this one's.
-	isSetting := func(variable string) bool { return strings.HasPrefix(variable, "MANX_") }
-	cmd.Env = slices.Concat(slices.DeleteFunc(os.Environ(), isSetting), settings, t.variables)
+	cmd.Env = slices.Concat(cleanEnviron(), settings, t.variables)
 	return address, s.startProxy(ctx, cmd, address, f)
+}
+
+// cleanEnviron returns the environment without the settings of the user's own sidecar.
+func cleanEnviron() []string {
+	return slices.DeleteFunc(os.Environ(), func(variable string) bool { return strings.HasPrefix(variable, "MANX_") })
+}
+
+// startOptimizer starts the fleet's optimizer, unless it runs already.
+func (s *stage) startOptimizer(ctx context.Context, f *fleet) error {
+	if f.optimizer != "" {
+		return nil
+	}
+	address, err := child.FreeAddress()
+	if err != nil {
+		return err
+	}
+	f.optimizer = "http://" + address
+	cmd := exec.CommandContext(ctx, s.manx, "optimizer", "--optimizer-bind", address, "--interval=1s")
+	cmd.Env = cleanEnviron()
+	return s.startProxy(ctx, cmd, address, f)
 }
 
 var repeatCounter = regexp.MustCompile(`(?m)^manx_(?:hedges|retries)_total (\S+)$`)

@@ -76,6 +76,8 @@ type Figures struct {
 	ExtraReads Number `json:"extra_reads_percent"`
 	// ExtraRequests is how many the target sent again, by its own count.
 	ExtraRequests Number `json:"extra_requests_percent"`
+	// InRack is how many of the reads were coordinated in the plan's rack, by the nodes' own counts.
+	InRack Number `json:"in_rack_percent"`
 	// These are of the proxies that the bench started. A CPU share of 100 is one core.
 	CPUPerRequest Number `json:"cpu_us_per_request"`
 	CPUShare      Number `json:"cpu_percent"`
@@ -145,6 +147,7 @@ func latencies(r *load.Result) Figures {
 		Max:           latency(r, 100),
 		ExtraReads:    missing,
 		ExtraRequests: missing,
+		InRack:        missing,
 		CPUPerRequest: missing,
 		CPUShare:      missing,
 		Resident:      missing,
@@ -155,6 +158,7 @@ func (t turn) figures() Figures {
 	f := latencies(t.Result)
 	f.PerSecond = Number(t.PerSecond())
 	f.ExtraReads = percentMore(t.counts.atCoordinators, t.counts.sent)
+	f.InRack = 100 * ratio(float64(t.counts.inRack), float64(t.counts.atCoordinators))
 	if t.repeats >= 0 {
 		f.ExtraRequests = percentMore(t.Count()+t.repeats, t.Count())
 	}

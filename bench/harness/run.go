@@ -42,7 +42,7 @@ func (s *stage) runCase(ctx context.Context, name, levelName, fault string) (Cas
 	turns := make([][]turn, len(s.targets))
 	var all readCounts
 	for round := range s.plan.Rounds {
-		w := workload{dataset: s.rows, writeShare: writeShares[name], level: l, seed: s.plan.Seed<<16 + uint64(round)}
+		w := s.rows.workload(name, l, s.plan.Seed<<16+uint64(round))
 		label := fmt.Sprintf("%s, fault %s, round %d of %d", name, fault, round+1, s.plan.Rounds)
 		for _, heat := range s.heats(round) {
 			done, counts, err := s.runHeat(ctx, heat, w, fault, label)
@@ -56,7 +56,10 @@ func (s *stage) runCase(ctx context.Context, name, levelName, fault string) (Cas
 		}
 	}
 	c := Case{Cluster: s.description(), Load: s.plan.describeLoad(levelName), Workload: name, Fault: fault}
-	c.ExtraReplicaReads = percentMore(all.atReplicas, all.sent*l.replicasRead(s.plan.Replication))
+	c.ExtraReplicaReads = missing
+	if s.plan.Layout.DataCenters == "" {
+		c.ExtraReplicaReads = percentMore(all.atReplicas, all.sent*l.replicasRead(s.plan.Replication))
+	}
 	for i, t := range s.targets {
 		c.Outcomes = append(c.Outcomes, summarize(t.name, turns[i], s.plan))
 	}
@@ -125,6 +128,7 @@ func (s *stage) runHeat(ctx context.Context, heat []int, w workload, fault, labe
 	counts, err = s.lab.reads()
 	counts.atCoordinators -= before.atCoordinators
 	counts.atReplicas -= before.atReplicas
+	counts.inRack -= before.inRack
 	for _, t := range turns {
 		counts.sent += t.count(reads)
 	}

@@ -130,7 +130,7 @@ func (s *stage) warmNodes(ctx context.Context, isFullJIT bool) error {
 		defer f.close()
 		for _, l := range levels {
 			for _, name := range s.plan.Workloads {
-				w := workload{dataset: s.rows, writeShare: writeShares[name], level: l, seed: uint64(len(ops))}
+				w := s.rows.workload(name, l, uint64(len(ops)))
 				ops = append(ops, w.on(f.clients...))
 			}
 		}
@@ -150,13 +150,42 @@ func (s *stage) startLab(ctx context.Context, options cluster.Options) (err erro
 	if s.plan.Lab == "stand-in" {
 		s.lab, err = startStandins(s.plan)
 	} else {
-		s.lab, err = startCassandra(ctx, options)
+		s.lab, err = startCassandra(ctx, s.plan, options)
 	}
 	if err != nil {
 		return err
 	}
 	s.settings.ContactPoints = []string{s.lab.nodes[0].Address()}
 	return nil
+}
+
+// hasRegions reports whether the lab has data centers with links between them.
+func (s *stage) hasRegions() bool { return s.plan.Layout.DataCenters != "" }
+
+// placeClient returns the settings of a fleet's i-th client, as a sidecar and as a driver takes them.
+func (s *stage) placeClient(i int) (config.Cassandra, cassandra.Config, error) {
+	if !s.hasRegions() {
+		return s.settings, s.access, nil
+	}
+	c := s.lab.cassandra
+	settings := s.settings
+	settings.DataCenter = c.DataCenters()[i%len(c.DataCenters())]
+	settings.ContactPoints = []string{c.NodesIn(settings.DataCenter)[0].Address()}
+	settings.AddressMap = c.AddressMap(settings.DataCenter)
+	access, err := sidecar.Access(&settings, slog.New(slog.DiscardHandler))
+	return settings, access, err
+}
+
+// replication returns how many replicas the bench's keyspace gets in each data center.
+func (s *stage) replication() map[string]int {
+	if !s.hasRegions() {
+		return map[string]int{s.settings.DataCenter: s.plan.Replication}
+	}
+	factors := map[string]int{}
+	for _, name := range s.lab.cassandra.DataCenters() {
+		factors[name] = min(s.plan.Replication, len(s.lab.cassandra.NodesIn(name)))
+	}
+	return factors
 }
 
 func (s *stage) firstNode() string { return s.knownNodes()[0] }

@@ -22,6 +22,7 @@ var columns = []column{
 	{"p99.9 ms", func(f Figures) Number { return f.P999 }},
 	{"extra reads %", func(f Figures) Number { return f.ExtraReads }},
 	{"sent again %", func(f Figures) Number { return f.ExtraRequests }},
+	{"in rack %", func(f Figures) Number { return f.InRack }},
 	{"CPU µs", func(f Figures) Number { return f.CPUPerRequest }},
 	{"CPU %", func(f Figures) Number { return f.CPUShare }},
 	{"MB", func(f Figures) Number { return f.Resident }},

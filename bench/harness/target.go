@@ -26,13 +26,13 @@ type target struct {
 var (
 	sidecarKinds = []string{"manx", "manx-kv"}
 	// flaglessKinds are the targets whose name is only their kind.
-	flaglessKinds = []string{"gocql", "gocql-speculative", "java-speculative", "haproxy"}
+	flaglessKinds = []string{"gocql", "gocql-speculative", "gocql-rack", "java-speculative", "haproxy"}
 	// etcdKinds have no flags either.
 	etcdKinds = []string{"clientv3", "clientv3-nearest", "clientv3-leader", "clientv3-follower", "grpc-proxy"}
 	schemes   = []string{"cql", "cqls", "http", "https"}
 
-	errBadTarget = errors.New("a --target is gocql, gocql-speculative, java-speculative, manx, manx-kv, haproxy, " +
-		strings.Join(etcdKinds, ", ") + ", " +
+	errBadTarget = errors.New("a --target is gocql, gocql-speculative, gocql-rack, java-speculative, manx, manx-kv, " +
+		"haproxy, " + strings.Join(etcdKinds, ", ") + ", " +
 		"or an address with a port and no login, such as cql://127.0.0.1:9042 or http://127.0.0.1:8080")
 )
 
@@ -64,6 +64,8 @@ type fleet struct {
 	proxies []*child.Process
 	// adminPorts are those of the sidecars among them.
 	adminPorts []string
+	// optimizer is the URL of the one that they share, if they have one.
+	optimizer string
 	// note is what a reader of the figures must know about the target.
 	note    string
 	watches *watches
@@ -146,8 +148,14 @@ func (s *stage) openClient(ctx context.Context, t target, f *fleet) (client, err
 	if s.etcd != nil {
 		return s.openEtcdClient(ctx, t, f)
 	}
-	r := route{Config: s.access, coalesces: s.plan.Coalesce}
+	_, access, err := s.placeClient(len(f.clients))
+	if err != nil {
+		return nil, err
+	}
+	r := route{Config: access, coalesces: s.plan.Coalesce}
 	switch t.kind {
+	case "gocql-rack":
+		r.Rack = s.plan.Rack
 	case "java-speculative":
 		return s.startJava(ctx)
 	case "http", "https":

@@ -46,12 +46,17 @@ type turn struct {
 }
 
 // readCounts count reads at the clients, and by the nodes' own figures. What is not known is zero.
-type readCounts struct{ sent, atCoordinators, atReplicas int }
+type readCounts struct {
+	sent, atCoordinators, atReplicas int
+	// inRack is the part of atCoordinators in the plan's rack.
+	inRack int
+}
 
 func (c *readCounts) add(other readCounts) {
 	c.sent += other.sent
 	c.atCoordinators += other.atCoordinators
 	c.atReplicas += other.atReplicas
+	c.inRack += other.inRack
 }
 
 func newTurn(windows int) turn {

@@ -15,8 +15,12 @@ import (
 	"github.com/manx-proxy/manx/bench/load"
 )
 
-// writeShares are those of the C3 paper's workloads, and one of writes alone.
-var writeShares = map[string]float64{"read-heavy": 0.05, "update-heavy": 0.5, "read-only": 0, "write-only": 1}
+// writeShares are those of the C3 paper's workloads, and two of writes alone.
+var writeShares = map[string]float64{
+	"read-heavy": 0.05, "update-heavy": 0.5, "read-only": 0, "write-only": 1, conditional: 1,
+}
+
+const conditional = "conditional"
 
 // level is a consistency level, as each kind of endpoint names it.
 type level struct {
@@ -146,8 +150,14 @@ type client interface {
 type workload struct {
 	*dataset
 	writeShare float64
-	level      level
-	seed       uint64
+	// isConditional takes clients that speak CQL.
+	isConditional bool
+	level         level
+	seed          uint64
+}
+
+func (d *dataset) workload(name string, l level, seed uint64) workload {
+	return workload{dataset: d, writeShare: writeShares[name], isConditional: name == conditional, level: l, seed: seed}
 }
 
 // request returns the row and the kind of the i-th request.
@@ -166,6 +176,9 @@ func (w workload) on(clients ...client) load.Operation {
 		row, k := w.request(i)
 		key, value := w.row(row)
 		c := clients[i%len(clients)]
+		if w.isConditional {
+			return c.(*cqlClient).putIfExists(ctx, key, value, w.level)
+		}
 		if k == writes {
 			return c.put(ctx, key, value, w.level)
 		}

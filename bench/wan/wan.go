@@ -4,6 +4,7 @@ package wan
 import (
 	"bytes"
 	_ "embed"
+	"io"
 	"net"
 	"sync"
 	"time"
@@ -35,6 +36,18 @@ func Join(a, b net.Conn, roundTrip time.Duration, isCut func() bool) {
 	ways.Go(func() { carry(b, a, roundTrip/2, isCut) })
 	ways.Wait()
 }
+
+// Replay returns a connection that first gives again the bytes that were read from conn to see who is calling.
+func Replay(conn net.Conn, read []byte) net.Conn {
+	return replay{Conn: conn, input: io.MultiReader(bytes.NewReader(read), conn)}
+}
+
+type replay struct {
+	net.Conn
+	input io.Reader
+}
+
+func (r replay) Read(p []byte) (int, error) { return r.input.Read(p) }
 
 // packet is the bytes of one read, and when they reach the other end.
 type packet struct {

@@ -44,20 +44,35 @@ func main() {
 }
 
 type clusterCommand struct {
-	Flags cluster.Flags `embed:""`
+	Flags  cluster.Flags  `embed:""`
+	Layout cluster.Layout `embed:""`
 }
 
 func (cmd *clusterCommand) Run(ctx context.Context) error {
-	c, err := cluster.Start(ctx, cmd.Flags.Options(os.Stderr))
+	c, err := cluster.Start(ctx, cmd.Layout.Apply(cmd.Flags.Options(os.Stderr)))
 	if err != nil {
 		return err
 	}
 	defer c.Close()
-	fmt.Print("The cluster is ready. Put a sidecar in front of it:\n\n")
-	fmt.Printf("  go run ./cmd/manx -c %s\n\n", c.Nodes[0].IP)
+	if cmd.Layout.DataCenters == "" {
+		fmt.Print("The cluster is ready. Put a sidecar in front of it:\n\n")
+		fmt.Printf("  go run ./cmd/manx -c %s\n\n", c.Nodes[0].IP)
+	} else {
+		printSidecars(c)
+	}
 	fmt.Println("Ctrl-C stops the nodes and deletes their data.")
 	<-ctx.Done()
 	return nil
+}
+
+// printSidecars prints the command for a sidecar in each data center, with ports of its own.
+func printSidecars(c *cluster.Cluster) {
+	fmt.Print("The cluster is ready. The address map gives a sidecar its distance from the other data centers:\n\n")
+	for i, name := range c.DataCenters() {
+		fmt.Printf("  go run ./cmd/manx -c %s --data-center %s --bind 127.0.0.1:%d --http-bind 127.0.0.1:%d \\\n",
+			c.NodesIn(name)[0].IP, name, 9042+i, 8000+i)
+		fmt.Printf("    --address-map '%s'\n\n", strings.Join(c.AddressMap(name), ","))
+	}
 }
 
 type demoCommand struct {

@@ -3,10 +3,8 @@
 package etcdnet
 
 import (
-	"bytes"
 	"context"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"net"
 	"regexp"
@@ -113,18 +111,10 @@ func (n *Network) linkPeer(conn net.Conn, to *Host) {
 		from = to
 		_ = conn.SetDeadline(time.Now().Add(time.Second))
 	}
-	replayed := replay{Conn: conn, input: io.MultiReader(bytes.NewReader(first[:size]), conn)}
+	replayed := wan.Replay(conn, first[:size])
 	isCut := func() bool { return from.isCut() || to.isCut() }
 	wan.Join(replayed, target, n.roundTrip(from.region, to.region), isCut)
 }
-
-// replay is a connection that gives its first bytes again.
-type replay struct {
-	net.Conn
-	input io.Reader
-}
-
-func (r replay) Read(p []byte) (int, error) { return r.input.Read(p) }
 
 // DialFrom returns a way to connect to the members as a client in a region would.
 func (n *Network) DialFrom(region string) func(ctx context.Context, address string) (net.Conn, error) {

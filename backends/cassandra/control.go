@@ -249,13 +249,10 @@ func (c *Cluster) publish(f facts, controlDataCenter string, previous *Topology)
 		}
 		dataCenter = previous.dataCenter
 	}
-	if err := c.config.checkOwnDataCenter(dataCenter); err != nil {
+	if err := c.checkLocal(dataCenter, &f); err != nil {
 		return err
 	}
-	next, err := newTopology(f, dataCenter, previous)
-	if err != nil {
-		return err
-	}
+	next := newTopology(f, dataCenter, previous)
 	if c.config.Rack != "" {
 		next.findRack(c.config.Rack)
 	}
@@ -263,6 +260,28 @@ func (c *Cluster) publish(f facts, controlDataCenter string, previous *Topology)
 	c.logChanges(previous, next)
 	c.topology.Store(next)
 	return nil
+}
+
+// checkLocal reports why a data center cannot be the local one.
+func (c *Cluster) checkLocal(dataCenter string, f *facts) error {
+	failsOver := len(c.config.FailoverDataCenters) > 0
+	switch {
+	case failsOver && c.Topology() != nil:
+		return nil // a lost data center's nodes are removed before it is rebuilt
+	case !slices.Contains(f.dataCenters(), dataCenter):
+		return &adviceError{
+			cause: fmt.Errorf("the cluster has no node in data center %q", dataCenter),
+			fix:   fmt.Sprintf("set --data-center to one of %q", f.dataCenters()),
+		}
+	case c.config.DataCenter == "" && slices.Contains(c.config.FailoverDataCenters, dataCenter):
+		// Work at LOCAL_SERIAL would run there, only because its contact point answered first.
+		return &adviceError{
+			cause: fmt.Errorf("the contact point that answered is in %q, a data center to fail over to", dataCenter),
+			fix:   "name the local one with --data-center",
+		}
+	default:
+		return nil
+	}
 }
 
 func (c *Cluster) logChanges(previous, next *Topology) {

@@ -2,7 +2,6 @@ package cassandra
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -22,6 +21,9 @@ const (
 	returnAfter = 2 * time.Second
 )
 
+const tunnelProblem = "--failover-data-centers has no effect while the local nodes cannot be reached " +
+	"at their own addresses; open the way to them, or set --address-map"
+
 // FailoverStats describes where requests go while no local node can be reached.
 type FailoverStats struct {
 	// DataCenters are those that were configured.
@@ -31,7 +33,7 @@ type FailoverStats struct {
 	Since  time.Time `json:"since,omitzero"`
 	// Count is how many failovers there have been.
 	Count int `json:"count"`
-	// Problem names the configured data centers that the cluster lacks.
+	// Problem says what may keep a failover from working, such as a data center that the cluster lacks.
 	Problem string `json:"problem,omitempty"`
 }
 
@@ -81,12 +83,16 @@ func (c *Cluster) FailoverStats() *FailoverStats {
 		return nil
 	}
 	v := c.failover.verdict.Load()
+	problem := t.standbyProblem
+	if c.Tunnel() != "" {
+		problem = tunnelProblem
+	}
 	return &FailoverStats{
 		DataCenters: c.config.FailoverDataCenters,
 		Active:      v.dataCenter,
 		Since:       v.since,
 		Count:       v.failovers,
-		Problem:     t.standbyProblem,
+		Problem:     problem,
 	}
 }
 
@@ -102,11 +108,12 @@ func (c *Cluster) serving() *Topology {
 func (t *Topology) addStandbys(dataCenters []string) {
 	var unknown []string
 	for _, name := range dataCenters {
-		standby := &Topology{snapshot: t.snapshot}
-		if err := standby.centerOn(name); err != nil {
+		switch {
+		case name == t.dataCenter: // a fleet may share one list
+		case slices.Contains(t.facts.dataCenters(), name):
+			t.standbys = append(t.standbys, t.centeredOn(name))
+		default:
 			unknown = append(unknown, name)
-		} else if name != t.dataCenter { // a fleet may share one list
-			t.standbys = append(t.standbys, standby)
 		}
 	}
 	if unknown != nil {
@@ -154,7 +161,10 @@ func (f *failover) check(local *Topology) {
 	isProvingItself := f.verdict.Load().dataCenter != "" && time.Since(f.backSince) < returnAfter
 	if !isLocalUp || isProvingItself {
 		for _, standby := range local.standbys {
-			if witness, isUp := f.reach(standby); isUp {
+			// One that is up without a witness is overloaded, or refuses the login. It may stay, but is not chosen.
+			witness, isUp := f.reach(standby)
+			isServing := standby.dataCenter == f.verdict.Load().dataCenter
+			if witness != nil || (isUp && isServing) {
 				f.decide(standby.dataCenter, witness)
 				return
 			}
@@ -175,9 +185,12 @@ func (f *failover) decide(dataCenter string, witness *conn) {
 	next.dataCenter = dataCenter
 	next.since = time.Time{}
 	local := c.Topology().dataCenter
-	if dataCenter == "" {
+	switch {
+	case dataCenter == "" && f.backSince.IsZero():
+		c.config.Log.Error("neither the local data center nor any to fail over to can be reached")
+	case dataCenter == "":
 		c.config.Log.Info("the failover has ended, and requests go to the local data center", "data_center", local)
-	} else {
+	default:
 		next.since = time.Now()
 		next.failovers++
 		c.config.Log.Warn("no local node can be reached, so requests fail over to another data center",
@@ -245,6 +258,9 @@ func (f *failover) askAll(nodes []*node) *conn {
 
 // ask sends a node a heartbeat, and returns the connection on which it has answered.
 func (f *failover) ask(ctx context.Context, n *node) (*conn, error) {
+	if refusal := f.cluster.Own().pool(n.replica).recentRefusal(); refusal != nil {
+		return nil, refusal // each login costs the node a hash
+	}
 	conn, err := f.cluster.anyConnTo(ctx, n)
 	if err != nil {
 		return nil, err
@@ -253,16 +269,4 @@ func (f *failover) ask(ctx context.Context, n *node) (*conn, error) {
 		return nil, err
 	}
 	return conn, nil
-}
-
-// checkOwnDataCenter refuses to take a data center to fail over to for the local one, only because its contact
-// point answered first. Work at LOCAL_SERIAL would then run there.
-func (c *Config) checkOwnDataCenter(found string) error {
-	if c.DataCenter != "" || !slices.Contains(c.FailoverDataCenters, found) {
-		return nil
-	}
-	return &adviceError{
-		cause: errors.New("the contact point that answered is in a data center to fail over to, " + found),
-		fix:   "name the local one with --data-center",
-	}
 }

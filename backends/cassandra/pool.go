@@ -137,6 +137,16 @@ func (p *pool) lastFailure() error {
 	return p.failure
 }
 
+// recentRefusal returns the node's refusal of the last login, until it is time to try again.
+func (p *pool) recentRefusal() error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if isRefusal(p.failure) && time.Now().Before(p.retryAt) {
+		return p.failure
+	}
+	return nil
+}
+
 // grow opens one more connection if one is missing. The lock must be held.
 func (p *pool) grow() {
 	p.dropClosed()

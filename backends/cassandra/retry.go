@@ -26,6 +26,10 @@ const stagger = 250 * time.Millisecond
 func firstToAnswer[Target, Result any](ctx context.Context, targets []Target,
 	try func(context.Context, Target) (Result, error), discard func(Result),
 ) (Result, error) {
+	var none Result
+	if len(targets) == 0 {
+		return none, errors.New("the data center has no node")
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	type outcome struct {
@@ -43,7 +47,6 @@ func firstToAnswer[Target, Result any](ctx context.Context, targets []Target,
 			}
 		}
 	}
-	var none Result
 	var failure error
 	for started, ended := 0, 0; ended < len(targets); {
 		if started < len(targets) {

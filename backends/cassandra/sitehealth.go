@@ -70,7 +70,13 @@ func (l *Leaders) remoteSiteOf(keyspace string, coordinator *proxy.Replica) *adv
 	return site
 }
 
-// MissedQuorum notes that a coordinator has not got a quorum of all data centers for a request.
+// IsPassedOver reports whether a keyspace's recommended site fails to reach a quorum.
+func (l *Leaders) IsPassedOver(keyspace string) bool {
+	site := (*l.advice.Load())[keyspace]
+	return site != nil && site.health.misses.Load() >= missesToPassOver
+}
+
+// MissedQuorum notes that a coordinator has not got the replicas that a request needs.
 func (l *Leaders) MissedQuorum(keyspace string, coordinator *proxy.Replica) {
 	site := l.remoteSiteOf(keyspace, coordinator)
 	if site != nil && site.health.miss() {

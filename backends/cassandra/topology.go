@@ -2,7 +2,6 @@ package cassandra
 
 import (
 	"cmp"
-	"fmt"
 	"reflect"
 	"slices"
 	"strconv"
@@ -46,37 +45,31 @@ type snapshot struct {
 
 // newTopology builds a snapshot. It keeps the replicas of the previous one, which may be nil,
 // and with them all that was learned about the nodes.
-func newTopology(f facts, dataCenter string, previous *Topology) (*Topology, error) {
-	t := &Topology{snapshot: snapshot{
+func newTopology(f facts, dataCenter string, previous *Topology) *Topology {
+	s := snapshot{
 		facts:     f,
 		ring:      ring.New(f.nodes),
 		nodes:     map[*proxy.Replica]*node{},
 		nodesByID: map[string]*node{},
-	}}
+	}
 	if previous != nil {
-		t.generation = previous.generation + 1
+		s.generation = previous.generation + 1
 	}
 	for _, place := range f.nodes {
 		n := previous.carryOver(place.Address, f.members[place.Address])
-		t.nodes[n.replica] = n
-		t.nodesByID[n.hostID] = n
+		s.nodes[n.replica] = n
+		s.nodesByID[n.hostID] = n
 	}
-	return t, t.centerOn(dataCenter)
+	return s.centeredOn(dataCenter)
 }
 
-// centerOn makes a data center the local one, and groups its nodes.
-func (t *Topology) centerOn(dataCenter string) error {
-	t.dataCenter = dataCenter
+// centeredOn returns the topology in which a data center is the local one.
+func (s snapshot) centeredOn(dataCenter string) *Topology {
+	t := &Topology{snapshot: s, dataCenter: dataCenter}
 	var local []*proxy.Replica
 	for _, place := range t.facts.nodes {
 		if place.DataCenter == dataCenter {
 			local = append(local, t.replicaOf(&place))
-		}
-	}
-	if len(local) == 0 {
-		return &adviceError{
-			cause: fmt.Errorf("the cluster has no node in data center %q", dataCenter),
-			fix:   fmt.Sprintf("set --data-center to one of %q", t.facts.dataCenters()),
 		}
 	}
 	t.allLocal = proxy.NewGroup(local, nil)
@@ -84,7 +77,7 @@ func (t *Topology) centerOn(dataCenter string) error {
 	byHostID := func(a, b *proxy.Replica) int { return cmp.Compare(t.nodes[a].hostID, t.nodes[b].hostID) }
 	t.inHostIDOrder = proxy.NewGroup(slices.SortedFunc(slices.Values(local), byHostID), nil)
 	t.placeKeyspaces()
-	return nil
+	return t
 }
 
 // carryOver returns the node for the next topology: this one's, unless it has moved or been replaced.

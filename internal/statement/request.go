@@ -129,6 +129,7 @@ func (r *request) Abandoned() bool { return r.caller.recipient.IsGone() }
 
 // Send implements [proxy.Request].
 func (r *request) Send(a proxy.Attempt, b *proxy.Batch) {
+	r.wasSent.Store(true)
 	if s := r.statementInDoubt(); s != nil {
 		go r.reprepare(a, s, false)
 		return
@@ -149,7 +150,6 @@ func (r *request) sendNow(a proxy.Attempt, b *proxy.Batch) {
 		a.End(r.reject(s.unprepared()), b)
 		return
 	}
-	r.wasSent.Store(true)
 	if r.Pinned {
 		r.sentAt = time.Now()
 	}

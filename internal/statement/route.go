@@ -100,7 +100,8 @@ func (r *request) advisedGroup(keyspace string, key []byte) *proxy.Group {
 	}
 	// For plain quorums, a detour through another data center nearly always loses.
 	operation := placement.WeakRead
-	mayLeave := !r.isLocal && config.StrongToLeader
+	// A request that one replica can serve would say nothing of a failing site, and must not use up its trial.
+	mayLeave := !r.isLocal && config.StrongToLeader && (r.needsPeers() || !config.Leaders.IsPassedOver(keyspace))
 	switch r.Class {
 	case selector.StrongRead:
 		operation = placement.StrongRead
@@ -113,12 +114,11 @@ func (r *request) advisedGroup(keyspace string, key []byte) *proxy.Group {
 	return config.Leaders.Route(keyspace, key, operation, mayLeave)
 }
 
-// tellLeaders reports how a coordinator did with a request that needs a quorum of all data centers.
+// tellLeaders reports how a coordinator did with a request that may need other data centers.
 // The reply is nil if none came.
 func (r *request) tellLeaders(coordinator *proxy.Replica, reply frame.Frame) {
 	leaders := r.runner.config.Leaders
-	needsQuorum := r.Class == selector.Conditional || r.consistency == frame.Quorum
-	if leaders == nil || r.isLocal || !needsQuorum || r.routedKey == nil {
+	if leaders == nil || r.isLocal || !r.needsPeers() || r.routedKey == nil {
 		return
 	}
 	switch {
@@ -130,6 +130,12 @@ func (r *request) tellLeaders(coordinator *proxy.Replica, reply frame.Frame) {
 			leaders.TimeConditional(r.plan.Keyspace, coordinator, time.Since(r.sentAt))
 		}
 	}
+}
+
+// needsPeers reports whether the coordinator has to wait for other replicas.
+func (r *request) needsPeers() bool {
+	needsOne := r.consistency.IsWeak() || r.consistency == frame.Any
+	return r.Class == selector.Conditional || !needsOne
 }
 
 func showsMissingQuorum(err *frame.Error) bool {

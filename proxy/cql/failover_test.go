@@ -188,3 +188,37 @@ func TestSidecarStartsWhileItsDataCenterIsDown(t *testing.T) {
 		t.Errorf("the log does not name the unknown data center:\n%s", log)
 	}
 }
+
+func TestFailoverOutlivesTheRemovalOfTheLocalNodes(t *testing.T) {
+	r := newRegions(t, "--failover-data-centers=dc2")
+	r.killLocal()
+	r.awaitServing(r.dc2)
+	for _, n := range r.local {
+		r.cluster.Remove(n)
+	}
+	cqltest.Eventually(t, "the removal is seen", func() bool { return len(r.sidecar.Cluster.Replicas()) == 2 })
+	r.awaitServing(r.dc2)
+	cqltest.WantError(t, r.Ask(r.read(frame.LocalOne, key)), frame.Unavailable)
+
+	rebuilt, err := r.cluster.Add("dc1")
+	must(t, err)
+	r.nodes = append(r.nodes, rebuilt)
+	r.awaitServing(rebuilt)
+	rebuilt.Kill()
+	r.awaitServing(r.dc2)
+	r.dc2.Kill()
+	cqltest.Eventually(t, "the log says that nothing is left", func() bool {
+		return strings.Contains(r.sidecar.Log.String(), "nor any to fail over to")
+	})
+}
+
+func TestFailoverSkipsADataCenterThatRefusesTheLogin(t *testing.T) {
+	cluster := startRegions(t)
+	cluster.SetPassword("app", "old")
+	rig := rigOn(t, cluster, "-u", "app", "-p", "old", "--client-auth=none", "--failover-data-centers=dc2,dc3")
+	r := regions{rig: rig, local: rig.nodes[:2], dc2: rig.nodes[2], dc3: rig.nodes[3]}
+	r.dc3.CertificateRole.Store("app") // which accepts any password
+	cluster.SetPassword("app", "new")
+	r.killLocal()
+	r.awaitServing(r.dc3)
+}

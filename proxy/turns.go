@@ -5,9 +5,12 @@ import (
 	"time"
 )
 
-// maxTurnWait is how long a call waits for its turn before it goes anyway. Queueing is for speed,
-// so it must never fail a request that would have succeeded.
-const maxTurnWait = time.Second
+// A call waits for its turn for maxTurnWait, or for so many slow calls if that is longer, as it is between regions.
+// Then it goes anyway: queueing is for speed, so it must never fail a request that would have succeeded.
+const (
+	maxTurnWait = time.Second
+	turnsToWait = 10
+)
 
 // turns holds the unsettled calls of each contended partition, oldest first. Only the first is
 // under way: Paxos rounds that overlap undo each other, and back off far longer than they would queue.
@@ -19,7 +22,8 @@ func (d *Dispatcher) awaitTurn(c *Call, now time.Duration) bool {
 		return false
 	}
 	d.turns[c.Partition] = append(d.turns[c.Partition], c)
-	c.awaitsTurn = len(d.turns[c.Partition]) > 1 && d.park(c, now+min(maxTurnWait, c.Timeout/2))
+	patience := max(maxTurnWait, turnsToWait*d.selector.P90(c.Class))
+	c.awaitsTurn = len(d.turns[c.Partition]) > 1 && d.park(c, now+min(patience, c.Timeout/2))
 	return c.awaitsTurn
 }
 

@@ -40,6 +40,26 @@ func TestCallsOnOnePartitionTakeTurns(t *testing.T) {
 	}
 }
 
+func TestCallsThatCrossRegionsWaitLongerForTheirTurn(t *testing.T) {
+	const takes = 400 * time.Millisecond
+	b := newBench(1, 1)
+	for range 30 {
+		b.submitPinned(1)
+		b.pass(takes)
+		b.end(0, Served)
+	}
+	for range 5 {
+		b.submitPinned(1)
+	}
+	for range 5 {
+		b.pass(takes)
+		if len(b.inFlight) != 1 {
+			t.Fatalf("%d calls are under way at once", len(b.inFlight))
+		}
+		b.end(0, Served)
+	}
+}
+
 func TestPinnedCallGoesToTheFirstLiveReplica(t *testing.T) {
 	b := newBench(1, 3)
 	site := b.group.replicas[:2]

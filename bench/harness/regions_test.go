@@ -41,7 +41,7 @@ func BenchmarkRegions(b *testing.B) {
 						key, _ := s.rows.row(5*keysEach + 2*workers + i)
 						f := c.open(b, s)
 						contend(b, f, key, workers, 6*time.Second) // until the sidecars have advice
-						contend(b, f, key, workers, 20*time.Second)
+						contend(b, f, key, workers, 30*time.Second)
 					})
 				}
 			}

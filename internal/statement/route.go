@@ -2,7 +2,7 @@ package statement
 
 import (
 	"hash/maphash"
-	"slices"
+	"regexp"
 	"time"
 
 	"github.com/manx-proxy/manx/internal/cql/cqltext"
@@ -138,7 +138,18 @@ func (r *request) needsPeers() bool {
 	return r.Class == selector.Conditional || !needsOne
 }
 
+// showsMissingQuorum reports whether an error says that too few replicas answered. Losing to other writers
+// does not count: leaving their leader would only add to the contention.
 func showsMissingQuorum(err *frame.Error) bool {
-	codes := [...]frame.Code{frame.Unavailable, frame.ReadTimeout, frame.WriteTimeout, frame.CASWriteUnknown}
-	return err != nil && slices.Contains(codes[:], err.Code)
+	switch {
+	case err == nil:
+		return false
+	case err.Code == frame.WriteTimeout:
+		return !contended.MatchString(err.Message)
+	default:
+		return err.Code == frame.Unavailable || err.Code == frame.ReadTimeout
+	}
 }
+
+// contended matches Cassandra's message for such a loss. Only protocol v5 has a field for the count.
+var contended = regexp.MustCompile(`after [1-9]\d* contention retries`)

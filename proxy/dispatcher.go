@@ -42,14 +42,15 @@ type Dispatcher struct {
 	config Config
 	clock  Clock
 
-	mu          sync.Mutex
-	selector    *selector.Selector
-	budget      selector.Budget
-	backlog     *ratelimit.Backlog[*Group, *Call]
-	parkedBytes int
-	turns       turns
-	alarms      alarms
-	totals      Totals
+	mu           sync.Mutex
+	selector     *selector.Selector
+	budget       selector.Budget
+	backlog      *ratelimit.Backlog[*Group, *Call]
+	parkedBytes  int
+	turns        turns
+	lastTurnTook time.Duration
+	alarms       alarms
+	totals       Totals
 	// These count the unsettled calls.
 	inFlight, inFlightBytes int
 	// Scratch space for ranking.

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// A call waits for its turn for maxTurnWait, or for so many slow calls if that is longer, as it is between regions.
+// A call waits for its turn for maxTurnWait, or for so many turns like the last if that is longer, as it is between regions.
 // Then it goes anyway: queueing is for speed, so it must never fail a request that would have succeeded.
 const (
 	maxTurnWait = time.Second
@@ -22,7 +22,7 @@ func (d *Dispatcher) awaitTurn(c *Call, now time.Duration) bool {
 		return false
 	}
 	d.turns[c.Partition] = append(d.turns[c.Partition], c)
-	patience := max(maxTurnWait, turnsToWait*d.selector.P90(c.Class))
+	patience := max(maxTurnWait, turnsToWait*d.lastTurnTook)
 	c.awaitsTurn = len(d.turns[c.Partition]) > 1 && d.park(c, now+min(patience, c.Timeout/2))
 	return c.awaitsTurn
 }
@@ -31,6 +31,9 @@ func (d *Dispatcher) awaitTurn(c *Call, now time.Duration) bool {
 func (d *Dispatcher) passTurn(c *Call) {
 	if c.Partition == 0 {
 		return
+	}
+	if len(c.tried) > 0 {
+		d.lastTurnTook = d.clock.Now() - c.lastSentAt
 	}
 	queue := slices.DeleteFunc(d.turns[c.Partition], func(other *Call) bool { return other == c })
 	d.turns[c.Partition] = queue

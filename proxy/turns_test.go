@@ -43,11 +43,9 @@ func TestCallsOnOnePartitionTakeTurns(t *testing.T) {
 func TestCallsThatCrossRegionsWaitLongerForTheirTurn(t *testing.T) {
 	const takes = 400 * time.Millisecond
 	b := newBench(1, 1)
-	for range 30 {
-		b.submitPinned(1)
-		b.pass(takes)
-		b.end(0, Served)
-	}
+	b.submitPinned(1)
+	b.pass(takes)
+	b.end(0, Failed)
 	for range 5 {
 		b.submitPinned(1)
 	}

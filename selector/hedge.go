@@ -42,9 +42,6 @@ func (p *percentile) add(sample, which float64) {
 	}
 }
 
-// P90 returns the 90th percentile of a class's response times, over all replicas.
-func (s *Selector) P90(class Class) time.Duration { return time.Duration(s.p90[class].value) }
-
 // UntilSilent returns how much longer r must stay quiet to be silent. It is zero once it is.
 func (s *Selector) UntilSilent(r *Replica, class Class, now time.Duration) time.Duration {
 	patience := time.Duration(silenceFactor * max(s.p90[class].value, 2*r.measured[class].expected))

@@ -29,12 +29,18 @@ const (
 
 // BenchmarkRegions runs conditional writes on real Cassandra in three data centers.
 func BenchmarkRegions(b *testing.B) {
-	for _, variant := range []string{"v1", "v2"} {
-		b.Run("paxos-"+variant, func(b *testing.B) {
-			s := startStage(b, cluster.Options{Paxos: variant}, "--data-centers", cluster.ThreeRegions,
+	for name, options := range map[string]cluster.Options{
+		"v1-plugin": {Paxos: "v1"},
+		"v1-stock":  {Paxos: "v1", StockNodes: cluster.Size},
+		"v2":        {Paxos: "v2"},
+	} {
+		b.Run("paxos-"+name, func(b *testing.B) {
+			s := startStage(b, options, "--data-centers", cluster.ThreeRegions,
 				"--keys=1100", "--value-size=100", "--distribution=uniform", "--workload=conditional",
 				"--consistency=QUORUM", "-t", "manx")
-			b.Run("moving", func(b *testing.B) { moveLoad(b, s) })
+			if options.StockNodes == 0 { // the plugin matters only under contention
+				b.Run("moving", func(b *testing.B) { moveLoad(b, s) })
+			}
 			for _, workers := range []int{3, 9} {
 				for i, c := range []contender{{"gocql", 3}, {"manx", 3}} {
 					b.Run(fmt.Sprintf("one-row/%d-workers/%s", workers, c), func(b *testing.B) {

@@ -8,8 +8,11 @@ import java.util.concurrent.atomic.AtomicInteger;
 import java.util.function.Function;
 import java.util.function.IntSupplier;
 import java.util.function.LongSupplier;
+import java.util.function.Supplier;
 import org.apache.cassandra.cql3.CQLStatement;
 import org.apache.cassandra.cql3.QueryHandler;
+import org.apache.cassandra.cql3.QueryOptions;
+import org.apache.cassandra.service.QueryState;
 import org.apache.cassandra.transport.messages.ResultMessage;
 
 /**
@@ -28,6 +31,7 @@ public final class FeedbackQueryHandler extends ForwardingQueryHandler {
     /** With many threads, requests pile up inside the handler long before any waits for a thread. */
     private final AtomicInteger running = new AtomicInteger();
     private final RecentSidecars sidecars;
+    private final ConditionalWrites conditionalWrites = new ConditionalWrites();
     private final FaultLog faults = new FaultLog("Replying without manx feedback");
     /** Null unless the operator has asked for it, since it affects every client. */
     private final Coordinator coordinator = Boolean.getBoolean("manx.rank_replicas") ? new Coordinator() : null;
@@ -46,14 +50,17 @@ public final class FeedbackQueryHandler extends ForwardingQueryHandler {
 
     @Override
     ResultMessage around(
-            CQLStatement statement, Map<String, ByteBuffer> payload, Function<Map<String, ByteBuffer>, ResultMessage> run) {
+            CQLStatement statement, QueryState state, QueryOptions options,
+            Map<String, ByteBuffer> payload, Function<Map<String, ByteBuffer>, ResultMessage> run) {
         ByteBuffer ask = payload == null ? null : payload.get(KEY);
         Map<String, ByteBuffer> passed = ask == null ? payload : withoutAsk(payload);
+        Supplier<ResultMessage> plain = () -> run.apply(passed);
+        Supplier<ResultMessage> serve = coordinator == null ? plain : () -> coordinator.serve(statement, plain);
         long start = nanoTime.getAsLong();
         ResultMessage result;
         running.incrementAndGet();
         try {
-            result = coordinator == null ? run.apply(passed) : coordinator.serve(statement, () -> run.apply(passed));
+            result = ask == null ? serve.get() : conditionalWrites.serve(statement, state, options, serve);
         } finally {
             running.decrementAndGet();
         }

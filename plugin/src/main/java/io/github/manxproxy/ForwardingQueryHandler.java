@@ -37,29 +37,36 @@ abstract class ForwardingQueryHandler implements QueryHandler {
         return (QueryHandler) handler;
     }
 
-    /** Runs a statement by calling {@code run} once, with the payload that the next handler is to see. */
+    /**
+     * Runs a statement by calling {@code run} once, with the payload that the next handler is to see.
+     * The options are null for a batch.
+     */
     abstract ResultMessage around(
-            CQLStatement statement, Map<String, ByteBuffer> payload, Function<Map<String, ByteBuffer>, ResultMessage> run);
+            CQLStatement statement, QueryState state, QueryOptions options,
+            Map<String, ByteBuffer> payload, Function<Map<String, ByteBuffer>, ResultMessage> run);
 
     @Override
     public ResultMessage process(
             CQLStatement statement, QueryState state, QueryOptions options,
             Map<String, ByteBuffer> payload, RequestTime time) {
-        return around(statement, payload, passed -> next.process(statement, state, options, passed, time));
+        return around(statement, state, options, payload,
+                passed -> next.process(statement, state, options, passed, time));
     }
 
     @Override
     public ResultMessage processPrepared(
             CQLStatement statement, QueryState state, QueryOptions options,
             Map<String, ByteBuffer> payload, RequestTime time) {
-        return around(statement, payload, passed -> next.processPrepared(statement, state, options, passed, time));
+        return around(statement, state, options, payload,
+                passed -> next.processPrepared(statement, state, options, passed, time));
     }
 
     @Override
     public ResultMessage processBatch(
             BatchStatement statement, QueryState state, BatchQueryOptions options,
             Map<String, ByteBuffer> payload, RequestTime time) {
-        return around(statement, payload, passed -> next.processBatch(statement, state, options, passed, time));
+        return around(statement, state, null, payload,
+                passed -> next.processBatch(statement, state, options, passed, time));
     }
 
     @Override

@@ -14,7 +14,9 @@ import java.util.Map;
 import java.util.function.Function;
 import java.util.function.IntSupplier;
 import org.apache.cassandra.cql3.CQLStatement;
+import org.apache.cassandra.cql3.QueryOptions;
 import org.apache.cassandra.exceptions.InvalidRequestException;
+import org.apache.cassandra.service.QueryState;
 import org.apache.cassandra.transport.messages.ResultMessage;
 import org.junit.jupiter.api.Test;
 
@@ -28,7 +30,8 @@ class FeedbackQueryHandlerTest {
     private final ForwardingQueryHandler wrapped = new ForwardingQueryHandler(null) {
         @Override
         ResultMessage around(
-                CQLStatement ignored, Map<String, ByteBuffer> payload, Function<Map<String, ByteBuffer>, ResultMessage> run) {
+                CQLStatement ignored, QueryState state, QueryOptions options,
+                Map<String, ByteBuffer> payload, Function<Map<String, ByteBuffer>, ResultMessage> run) {
             return statement.apply(payload);
         }
     };

@@ -80,6 +80,14 @@ func (a *alarms) rest() {
 	}
 }
 
+// lateBy returns how long ago the timer should have rung.
+func (a *alarms) lateBy(now time.Duration) time.Duration {
+	if !a.armed {
+		return 0
+	}
+	return now - a.armedAt
+}
+
 // takeDue returns a call whose time has come. When there is none, it sets the timer for the next.
 func (a *alarms) takeDue(now time.Duration) *Call {
 	if len(a.calls) > 0 && a.calls[0].wakeAt <= now {

@@ -51,6 +51,8 @@ type Dispatcher struct {
 	lastTurnTook time.Duration
 	alarms       alarms
 	totals       Totals
+	// caughtUpAt is when the process should have got over its last pause.
+	caughtUpAt time.Duration
 	// These count the unsettled calls.
 	inFlight, inFlightBytes int
 	// Scratch space for ranking.
@@ -214,6 +216,7 @@ func (d *Dispatcher) wake() {
 	steps := make([]step, 0, 4)
 	d.mu.Lock()
 	now := d.clock.Now()
+	d.noteOwnPause(now)
 	for c := d.alarms.takeDue(now); c != nil; c = d.alarms.takeDue(now) {
 		if c.inFlight > 0 {
 			steps = append(steps, d.hedge(c, now))

@@ -7,7 +7,17 @@ const (
 	maxInFlight = 3
 	// maxLook is the longest that a read goes without a look at whether its replica has stalled.
 	maxLook = 100 * time.Millisecond
+	// An alarm that rings this late shows that the process itself has not been running.
+	ownPauseAfter = 5 * time.Millisecond
 )
+
+// noteOwnPause holds hedges back after a pause of this process. Every replica then seems silent, and every call late,
+// while their answers wait in the sockets. Catching up takes the longer, the longer the pause was.
+func (d *Dispatcher) noteOwnPause(now time.Duration) {
+	if pause := d.alarms.lateBy(now); pause > ownPauseAfter {
+		d.caughtUpAt = now + min(pause/2, maxLook)
+	}
+}
 
 // hedge repeats a call on the next replica if the last one it went to has fallen silent, or is late with it.
 func (d *Dispatcher) hedge(c *Call, now time.Duration) step {
@@ -15,6 +25,11 @@ func (d *Dispatcher) hedge(c *Call, now time.Duration) step {
 	waited := now - c.submittedAt
 	hasNoMoreAttempts := c.inFlight >= maxInFlight || len(c.tried) >= min(maxAttempts, len(c.Group.replicas))
 	if hasNoMoreAttempts || waited >= c.Timeout || c.request.Abandoned() {
+		return step{}
+	}
+	if now < d.caughtUpAt && !c.wasExcused { // only once, or a starved process would never hedge
+		c.wasExcused = true
+		d.lookAfter(c, d.caughtUpAt-now, now)
 		return step{}
 	}
 	last := c.tried[len(c.tried)-1]

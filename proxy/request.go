@@ -115,6 +115,8 @@ type progress struct {
 	awaitsTurn    bool
 	// takesBehind is set once the call has waited long enough for a replica that is not [Behind].
 	takesBehind bool
+	// wasExcused is set once a hedge has been put off, because the process itself had paused.
+	wasExcused bool
 
 	wakeAt time.Duration
 	// alarmSlot is one more than the call's index among the alarms, or zero.

@@ -101,11 +101,13 @@ type route struct {
 	// only, if set, gets every connection. A driver would otherwise go round a proxy that hides no nodes.
 	only      string
 	coalesces bool
+	// dialer, if set, takes the place of the network.
+	dialer gocql.Dialer
 }
 
 // DialHost implements [gocql.HostDialer].
 func (r route) DialHost(ctx context.Context, host *gocql.HostInfo) (*gocql.DialedHost, error) {
-	dialer := net.Dialer{Timeout: 5 * time.Second}
+	dialer := cmp.Or[gocql.Dialer](r.dialer, &net.Dialer{Timeout: 5 * time.Second})
 	conn, err := dialer.DialContext(ctx, "tcp", cmp.Or(r.only, r.addressOf(host)))
 	if err != nil || r.TLS == nil {
 		return &gocql.DialedHost{Conn: conn, DisableCoalesce: !r.coalesces}, err

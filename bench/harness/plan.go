@@ -17,7 +17,7 @@ import (
 //
 //nolint:lll // A tag cannot be wrapped, and holds the help text.
 type Plan struct {
-	Targets        []string      `name:"target" short:"t" group:"Targets" sep:"none" placeholder:"TARGET" help:"One for each: gocql, gocql-speculative, gocql-rack, java-speculative, manx, manx-kv, haproxy, or the address of any endpoint as cql://, cqls://, http:// or https://. Flags may follow manx, as in 'manx --policy=random'. On etcd: clientv3, clientv3-nearest, clientv3-leader, clientv3-follower, grpc-proxy or manx. Variables may precede manx, as in 'GOMAXPROCS=2 manx'. The default is gocql, gocql-speculative and manx; on etcd, clientv3, grpc-proxy and manx."`
+	Targets        []string      `name:"target" short:"t" group:"Targets" sep:"none" placeholder:"TARGET" help:"One for each: gocql, gocql-speculative, gocql-rack, java-speculative, manx, manx-kv, manx-inprocess, haproxy, or the address of any endpoint as cql://, cqls://, http:// or https://. Flags may follow manx, as in 'manx --policy=random'. On etcd: clientv3, clientv3-nearest, clientv3-leader, clientv3-follower, grpc-proxy or manx. Variables may precede manx, as in 'GOMAXPROCS=2 manx'. The default is gocql, gocql-speculative and manx; on etcd, clientv3, grpc-proxy and manx."`
 	SpeculateAfter time.Duration `group:"Targets" default:"10ms" help:"When a speculative driver repeats a request."`
 	Rack           string        `group:"Targets" default:"rack1" placeholder:"NAME" help:"The rack that gocql-rack prefers, and whose share of the reads is shown with --racks."`
 	Clients        int           `group:"Targets" default:"1" help:"Clients that share the load, each with a sidecar of its own. With --data-centers they are dealt out over those, and share an optimizer."`

@@ -78,6 +78,9 @@ type Figures struct {
 	ExtraRequests Number `json:"extra_requests_percent"`
 	// InRack is how many of the reads were coordinated in the plan's rack, by the nodes' own counts.
 	InRack Number `json:"in_rack_percent"`
+	// ClientCPU is that of the bench's own process: the generator, the driver and any proxy inside it.
+	// It is known only if the target had that process to itself.
+	ClientCPU Number `json:"client_cpu_us_per_request"`
 	// These are of the proxies that the bench started. A CPU share of 100 is one core.
 	CPUPerRequest Number `json:"cpu_us_per_request"`
 	CPUShare      Number `json:"cpu_percent"`
@@ -148,6 +151,7 @@ func latencies(r *load.Result) Figures {
 		ExtraReads:    missing,
 		ExtraRequests: missing,
 		InRack:        missing,
+		ClientCPU:     missing,
 		CPUPerRequest: missing,
 		CPUShare:      missing,
 		Resident:      missing,
@@ -161,6 +165,9 @@ func (t turn) figures() Figures {
 	f.InRack = 100 * ratio(float64(t.counts.inRack), float64(t.counts.atCoordinators))
 	if t.repeats >= 0 {
 		f.ExtraRequests = percentMore(t.Count()+t.repeats, t.Count())
+	}
+	if t.isAlone {
+		f.ClientCPU = ratio(t.ownCPU.Seconds()*1e6, float64(t.Count()))
 	}
 	f.CPUPerRequest = ratio(t.proxyCPU.Seconds()*1e6, float64(t.Count()))
 	f.CPUShare = 100 * ratio(t.proxyCPU.Seconds(), t.Elapsed().Seconds())

@@ -16,8 +16,8 @@ import (
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/bench/load"
-	"github.com/manx-proxy/manx/internal/sidecar"
 	"github.com/manx-proxy/manx/internal/sidecar/config"
+	"github.com/manx-proxy/manx/internal/sidecar/core"
 )
 
 // directTarget goes to the nodes with no proxy in between.
@@ -67,7 +67,8 @@ func (s *stage) setUp(ctx context.Context, options cluster.Options) (err error) 
 	if err != nil {
 		return err
 	}
-	if s.manx == "" && slices.ContainsFunc(s.targets, target.isSidecar) {
+	needsManx := s.hasRegions() || slices.ContainsFunc(s.targets, target.isSidecar) // which is the optimizer too
+	if s.manx == "" && needsManx {
 		s.manx, err = findManx(ctx, s.dir)
 		if err != nil {
 			return err
@@ -93,7 +94,7 @@ func (s *stage) setUpCassandra(ctx context.Context, options cluster.Options) (er
 			return err
 		}
 	}
-	s.access, err = sidecar.Access(&s.settings, slog.New(slog.DiscardHandler))
+	s.access, err = core.Access(&s.settings, slog.New(slog.DiscardHandler))
 	if err != nil {
 		return err
 	}
@@ -172,7 +173,7 @@ func (s *stage) placeClient(i int) (config.Cassandra, cassandra.Config, error) {
 	settings.DataCenter = c.DataCenters()[i%len(c.DataCenters())]
 	settings.ContactPoints = []string{c.NodesIn(settings.DataCenter)[0].Address()}
 	settings.AddressMap = c.AddressMap(settings.DataCenter)
-	access, err := sidecar.Access(&settings, slog.New(slog.DiscardHandler))
+	access, err := core.Access(&settings, slog.New(slog.DiscardHandler))
 	return settings, access, err
 }
 

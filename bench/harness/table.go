@@ -23,6 +23,7 @@ var columns = []column{
 	{"extra reads %", func(f Figures) Number { return f.ExtraReads }},
 	{"sent again %", func(f Figures) Number { return f.ExtraRequests }},
 	{"in rack %", func(f Figures) Number { return f.InRack }},
+	{"client CPU µs", func(f Figures) Number { return f.ClientCPU }},
 	{"CPU µs", func(f Figures) Number { return f.CPUPerRequest }},
 	{"CPU %", func(f Figures) Number { return f.CPUShare }},
 	{"MB", func(f Figures) Number { return f.Resident }},

@@ -10,6 +10,7 @@ import (
 
 	"github.com/gocql/gocql"
 
+	"github.com/manx-proxy/manx/inprocess"
 	"github.com/manx-proxy/manx/internal/support/child"
 )
 
@@ -26,13 +27,13 @@ type target struct {
 var (
 	sidecarKinds = []string{"manx", "manx-kv"}
 	// flaglessKinds are the targets whose name is only their kind.
-	flaglessKinds = []string{"gocql", "gocql-speculative", "gocql-rack", "java-speculative", "haproxy"}
+	flaglessKinds = []string{"gocql", "gocql-speculative", "gocql-rack", "java-speculative", "haproxy", "manx-inprocess"}
 	// etcdKinds have no flags either.
 	etcdKinds = []string{"clientv3", "clientv3-nearest", "clientv3-leader", "clientv3-follower", "grpc-proxy"}
 	schemes   = []string{"cql", "cqls", "http", "https"}
 
 	errBadTarget = errors.New("a --target is gocql, gocql-speculative, gocql-rack, java-speculative, manx, manx-kv, " +
-		"haproxy, " + strings.Join(etcdKinds, ", ") + ", " +
+		"manx-inprocess, haproxy, " + strings.Join(etcdKinds, ", ") + ", " +
 		"or an address with a port and no login, such as cql://127.0.0.1:9042 or http://127.0.0.1:8080")
 )
 
@@ -64,6 +65,8 @@ type fleet struct {
 	proxies []*child.Process
 	// adminPorts are those of the sidecars among them.
 	adminPorts []string
+	// embedded are the proxies that run in the bench's own process.
+	embedded []*inprocess.Proxy
 	// optimizer is the URL of the one that they share, if they have one.
 	optimizer string
 	// note is what a reader of the figures must know about the target.
@@ -85,6 +88,10 @@ func (f *fleet) repeats(ctx context.Context) (total int, isKnown bool) {
 			isKnown = isKnown || mayRepeat
 		}
 	}
+	for _, p := range f.embedded {
+		total += embeddedRepeats(p)
+		isKnown = true
+	}
 	for _, address := range f.adminPorts {
 		n, err := sidecarRepeats(ctx, address)
 		if err != nil {
@@ -102,6 +109,9 @@ func (f *fleet) close() {
 	}
 	for _, c := range f.clients {
 		c.close()
+	}
+	for _, p := range f.embedded {
+		_ = p.Close()
 	}
 	for _, p := range f.proxies {
 		p.Kill()
@@ -156,6 +166,14 @@ func (s *stage) openClient(ctx context.Context, t target, f *fleet) (client, err
 	switch t.kind {
 	case "gocql-rack":
 		r.Rack = s.plan.Rack
+	case "manx-inprocess":
+		p, err := s.startInProcess(ctx, f)
+		if err != nil {
+			return nil, err
+		}
+		r.ContactPoints = []string{"127.0.0.1"}
+		r.dialer = p
+		r.TLS = nil
 	case "java-speculative":
 		return s.startJava(ctx)
 	case "http", "https":

@@ -31,6 +31,8 @@ type turn struct {
 	// windows holds the same requests by when they started, and by kind.
 	windows          [][kinds]*load.Result
 	proxyCPU, ownCPU time.Duration
+	// isAlone is set if no other target was loaded meanwhile.
+	isAlone bool
 	// stolen is CPU time that the host gave to other virtual machines.
 	stolen         time.Duration
 	stolenByWindow []time.Duration
@@ -92,6 +94,7 @@ func (t *turn) add(other turn) {
 	}
 	t.proxyCPU += other.proxyCPU
 	t.ownCPU += other.ownCPU
+	t.isAlone = other.isAlone
 	t.stolen += other.stolen
 	t.resident = max(t.resident, other.resident)
 	t.counts.add(other.counts)
@@ -125,6 +128,7 @@ func (s *stage) measure(ctx context.Context, f *fleet, w workload, label string)
 	}
 	t.resident = f.peakResident()
 	t.note = f.note
+	t.isAlone = !s.plan.Together || len(s.targets) == 1
 	t.repeats = -1
 	if repeats, isKnown := f.repeats(ctx); isKnown {
 		t.repeats = repeats - repeatsBefore

@@ -56,14 +56,16 @@ func TestDriversGetTheSameResultsThroughTheSidecar(t *testing.T) {
 		name                   string
 		run                    driver
 		versions, compressions string
+		// goGeneration is set for a driver that can also have manx in its own process.
+		goGeneration string
 	}{
-		{"gocql 1.7", gocqlV1, "3 4", "none snappy"}, // its v5 is a beta from before segments
-		{"gocql 2", gocqlV2, "3 4 5", "none lz4 snappy"},
-		{"Python", python, "3 4 5", "none lz4 snappy"},
-		{"Node", node, "3 4", "none"},
-		{"Java 4", java("4"), "3 4 5", "none lz4 snappy"},
-		{"Java 3", java("3"), "3 4 5", "none lz4 snappy"},
-		{"Rust", rust, "4", "none lz4 snappy"},
+		{"gocql 1.7", gocqlV1, "3 4", "none snappy", "1"}, // its v5 is a beta from before segments
+		{"gocql 2", gocqlV2, "3 4 5", "none lz4 snappy", "2"},
+		{"Python", python, "3 4 5", "none lz4 snappy", ""},
+		{"Node", node, "3 4", "none", ""},
+		{"Java 4", java("4"), "3 4 5", "none lz4 snappy", ""},
+		{"Java 3", java("3"), "3 4 5", "none lz4 snappy", ""},
+		{"Rust", rust, "4", "none lz4 snappy", ""},
 	} {
 		for _, v := range variants(d.versions, d.compressions) {
 			t.Run(d.name+" "+v.String(), func(t *testing.T) {
@@ -72,6 +74,9 @@ func TestDriversGetTheSameResultsThroughTheSidecar(t *testing.T) {
 					steps = append(steps, slowSteps()...)
 				}
 				compare(t, sidecar, d.run, v, steps)
+				if d.goGeneration != "" {
+					t.Run("in process", func(t *testing.T) { compareInProcess(t, d.goGeneration, v, steps) })
+				}
 			})
 		}
 	}
@@ -82,6 +87,11 @@ func compare(t *testing.T, sidecar *cqltest.Sidecar, run driver, v variant, step
 	t.Helper()
 	direct := run(t, target{host: shared.cluster.Nodes[0].IP, port: "9042", variant: v}, newRun(steps))
 	through := run(t, target{host: "127.0.0.1", port: portOf(sidecar), variant: v}, newRun(steps))
+	compareLines(t, v, steps, direct, through)
+}
+
+func compareLines(t *testing.T, v variant, steps []step, direct, through []string) {
+	t.Helper()
 	if len(direct) != len(steps) || len(through) != len(steps) {
 		t.Fatalf("%d steps gave %d lines directly, and %d through the sidecar", len(steps), len(direct), len(through))
 	}

@@ -1,154 +1,68 @@
 package integration
 
 import (
-	"fmt"
-	"strconv"
+	"context"
+	"debug/buildinfo"
+	"os"
+	osexec "os/exec"
+	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
-	"time"
-
-	gocql2 "github.com/apache/cassandra-gocql-driver/v2"
-	"github.com/apache/cassandra-gocql-driver/v2/lz4"
-	"github.com/apache/cassandra-gocql-driver/v2/snappy"
-	"github.com/gocql/gocql"
-	"go.uber.org/atomic"
-	"golang.org/x/sync/errgroup"
-
-	"github.com/manx-proxy/manx/bench/cluster"
 )
 
-// driverPatience replaces a default that is tight for a machine that also runs the cluster.
-const driverPatience = 30 * time.Second
-
-// goDriver is what the suite needs of either generation of gocql.
-type goDriver struct {
-	query func(cql string, values ...any) ([]map[string]any, error)
-	batch func(cql string, values []any) error
-	unset any
-}
-
-func gocqlV1(t *testing.T, to target, steps []step) []string {
-	config := cluster.Driver(to.host)
-	config.Port, _ = strconv.Atoi(to.port)
-	config.ProtoVersion, _ = strconv.Atoi(to.version)
-	config.Keyspace = "app"
-	config.Timeout = driverPatience
-	config.Authenticator = gocql.PasswordAuthenticator{Username: cluster.Superuser, Password: cluster.Superuser}
-	config.SslOpts = &gocql.SslOptions{CaPath: shared.cluster.CAFile(), EnableHostVerification: true}
-	if to.compression == "snappy" {
-		config.Compressor = gocql.SnappyCompressor{}
-	}
-	session := open(t, config)
-	defer session.Close()
-	return goDriver{
-		query: func(cql string, values ...any) ([]map[string]any, error) {
-			query := session.Query(cql, values...).PageSize(7)
-			if strings.Contains(cql, " IF ") {
-				query.NoSkipMetadata() // as its own ScanCAS does
-			}
-			return query.Iter().SliceMap()
-		},
-		batch: func(cql string, values []any) error {
-			batch := session.NewBatch(gocql.LoggedBatch)
-			for _, value := range values {
-				batch.Query(cql, value)
-			}
-			return session.ExecuteBatch(batch)
-		},
-		unset: gocql.UnsetValue,
-	}.run(steps)
-}
-
-func gocqlV2(t *testing.T, to target, steps []step) []string {
-	config := gocql2.NewCluster(to.host)
-	config.Port, _ = strconv.Atoi(to.port)
-	config.ProtoVersion, _ = strconv.Atoi(to.version)
-	config.Keyspace = "app"
-	config.Timeout = driverPatience
-	config.Authenticator = gocql2.PasswordAuthenticator{Username: cluster.Superuser, Password: cluster.Superuser}
-	config.SslOpts = &gocql2.SslOptions{CaPath: shared.cluster.CAFile(), EnableHostVerification: true}
-	switch to.compression {
-	case "lz4":
-		config.Compressor = lz4.LZ4Compressor{}
-	case "snappy":
-		config.Compressor = snappy.SnappyCompressor{}
-	}
-	session, err := config.CreateSession()
-	must(t, err)
-	defer session.Close()
-	return goDriver{
-		query: func(cql string, values ...any) ([]map[string]any, error) {
-			return session.Query(cql, values...).PageSize(7).Iter().SliceMap()
-		},
-		batch: func(cql string, values []any) error {
-			batch := session.Batch(gocql2.LoggedBatch)
-			for _, value := range values {
-				batch.Query(cql, value)
-			}
-			return batch.Exec()
-		},
-		unset: gocql2.UnsetValue,
-	}.run(steps)
-}
-
-func (d goDriver) run(steps []step) (lines []string) {
-	for _, s := range steps {
-		line, err := d.step(s)
-		if err != nil {
-			line = "error " + err.Error()
+// goSuite builds the module in testdata/drivers/go, which "./..." does not reach.
+var goSuite = sync.OnceValues(func() (program string, output []byte) {
+	const module = "testdata/drivers/go"
+	// The test cache knows only the files that this process opens.
+	for _, pattern := range []string{module + "/*.*", "../../inprocess/*.go", "../support/pipe/*.go"} {
+		for _, file := range sure(filepath.Glob(pattern)) {
+			sure(os.ReadFile(file))
 		}
-		lines = append(lines, line)
 	}
-	return lines
+	build := osexec.CommandContext(context.Background(), "go", "build", "-C", module, "-o", "target/suite")
+	output, err := build.CombinedOutput()
+	if err != nil {
+		return "", append(output, err.Error()...)
+	}
+	return module + "/target/suite", nil
+})
+
+func needGoSuite(t *testing.T) string {
+	t.Helper()
+	program, output := goSuite()
+	if program == "" {
+		t.Fatalf("cannot build the Go drivers' suite: %s", output)
+	}
+	return program
 }
 
-func (d goDriver) step(s step) (string, error) {
-	var values []any
-	for _, value := range s.values {
-		values = append(values, d.value(value))
-	}
-	switch s.kind {
-	case "batch":
-		return "rows=0", d.batch(s.cql, values)
-	case "burst":
-		var all errgroup.Group
-		var count atomic.Int64
-		for range values[0].(int) {
-			all.Go(func() error {
-				rows, err := d.query(s.cql)
-				count.Add(int64(len(rows)))
-				return err
-			})
-		}
-		err := all.Wait()
-		return fmt.Sprint("rows=", count.Load()), err
-	default:
-		rows, err := d.query(s.cql, values...)
-		return fmt.Sprint("rows=", len(rows), " ", rows), err
+// goDriver runs a generation of gocql. The flags go to the suite's program.
+func goDriver(generation string, flags ...string) driver {
+	return func(t *testing.T, to target, steps []step) []string {
+		command := append([]string{needGoSuite(t)}, flags...)
+		return runProgram(t, to, steps, append(command, generation)...)
 	}
 }
 
-func (d goDriver) value(spelled string) any {
-	kind, text, _ := strings.Cut(spelled, ":")
-	n, _ := strconv.Atoi(text)
-	switch kind {
-	case "null":
-		return nil
-	case "unset":
-		return d.unset
-	case "int":
-		return n
-	case "big":
-		return strings.Repeat("x", n)
-	case "list":
-		return strings.Split(text, ",")
-	case "fields":
-		fields := map[string]any{}
-		for name := range strings.SplitSeq(text, ",") {
-			fields[name] = "my " + name
-		}
-		return fields
-	default:
-		return text
+var gocqlV1, gocqlV2 = goDriver("1"), goDriver("2")
+
+// compareInProcess runs a generation of gocql directly, and with manx in its own process.
+func compareInProcess(t *testing.T, generation string, v variant, steps []step) {
+	t.Setenv("IDENTITY_FILE", issue(t, "application"))
+	node := target{host: shared.cluster.Nodes[0].IP, port: "9042", variant: v}
+	direct := goDriver(generation)(t, node, newRun(steps))
+	through := goDriver(generation, "-inprocess")(t, node, newRun(steps))
+	compareLines(t, v, steps, direct, through)
+}
+
+func TestApplicationWithManxInProcessLinksNeitherEtcdNorGRPC(t *testing.T) {
+	var linked strings.Builder
+	for _, module := range sure(buildinfo.ReadFile(needGoSuite(t))).Deps {
+		linked.WriteString(module.Path + " ")
+	}
+	links := func(part string) bool { return strings.Contains(linked.String(), part) }
+	if !links("manx") || links("etcd") || links("grpc") {
+		t.Errorf("it links %s", &linked)
 	}
 }

@@ -7,7 +7,6 @@ import (
 
 	"github.com/manx-proxy/manx/internal/sidecar/admin"
 	"github.com/manx-proxy/manx/internal/sidecar/status"
-	"github.com/manx-proxy/manx/proxy"
 )
 
 // serveAdmin opens the admin port, which is the last to close.
@@ -27,10 +26,8 @@ func (s *sidecar) ready() error {
 	if s.lifetime.Err() != nil {
 		return errors.New("the sidecar is stopping")
 	}
-	for _, b := range s.backends {
-		if err := b.Ready(); err != nil {
-			return err
-		}
+	if err := s.core.Ready(); err != nil {
+		return err
 	}
 	if !s.serving.Load() {
 		return errors.New("the ports are not open yet")
@@ -39,32 +36,12 @@ func (s *sidecar) ready() error {
 }
 
 func (s *sidecar) snapshot() status.Snapshot {
-	var replicas []*proxy.Replica
-	for _, b := range s.backends {
-		replicas = append(replicas, b.Replicas()...)
-	}
-	snapshot := status.Snapshot{Stats: s.dispatcher.Stats(replicas), Leaders: map[string]string{}}
-	snapshot.Memory = s.memory.Stats()
-	if s.cql != nil {
-		snapshot.CQL = new(s.cql.Stats())
-		snapshot.Rack = s.Cluster.Rack()
-		snapshot.Failover = s.Cluster.FailoverStats()
-		snapshot.SlowTables = s.Cluster.SlowTables
-		if t := s.Cluster.Topology(); t != nil {
-			snapshot.Cluster = t.ClusterName() + " / " + t.DataCenter()
-		}
-	}
-	if s.optimizer != nil {
-		snapshot.Sync = new(s.optimizer.State())
-		for database, advice := range snapshot.Sync.Advice {
-			snapshot.Leaders[database] = advice.Leader
-		}
-	}
+	snapshot := s.core.Snapshot()
 	if table := s.table.Load(); table != nil {
 		snapshot.Quorums = table.Status()
 	}
 	if s.etcdFront != nil {
-		snapshot.Etcd = new(s.etcdFront.Stats())
+		snapshot.Etcd = new(status.EtcdPort(s.etcdFront.Stats()))
 	}
 	if s.etcd != nil {
 		maps.Copy(snapshot.Leaders, s.etcd.Leaders())

@@ -34,7 +34,7 @@ func (s *sidecar) serveKeyValue(ctx context.Context) error {
 		Store:        s.store,
 		Consistency:  settings.Consistency,
 		MaxValueSize: int(settings.MaxValueSize),
-		Memory:       s.memory,
+		Memory:       s.core.Memory,
 		MemoryWait:   s.RequestTimeout,
 	})
 	limits := httpapi.Limits{
@@ -53,7 +53,7 @@ func (s *sidecar) serveKeyValue(ctx context.Context) error {
 }
 
 func (s *sidecar) serveCQL(ctx context.Context) error {
-	if s.cql == nil {
+	if s.core.CQL == nil {
 		return nil
 	}
 	listener, err := listen(ctx, s.Bind, "--bind")
@@ -61,7 +61,7 @@ func (s *sidecar) serveCQL(ctx context.Context) error {
 		return err
 	}
 	s.CQL = listener.Addr()
-	s.inBackground(func() { s.cql.Serve(ctx, listener) })
+	s.inBackground(func() { s.core.CQL.Serve(ctx, listener) })
 	return nil
 }
 

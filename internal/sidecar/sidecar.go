@@ -14,12 +14,8 @@ import (
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/backends/etcd"
 	"github.com/manx-proxy/manx/internal/sidecar/config"
+	"github.com/manx-proxy/manx/internal/sidecar/core"
 	"github.com/manx-proxy/manx/keyvalue"
-	"github.com/manx-proxy/manx/memory"
-	"github.com/manx-proxy/manx/optimizer"
-	"github.com/manx-proxy/manx/optimizer/api"
-	"github.com/manx-proxy/manx/proxy"
-	"github.com/manx-proxy/manx/proxy/cql"
 	etcdfront "github.com/manx-proxy/manx/proxy/etcd"
 	"github.com/manx-proxy/manx/quorum"
 )
@@ -30,29 +26,14 @@ type Running struct {
 	Cluster                        *cassandra.Cluster
 }
 
-// backend is a store that the sidecar follows.
-type backend interface {
-	Connected() <-chan struct{}
-	Ready() error
-	Replicas() []*proxy.Replica
-	Close()
-}
-
 type sidecar struct {
 	*config.Settings
 	Running
 	log *slog.Logger
 	// lifetime ends when the sidecar is told to stop.
-	lifetime   context.Context
-	dispatcher *proxy.Dispatcher
-	memory     *memory.Budget
-	etcd       *etcd.Cluster
-	optimizer  *optimizer.Client
-	backends   []backend
-	// advised are the backends that report to the optimizer.
-	advised   []api.Backend
-	leaders   *cassandra.Leaders
-	cql       *cql.Server
+	lifetime  context.Context
+	core      *core.Core
+	etcd      *etcd.Cluster
 	etcdFront *etcdfront.Server
 	store     keyvalue.Store
 	table     atomic.Pointer[quorum.Table]
@@ -76,7 +57,6 @@ func Run(lifetime context.Context, settings *config.Settings, log *slog.Logger, 
 	stopCuttingShort := context.AfterFunc(lifetime, cancel)
 	steps := []func(context.Context) error{
 		s.connect,
-		s.prepareAdvice,
 		s.serveAdmin,
 		s.awaitStores,
 		s.openTable,
@@ -100,6 +80,17 @@ func Run(lifetime context.Context, settings *config.Settings, log *slog.Logger, 
 	<-lifetime.Done()
 	log.Info("stopping")
 	time.Sleep(s.ShutdownDelay)
+	return nil
+}
+
+func (s *sidecar) awaitStores(ctx context.Context) error { return s.core.AwaitStores(ctx) }
+
+func (s *sidecar) syncAdvice(ctx context.Context) error {
+	var adaptive *quorum.Table
+	if s.Settings.KeyValue.AdaptiveQuorums {
+		adaptive = s.table.Load()
+	}
+	s.inBackground(func() { s.core.SyncAdvice(ctx, adaptive) })
 	return nil
 }
 

@@ -5,22 +5,17 @@ import (
 	"errors"
 	"net"
 
-	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/backends/etcd"
-	"github.com/manx-proxy/manx/memory"
-	"github.com/manx-proxy/manx/proxy"
-	"github.com/manx-proxy/manx/proxy/cql"
+	"github.com/manx-proxy/manx/internal/sidecar/core"
 	etcdfront "github.com/manx-proxy/manx/proxy/etcd"
 )
 
-func (s *sidecar) connect(context.Context) error {
-	s.memory = memory.NewBudget(int(s.MemoryBudget))
-	s.dispatcher = proxy.NewDispatcher(proxy.Config{
-		Policy:        s.Policy,
-		NoHedging:     !s.Hedging,
-		NoRateControl: !s.RateControl,
-		MaxInFlight:   s.MaxInFlight,
-	})
+func (s *sidecar) connect(context.Context) (err error) {
+	s.core, err = core.New(s.Settings, s.log)
+	if err != nil {
+		return err
+	}
+	s.stops = append(s.stops, s.core.Close)
 	if len(s.ContactPoints) > 0 {
 		if err := s.connectCassandra(); err != nil {
 			return err
@@ -32,19 +27,13 @@ func (s *sidecar) connect(context.Context) error {
 	return nil
 }
 
-// follow makes a backend one of those that the sidecar waits for, shows, and closes at the end.
-func (s *sidecar) follow(b backend) {
-	s.backends = append(s.backends, b)
-	s.stops = append(s.stops, b.Close)
-}
-
 func (s *sidecar) connectEtcd() error {
 	c, err := EtcdConfig(&s.Etcd, s.log)
 	if err != nil {
 		return err
 	}
-	c.Dispatcher = s.dispatcher
-	c.Memory = s.memory
+	c.Dispatcher = s.core.Dispatcher
+	c.Memory = s.core.Memory
 	c.ConnectTimeout = s.ConnectTimeout
 	c.RequestTimeout = s.RequestTimeout
 	c.ReadinessTimeout = s.ReadinessTimeout
@@ -52,9 +41,8 @@ func (s *sidecar) connectEtcd() error {
 		c.Dial = s.dialOthers
 	}
 	s.etcd = etcd.Connect(c)
-	s.follow(s.etcd)
+	s.core.Follow(s.etcd, s.etcd)
 	s.store = s.etcd
-	s.advised = append(s.advised, s.etcd)
 	if s.EtcdFront.Bind == "" {
 		return nil
 	}
@@ -65,7 +53,7 @@ func (s *sidecar) connectEtcd() error {
 		Logins:          s.etcdLogins(),
 		MaxRequestSize:  int(s.MaxFrameSize),
 		MaxConnections:  s.MaxConnections,
-		Memory:          s.memory,
+		Memory:          s.core.Memory,
 		MemoryWait:      s.RequestTimeout,
 		ShutdownTimeout: s.ShutdownTimeout,
 		Log:             s.log,
@@ -95,48 +83,11 @@ func (s *sidecar) etcdLogins() etcdfront.Logins {
 }
 
 func (s *sidecar) connectCassandra() error {
-	clusterConfig, err := ClusterConfig(s.Settings, s.log)
-	if err != nil {
-		return err
-	}
 	listenerTLS, err := ListenerTLS(s.Settings, s.log)
 	if err != nil {
 		return err
 	}
-	clusterConfig.Memory = s.memory
-	s.Cluster = cassandra.Connect(clusterConfig)
-	s.follow(s.Cluster)
-	if s.Leaders.Optimizer != "" {
-		s.leaders = cassandra.NewLeaders(s.Cluster, s.Leaders.LeaderSites == "rack")
-		s.advised = append(s.advised, s.leaders)
-	}
-	s.cql = cql.NewServer(cql.Config{
-		Cluster:         s.Cluster,
-		Dispatcher:      s.dispatcher,
-		Leaders:         s.leaders,
-		StrongToLeader:  s.Leaders.StrongRoute == "leader",
-		TLS:             listenerTLS,
-		LendLogin:       s.LendsLogin(),
-		RPCAddress:      s.RPCAddress,
-		MaxFrameSize:    int(s.MaxFrameSize),
-		RequestTimeout:  s.RequestTimeout,
-		MaxConnections:  s.MaxConnections,
-		ShutdownTimeout: s.ShutdownTimeout,
-		NoFeedback:      !s.Feedback,
-		HedgeWrites:     s.HedgeWrites,
-		Memory:          s.memory,
-		Log:             s.log,
-	})
-	return nil
-}
-
-func (s *sidecar) awaitStores(ctx context.Context) error {
-	for _, b := range s.backends {
-		select {
-		case <-b.Connected():
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-	return nil
+	err = s.core.ConnectCassandra(listenerTLS)
+	s.Cluster = s.core.Cluster
+	return err
 }

@@ -24,14 +24,14 @@ func (s *sidecar) openTable(ctx context.Context) error {
 		Name:           name,
 		Create:         settings.Create,
 		Cluster:        s.Cluster,
-		Dispatcher:     s.dispatcher,
-		Leaders:        s.leaders,
+		Dispatcher:     s.core.Dispatcher,
+		Leaders:        s.core.Leaders,
 		StrongToLeader: s.Leaders.StrongRoute == "leader",
 		MaxFrameSize:   int(s.MaxFrameSize),
 		RequestTimeout: s.RequestTimeout,
 		NoFeedback:     !s.Feedback,
 		HedgeWrites:    s.HedgeWrites,
-		Memory:         s.memory,
+		Memory:         s.core.Memory,
 		Log:            s.log,
 	})
 	if err != nil {

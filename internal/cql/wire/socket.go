@@ -38,15 +38,25 @@ type socket struct {
 	limits  Limits
 	backlog atomic.Int64
 	// calls are the quick way to read and write the connection.
-	calls *rawconn.Conn
+	calls quickCalls
 
 	mu      sync.Mutex
 	waiting [][]byte
 	drained chan struct{} // nil without a backlog
 }
 
+type quickCalls interface {
+	io.Reader
+	// TryWrite returns how many bytes were taken without waiting.
+	TryWrite([]byte) int
+}
+
 func newSocket(conn net.Conn, limits Limits) *socket {
-	return &socket{Conn: conn, limits: limits, calls: rawconn.Wrap(conn)}
+	calls, hasOwn := conn.(quickCalls)
+	if !hasOwn {
+		calls = rawconn.Wrap(conn)
+	}
+	return &socket{Conn: conn, limits: limits, calls: calls}
 }
 
 func (s *socket) Read(p []byte) (int, error) { return s.calls.Read(p) }

@@ -83,9 +83,9 @@ func isForeignName(host string) bool {
 
 func (p *port) page(ctx *fasthttp.RequestCtx) {
 	ctx.SetContentType("text/html; charset=utf-8")
-	ctx.Response.Header.Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:")
-	isLive := !ctx.QueryArgs().Has("paused")
-	if err := p.monitor.Status().WritePage(ctx, isLive); err != nil {
+	ctx.Response.Header.Set("Content-Security-Policy", status.PagePolicy)
+	options := status.PageOptions{IsLive: !ctx.QueryArgs().Has("paused")}
+	if err := p.monitor.Status().WritePage(ctx, options); err != nil {
 		ctx.Error(err.Error(), fasthttp.StatusInternalServerError)
 	}
 }

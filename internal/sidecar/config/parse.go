@@ -45,6 +45,15 @@ func ParseFlags(commandLine any, args []string) error {
 	return err
 }
 
+// Defaults returns the settings of a sidecar that was given only a contact point, localhost.
+func Defaults() *Settings {
+	s := &Settings{}
+	if err := ParseFlags(s, []string{"--contact-points=localhost"}); err != nil {
+		panic(err) // a default in a tag is malformed
+	}
+	return s
+}
+
 var secretFlag = regexp.MustCompile(`^--[a-z-]*(password|token): `)
 
 // withoutSecrets rewords the parser's errors that could quote a password, or a part of one.

@@ -16,6 +16,7 @@ import (
 	"github.com/manx-proxy/manx/internal/cql/frame"
 	"github.com/manx-proxy/manx/internal/sidecar"
 	"github.com/manx-proxy/manx/internal/sidecar/config"
+	"github.com/manx-proxy/manx/internal/sidecar/core"
 	"github.com/manx-proxy/manx/proxy"
 )
 
@@ -84,7 +85,7 @@ func printable(text string) string {
 // examineCassandra runs every check, unless a fault in the files or in connecting makes the rest pointless.
 func examineCassandra(ctx context.Context, s *config.Settings) []finding {
 	quiet := slog.New(slog.DiscardHandler)
-	clusterConfig, err := sidecar.ClusterConfig(s, quiet)
+	clusterConfig, err := core.ClusterConfig(s, quiet)
 	if err == nil {
 		_, err = sidecar.ListenerTLS(s, quiet)
 	}

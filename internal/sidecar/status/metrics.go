@@ -9,7 +9,6 @@ import (
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
-	etcdfront "github.com/manx-proxy/manx/proxy/etcd"
 	"github.com/manx-proxy/manx/quorum"
 	"github.com/manx-proxy/manx/selector"
 )
@@ -99,7 +98,7 @@ func collectReplica(sink metrics.Sink, r *proxy.ReplicaStats) {
 	}
 }
 
-func collectEtcd(sink metrics.Sink, s *etcdfront.Stats) {
+func collectEtcd(sink metrics.Sink, s *EtcdPort) {
 	sink.Gauge("etcd_connections", "Client connections to the etcd port.", float64(s.Connections))
 	sink.Gauge("etcd_streams", "Streams of watches, lease renewals and observed elections.", float64(s.Streams))
 	for reason, n := range s.Refusals {

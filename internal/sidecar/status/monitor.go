@@ -12,7 +12,6 @@ import (
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
-	etcdfront "github.com/manx-proxy/manx/proxy/etcd"
 	"github.com/manx-proxy/manx/quorum"
 )
 
@@ -31,7 +30,7 @@ type Snapshot struct {
 	Memory  memory.Stats
 	// These are nil without a CQL port, an etcd port and an optimizer.
 	CQL  *cql.Stats
-	Etcd *etcdfront.Stats
+	Etcd *EtcdPort
 	Sync *optimizer.SyncState
 	// These are nil without --rack and --failover-data-centers.
 	Rack     *cassandra.RackStats

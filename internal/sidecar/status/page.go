@@ -12,6 +12,9 @@ import (
 	"github.com/manx-proxy/manx/internal/support/chart"
 )
 
+// PagePolicy is the page's Content-Security-Policy.
+const PagePolicy = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+
 //go:embed page.html
 var pageSource string
 
@@ -28,7 +31,7 @@ func percent(share float64) string { return chart.Figure(100*share) + "%" }
 // pageView is what page.html draws. Its strings are the points of sparklines.
 type pageView struct {
 	Status
-	IsLive                                         bool
+	PageOptions
 	RequestLine, FaultLine, HedgeLine, BacklogLine string
 	Rows                                           []replicaRow
 }
@@ -38,9 +41,17 @@ type replicaRow struct {
 	Shares, Latencies, Scores string
 }
 
-// WritePage draws the status as HTML, with no script. A live page reloads itself.
-func (s Status) WritePage(out io.Writer, isLive bool) error {
-	view := pageView{Status: s, IsLive: isLive, Rows: replicaRows(s.Replicas)}
+// PageOptions say how the page is served.
+type PageOptions struct {
+	// IsLive makes it reload itself.
+	IsLive bool
+	// IsEmbedded is set where an application serves it at a path of its own choice, with no other page beside it.
+	IsEmbedded bool
+}
+
+// WritePage draws the status as HTML, with no script.
+func (s Status) WritePage(out io.Writer, options PageOptions) error {
+	view := pageView{Status: s, PageOptions: options, Rows: replicaRows(s.Replicas)}
 	view.RequestLine = sparklines(func(m Moment) float64 { return m.Requests }, s.History)[0]
 	view.FaultLine = sparklines(func(m Moment) float64 { return m.Faults }, s.History)[0]
 	view.HedgeLine = sparklines(func(m Moment) float64 { return m.Hedges }, s.History)[0]

@@ -11,7 +11,6 @@ import (
 	"github.com/manx-proxy/manx/internal/support/version"
 	"github.com/manx-proxy/manx/memory"
 	"github.com/manx-proxy/manx/proxy"
-	etcdfront "github.com/manx-proxy/manx/proxy/etcd"
 	"github.com/manx-proxy/manx/quorum"
 	"github.com/manx-proxy/manx/selector"
 )
@@ -24,13 +23,13 @@ type Status struct {
 	Unready   string `json:"unready_because,omitempty"`
 	IntervalS int    `json:"interval_s"`
 	Moment
-	InFlight  int              `json:"in_flight"`
-	History   []Moment         `json:"history"`
-	Replicas  []Replica        `json:"replicas"`
-	Databases []Database       `json:"databases"`
-	Optimizer *Optimizer       `json:"optimizer,omitempty"`
-	Quorums   *quorum.Status   `json:"quorums,omitempty"`
-	Etcd      *etcdfront.Stats `json:"etcd,omitempty"`
+	InFlight  int            `json:"in_flight"`
+	History   []Moment       `json:"history"`
+	Replicas  []Replica      `json:"replicas"`
+	Databases []Database     `json:"databases"`
+	Optimizer *Optimizer     `json:"optimizer,omitempty"`
+	Quorums   *quorum.Status `json:"quorums,omitempty"`
+	Etcd      *EtcdPort      `json:"etcd,omitempty"`
 	// These are set with --rack and --failover-data-centers.
 	Rack     *Rack                    `json:"rack,omitempty"`
 	Failover *cassandra.FailoverStats `json:"failover,omitempty"`
@@ -38,6 +37,13 @@ type Status struct {
 	Memory memory.Stats `json:"memory,omitzero"`
 	// SlowTables is empty until the sidecar has served a quorum read.
 	SlowTables []SlowTable `json:"slow_tables,omitempty"`
+}
+
+// EtcdPort is the etcd front's Stats. It is spelled out here, so that this package does not link gRPC.
+type EtcdPort struct {
+	Connections int               `json:"connections"`
+	Streams     int               `json:"streams"`
+	Refusals    map[string]uint64 `json:"refusals"`
 }
 
 // SlowTable is a table on which a quorum read waits long for a frozen replica.

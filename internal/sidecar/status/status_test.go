@@ -17,7 +17,6 @@ import (
 	"github.com/manx-proxy/manx/optimizer"
 	"github.com/manx-proxy/manx/proxy"
 	"github.com/manx-proxy/manx/proxy/cql"
-	etcdfront "github.com/manx-proxy/manx/proxy/etcd"
 	"github.com/manx-proxy/manx/quorum"
 	"github.com/manx-proxy/manx/selector"
 )
@@ -86,7 +85,7 @@ func TestManualListsEveryMetric(t *testing.T) {
 	everything := &Snapshot{
 		Stats:    proxy.Stats{Replicas: []proxy.ReplicaStats{replica}},
 		CQL:      &cql.Stats{Refusals: map[string]uint64{"": 0}},
-		Etcd:     &etcdfront.Stats{Refusals: map[string]uint64{"": 0}},
+		Etcd:     &EtcdPort{Refusals: map[string]uint64{"": 0}},
 		Sync:     &optimizer.SyncState{Err: errors.New("")},
 		Leaders:  map[string]string{"a": "b"},
 		Rack:     &cassandra.RackStats{},

@@ -21,7 +21,7 @@ type Sink chan<- prometheus.Metric
 func Handler(collect func(Sink)) fasthttp.RequestHandler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
-		collector(collect),
+		Collector(collect),
 		collectors.NewGoCollector(),
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 	)
@@ -31,12 +31,14 @@ func Handler(collect func(Sink)) fasthttp.RequestHandler {
 	}))
 }
 
-type collector func(Sink)
+// Collector gives what its function does, and the version.
+type Collector func(Sink)
 
 // Describe says nothing, which lets the set of metrics change.
-func (collector) Describe(chan<- *prometheus.Desc) {}
+func (Collector) Describe(chan<- *prometheus.Desc) {}
 
-func (c collector) Collect(samples chan<- prometheus.Metric) {
+// Collect implements [prometheus.Collector].
+func (c Collector) Collect(samples chan<- prometheus.Metric) {
 	Sink(samples).Gauge("build_info", "1, labelled with the version.", 1, "version", version.String())
 	c(samples)
 }

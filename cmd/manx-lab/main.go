@@ -16,9 +16,12 @@ import (
 	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/bench/demo"
 	"github.com/manx-proxy/manx/bench/sim"
+	"github.com/manx-proxy/manx/internal/support/version"
 )
 
 type commandLine struct {
+	Version kong.VersionFlag `help:"Print the version."`
+
 	Cluster clusterCommand `cmd:"" help:"Run three Cassandra nodes on loopback addresses until Ctrl-C."`
 	Demo    demoCommand    `cmd:"" help:"Show what manx does, on etcd in three regions or on Cassandra."`
 	Bench   benchCommand   `cmd:"" help:"Measure manx beside drivers and other proxies, on a lab cluster or your own."`
@@ -31,6 +34,7 @@ func main() {
 	command := kong.Parse(&commandLine{}, kong.Name("manx-lab"),
 		kong.Description("Local clusters and experiments for manx."), kong.BindTo(ctx, (*context.Context)(nil)),
 		kong.Vars{
+			"version":   "manx-lab " + version.WithCommit(),
 			"scenarios": strings.Join(append(sim.Scenarios(), sim.QuorumShift), ","),
 			"policies":  strings.Join(sim.Policies(), ","),
 			"ablations": strings.Join(sim.Ablations(), ","),

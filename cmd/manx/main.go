@@ -88,7 +88,7 @@ func (cl *commandLine) parse(args []string, options ...kong.Option) (*kong.Conte
 	return config.Parse(cl, args, append(options,
 		kong.Name("manx"),
 		kong.Description("A sidecar that sends each read to the replica that will answer soonest."),
-		kong.Vars{"version": "manx " + version.String()},
+		kong.Vars{"version": "manx " + version.WithCommit()},
 		kong.Help(helpWithDefaultCommand))...)
 }
 

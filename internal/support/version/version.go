@@ -10,3 +10,17 @@ func String() string {
 	}
 	return "(devel)"
 }
+
+// WithCommit returns the version, and the commit if the binary was built in a clone.
+func WithCommit() string {
+	info, ok := debug.ReadBuildInfo()
+	if !ok {
+		return String()
+	}
+	for _, setting := range info.Settings {
+		if setting.Key == "vcs.revision" {
+			return String() + ", commit " + setting.Value
+		}
+	}
+	return String()
+}

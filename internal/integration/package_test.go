@@ -39,40 +39,52 @@ func unitCommand(t *testing.T) *osexec.Cmd {
 	return cmd
 }
 
-func TestInstalledPackageServesARead(t *testing.T) {
-	cmd := unitCommand(t)
-	realCluster(t)
-	direct := connectDirectly(t)
-	name := table(t, direct, "k int PRIMARY KEY, v text")
-	exec(t, direct, "INSERT INTO "+name+" (k, v) VALUES (1, 'from the package')")
+// deployed is a manx that runs as another user, with all its settings in variables.
+type deployed struct{ port, admin string }
 
-	// The lab's files are only for their owner, so the service gets one that it can read.
-	keys := sure(os.MkdirTemp("", "manx-package-")) //nolint:usetesting // So are the test's own folders.
-	defer os.RemoveAll(keys)
-	must(t, os.Chmod(keys, 0o755))
-	pem := filepath.Join(keys, "keys.pem")
-	content := slices.Concat(sure(os.ReadFile(issue(t, "sidecar"))), sure(os.ReadFile(shared.cluster.CAFile())))
-	must(t, os.WriteFile(pem, content, 0o644))
-
-	port := sure(child.FreeAddress())
-	admin := sure(child.FreeAddress())
-	cmd.Env = []string{
-		"MANX_CONTACT_POINTS=" + shared.cluster.Nodes[0].IP, "MANX_BIND=" + port, "MANX_HTTP_BIND=" + admin,
+// prepare writes the keys into a folder that the process sees as seenAs, and returns its variables.
+func (d *deployed) prepare(t *testing.T, folder, seenAs string) []string {
+	keys := slices.Concat(sure(os.ReadFile(issue(t, "sidecar"))), sure(os.ReadFile(shared.cluster.CAFile())))
+	must(t, os.WriteFile(filepath.Join(folder, "keys.pem"), keys, 0o644))
+	pem := filepath.Join(seenAs, "keys.pem")
+	d.port = sure(child.FreeAddress())
+	d.admin = sure(child.FreeAddress())
+	return []string{
+		"MANX_CONTACT_POINTS=" + shared.cluster.Nodes[0].IP, "MANX_BIND=" + d.port, "MANX_HTTP_BIND=" + d.admin,
 		"MANX_USERNAME=" + cluster.Superuser, "MANX_PASSWORD=" + cluster.Superuser, "MANX_CLIENT_AUTH=none",
 		"MANX_TLS_CA_FILE=" + pem, "MANX_TLS_CERT_FILE=" + pem, "MANX_TLS_KEY_FILE=" + pem,
 	}
-	cmd.Stderr = t.Output()
-	must(t, cmd.Start())
+}
+
+// checkRead writes a row directly, and reads it through the process.
+func (d *deployed) checkRead(t *testing.T) {
+	direct := connectDirectly(t)
+	name := table(t, direct, "k int PRIMARY KEY, v text")
+	exec(t, direct, "INSERT INTO "+name+" (k, v) VALUES (1, 'stored')")
 	cqltest.Eventually(t, "it is ready", func() bool {
-		_, err := cqltest.Fetch(t, "http://"+admin+"/readiness")
+		_, err := cqltest.Fetch(t, "http://"+d.admin+"/readiness")
 		return err == nil
 	})
+	session := open(t, cluster.Driver(d.port))
+	defer session.Close()
 	var got string
-	session := open(t, cluster.Driver(port))
-	if err := session.Query("SELECT v FROM " + name + " WHERE k = 1").Scan(&got); err != nil || got != "from the package" {
+	if err := session.Query("SELECT v FROM " + name + " WHERE k = 1").Scan(&got); err != nil || got != "stored" {
 		t.Errorf("read %q, %v", got, err)
 	}
-	session.Close()
+}
+
+func TestInstalledPackageServesARead(t *testing.T) {
+	cmd := unitCommand(t)
+	folder := sure(os.MkdirTemp("", "manx-package-")) //nolint:usetesting // Other users cannot enter the test's own.
+	defer os.RemoveAll(folder)
+	must(t, os.Chmod(folder, 0o755))
+	var d deployed
+	cmd.Env = d.prepare(t, folder, folder)
+	var log cqltest.Log
+	cmd.Stderr = &log
+	defer func() { t.Log(&log) }()
+	must(t, cmd.Start())
+	d.checkRead(t)
 	must(t, cmd.Process.Signal(syscall.SIGTERM))
 	must(t, cmd.Wait())
 }
@@ -87,7 +99,9 @@ func TestInstalledPackageNamesItsCommitAndAsksForACluster(t *testing.T) {
 	if version := runTool(t, "", cmd.Path, "--version"); !strings.HasSuffix(version, ", commit "+commit) {
 		t.Errorf("the installed manx is not built from this commit: %s", version)
 	}
-	if complaints := runTool(t, "", "sh", "-c", `systemd-analyze verify "$0" 2>&1`, installedUnit); complaints != "" {
+	systemd := cqltest.Tool(t, "systemd-analyze", "systemd")
+	complaints := runTool(t, "", "sh", "-c", `"$0" verify "$1" 2>&1`, systemd, installedUnit)
+	if strings.Contains(complaints, "manx") { // others are about the machine's own units
 		t.Error(complaints)
 	}
 }

@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
-	"os"
 	"runtime"
 	"strings"
 	"testing"
@@ -18,8 +17,8 @@ import (
 	"github.com/gocql/gocql"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
-	"github.com/prometheus/procfs"
 	"go.uber.org/goleak"
+	"golang.org/x/sys/unix"
 
 	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/bench/standin"
@@ -106,21 +105,10 @@ func TestBothDriversReadPastAFrozenNode(t *testing.T) {
 }
 
 // listeningSockets returns how many of the process's sockets accept connections.
-func listeningSockets(t *testing.T) (n int) {
-	const listen = 0x0A
-	proc, err := procfs.NewDefaultFS()
-	if err != nil {
-		cqltest.Lacking(t, "this test needs Linux")
-	}
-	self, err := proc.Proc(os.Getpid())
-	must(t, err)
-	targets, err := self.FileDescriptorTargets()
-	must(t, err)
-	own := strings.Join(targets, " ")
-	v4, _ := proc.NetTCP()
-	v6, _ := proc.NetTCP6()
-	for _, socket := range append(v4, v6...) {
-		if socket.St == listen && strings.Contains(own, fmt.Sprintf("socket:[%d]", socket.Inode)) {
+func listeningSockets() (n int) {
+	const mostDescriptors = 1024
+	for fd := range mostDescriptors {
+		if accepts, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_ACCEPTCONN); accepts > 0 {
 			n++
 		}
 	}
@@ -137,7 +125,7 @@ func TestNothingGlobalIsTouchedAndNothingIsLeft(t *testing.T) {
 	t.Setenv("MANX_PORT", "not for the library")
 	global := func() string {
 		page := get(promhttp.Handler(), http.MethodGet, "/").Body.String()
-		return fmt.Sprint(runtime.GOMAXPROCS(0), listeningSockets(t), strings.Contains(page, "manx"),
+		return fmt.Sprint(runtime.GOMAXPROCS(0), listeningSockets(), strings.Contains(page, "manx"),
 			get(http.DefaultServeMux, http.MethodGet, "/debug/pprof/").Code)
 	}
 	before := global()
@@ -146,7 +134,7 @@ func TestNothingGlobalIsTouchedAndNothingIsLeft(t *testing.T) {
 	p := start(t, nodes, inprocess.Config{Optimizer: optimizer.URL, FailoverDataCenters: []string{"dc2"}})
 	session := connect(t, p)
 	read(t, session, "k")
-	if during := global(); during != before || listeningSockets(t) == 0 {
+	if during := global(); during != before || listeningSockets() == 0 {
 		t.Errorf("global state was %q, and is %q", before, during)
 	}
 	session.Close()

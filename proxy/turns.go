@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// A call waits for its turn for maxTurnWait, or for so many turns like the last if that is longer, as it is between regions.
+// A call waits for its turn for maxTurnWait, or for so many turns like the last if that is longer, as between regions.
 // Then it goes anyway: queueing is for speed, so it must never fail a request that would have succeeded.
 const (
 	maxTurnWait = time.Second

@@ -155,6 +155,19 @@ func TestDirectClientUsesExactlyAKeysReplicas(t *testing.T) {
 	}
 }
 
+func TestShareOfTheRackAndTheClientsOwnCostAreReported(t *testing.T) {
+	flags := briefRun("-t", "gocql-rack", "-t", "manx-inprocess", "--racks=3", "--rack=rack2", "--rounds=1")
+	c, err := startStage(t, cluster.Options{}, flags...).runCase(t.Context(), "read-only", "ONE", "none")
+	must(t, err)
+	if share := c.Outcomes[0].InRack; share != 100 {
+		t.Errorf("the rack-aware driver keeps %v%% of its reads in the rack", share)
+	}
+	inside := c.Outcomes[1]
+	if inside.Errors > 0 || !inside.ClientCPU.isFinite() || !inside.ExtraRequests.isFinite() {
+		t.Errorf("got %+v", inside.Figures)
+	}
+}
+
 func TestKilledNodeServesAgainAfterItsTurn(t *testing.T) {
 	s := startStage(t, cluster.Options{}, briefRun("-t", "gocql")...)
 	victim := s.lab.nodes[2].(standinNode)

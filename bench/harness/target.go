@@ -27,13 +27,15 @@ type target struct {
 var (
 	sidecarKinds = []string{"manx", "manx-kv"}
 	// flaglessKinds are the targets whose name is only their kind.
-	flaglessKinds = []string{"gocql", "gocql-speculative", "gocql-rack", "java-speculative", "haproxy", "manx-inprocess"}
+	flaglessKinds = []string{
+		"gocql", "gocql-speculative", "gocql-rack", "java-speculative", "haproxy", "manx-inprocess",
+	}
 	// etcdKinds have no flags either.
 	etcdKinds = []string{"clientv3", "clientv3-nearest", "clientv3-leader", "clientv3-follower", "grpc-proxy"}
 	schemes   = []string{"cql", "cqls", "http", "https"}
 
-	errBadTarget = errors.New("a --target is gocql, gocql-speculative, gocql-rack, java-speculative, manx, manx-kv, " +
-		"manx-inprocess, haproxy, " + strings.Join(etcdKinds, ", ") + ", " +
+	errBadTarget = errors.New("a --target is gocql, gocql-speculative, gocql-rack, java-speculative, " +
+		"manx, manx-kv, manx-inprocess, haproxy, " + strings.Join(etcdKinds, ", ") + ", " +
 		"or an address with a port and no login, such as cql://127.0.0.1:9042 or http://127.0.0.1:8080")
 )
 

@@ -123,9 +123,9 @@ var forbiddenLinks = []struct{ from, to group }{
 	{group{"backends/etcd/..."}, group{"backends/cassandra/...", "internal/cql/..."}},
 	{group{"backends/cassandra/..."}, group{"backends/etcd/...", "go.etcd.io/..."}},
 	{group{"cmd/manx", "inprocess"}, group{"bench/...", "internal/lab/...", "internal/testkit/..."}},
-	// Importing pprof would add pages to the application's default mux.
-	{group{"inprocess"}, group{"go.etcd.io/...", "google.golang.org/grpc/...", "net/http/pprof", "github.com/gocql/..."}},
-	{group{"inprocess"}, group{"internal/sidecar/cores", "os/signal"}},
+	{group{"inprocess"}, group{"go.etcd.io/...", "google.golang.org/grpc/...", "github.com/gocql/..."}},
+	// These would change the application: its default mux, GOMAXPROCS and signals.
+	{group{"inprocess"}, group{"net/http/pprof", "internal/sidecar/cores", "os/signal"}},
 	// The messages of the lock and election services are in the server's module, but bring none of the server.
 	{group{"cmd/manx", "inprocess"}, group{"go.etcd.io/etcd/server/v3/etcdserver", "go.etcd.io/bbolt/..."}},
 }

@@ -73,9 +73,11 @@ func TestDriversGetTheSameResultsThroughTheSidecar(t *testing.T) {
 				if v.compression == "none" {
 					steps = append(steps, slowSteps()...)
 				}
-				compare(t, sidecar, d.run, v, steps)
+				direct := compare(t, sidecar, d.run, v, steps)
 				if d.goGeneration != "" {
-					t.Run("in process", func(t *testing.T) { compareInProcess(t, d.goGeneration, v, steps) })
+					t.Run("in process", func(t *testing.T) {
+						compareLines(t, v, steps, direct, runInProcess(t, d.goGeneration, v, steps))
+					})
 				}
 			})
 		}
@@ -83,11 +85,12 @@ func TestDriversGetTheSameResultsThroughTheSidecar(t *testing.T) {
 }
 
 // compare runs the steps directly and through the sidecar. Both must give what is wanted, in the same words.
-func compare(t *testing.T, sidecar *cqltest.Sidecar, run driver, v variant, steps []step) {
+func compare(t *testing.T, sidecar *cqltest.Sidecar, run driver, v variant, steps []step) (direct []string) {
 	t.Helper()
-	direct := run(t, target{host: shared.cluster.Nodes[0].IP, port: "9042", variant: v}, newRun(steps))
+	direct = run(t, target{host: shared.cluster.Nodes[0].IP, port: "9042", variant: v}, newRun(steps))
 	through := run(t, target{host: "127.0.0.1", port: portOf(sidecar), variant: v}, newRun(steps))
 	compareLines(t, v, steps, direct, through)
+	return direct
 }
 
 func compareLines(t *testing.T, v variant, steps []step, direct, through []string) {

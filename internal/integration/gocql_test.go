@@ -47,13 +47,11 @@ func goDriver(generation string, flags ...string) driver {
 
 var gocqlV1, gocqlV2 = goDriver("1"), goDriver("2")
 
-// compareInProcess runs a generation of gocql directly, and with manx in its own process.
-func compareInProcess(t *testing.T, generation string, v variant, steps []step) {
+// runInProcess runs a generation of gocql with manx in its own process.
+func runInProcess(t *testing.T, generation string, v variant, steps []step) []string {
 	t.Setenv("IDENTITY_FILE", issue(t, "application"))
 	node := target{host: shared.cluster.Nodes[0].IP, port: "9042", variant: v}
-	direct := goDriver(generation)(t, node, newRun(steps))
-	through := goDriver(generation, "-inprocess")(t, node, newRun(steps))
-	compareLines(t, v, steps, direct, through)
+	return goDriver(generation, "-inprocess")(t, node, newRun(steps))
 }
 
 func TestApplicationWithManxInProcessLinksNeitherEtcdNorGRPC(t *testing.T) {

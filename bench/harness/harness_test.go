@@ -234,6 +234,11 @@ func TestBadPlanNamesItsCause(t *testing.T) {
 		"takes URLs":          {"--etcd-endpoints=127.0.0.1"},
 		"do not go with etcd": {"--lab=etcd", "-c", "127.0.0.1"},
 		"--fault works only":  {"--etcd-endpoints=http://127.0.0.1:1", "--fault=follower-pauses"},
+		"--racks works only":  {"-c", "127.0.0.1", "--racks=3"},
+		"--racks cannot":      {"--racks=-1"},
+		"--paxos work only":   {"--lab=stand-in", "--paxos=v2"},
+		"cannot be placed":    {"--data-centers=us-east-1,eu-west-1", "-t", "haproxy"},
+		"needs real":          {"--lab=stand-in", "--workload=conditional"},
 	} {
 		if _, err := NewPlan(flags...); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q in it", flags, err, want)

@@ -16,6 +16,7 @@ import (
 	"github.com/manx-proxy/manx/backends/cassandra"
 	"github.com/manx-proxy/manx/bench/cluster"
 	"github.com/manx-proxy/manx/bench/load"
+	"github.com/manx-proxy/manx/bench/standin"
 	"github.com/manx-proxy/manx/internal/sidecar/config"
 	"github.com/manx-proxy/manx/internal/sidecar/core"
 )
@@ -150,6 +151,7 @@ func (s *stage) warmNodes(ctx context.Context, isFullJIT bool) error {
 func (s *stage) startLab(ctx context.Context, options cluster.Options) (err error) {
 	if s.plan.Lab == "stand-in" {
 		s.lab, err = startStandins(s.plan)
+		s.settings.DataCenter = standin.DataCenter // which real nodes are asked for, along with the schema
 	} else {
 		s.lab, err = startCassandra(ctx, s.plan, options)
 	}

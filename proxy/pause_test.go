@@ -21,8 +21,10 @@ func TestOwnPauseSetsOffNoHedges(t *testing.T) {
 	for range 100 {
 		b.submit(true)
 	}
-	b.stall(200 * time.Millisecond)
-	for len(b.inFlight) > 0 { // the answers were in the sockets all along
+	b.now += 200 * time.Millisecond
+	// The answers have been in the sockets all along. One is read before the timer rings, so its replica could
+	// take hedges for the others, which still seem silent.
+	for len(b.inFlight) > 0 {
 		b.end(0, Served)
 		b.pass(100 * time.Microsecond)
 	}

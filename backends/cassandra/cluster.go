@@ -195,35 +195,6 @@ func (c *Cluster) Close() {
 	c.tasks.stop()
 }
 
-// watchdog is the one timer behind all timeouts, heartbeats and reconnections.
-func (c *Cluster) watchdog() {
-	const shortestTick, longestTick = time.Millisecond, 100 * time.Millisecond
-	tick := min(max(c.config.RequestTimeout/16, shortestTick), longestTick)
-	ticker := time.NewTicker(tick)
-	defer ticker.Stop()
-	for lastTick, hasSkipped := time.Now(), false; ; {
-		select {
-		case <-c.ctx.Done():
-			return
-		case <-ticker.C:
-		}
-		now := time.Now()
-		// After a pause of this process, answers wait in the sockets, and every node would seem to have stalled.
-		hasSkipped = !hasSkipped && now.Sub(lastTick) > tick+tick/2
-		lastTick = now
-		if hasSkipped {
-			ticker.Reset(tick)
-			continue
-		}
-		if conn := c.controlConn.Load(); conn != nil {
-			conn.check(now)
-		}
-		for _, s := range c.liveSessions(now) {
-			s.check(now)
-		}
-	}
-}
-
 // liveSessions closes the sessions that nobody needs any more, and returns the others.
 func (c *Cluster) liveSessions(now time.Time) []*Session {
 	c.mu.Lock()

@@ -14,7 +14,7 @@ import (
 )
 
 // Config holds those of the sidecar's settings that mean something inside a program. Each field is named after
-// its flag, and a zero field has the flag's default. Only ContactPoints is required. No variable or file is read.
+// its flag, and a zero field has the flag's default. Only ContactPoints is required. No MANX_* variable is read.
 type Config struct {
 	// ContactPoints are the nodes to discover the cluster from, each as HOST or HOST:PORT.
 	ContactPoints []string
@@ -137,6 +137,8 @@ func (c *Config) settings() (*config.Settings, error) {
 	s.ConnectTimeout = cmp.Or(c.ConnectTimeout, s.ConnectTimeout)
 	s.ShutdownTimeout = cmp.Or(c.ShutdownTimeout, s.ShutdownTimeout)
 	switch {
+	case slices.ContainsFunc(c.ContactPoints, hasComma):
+		return nil, errors.New("ContactPoints has an entry with a comma; give each node an entry of its own")
 	case s.Leaders.LeaderSites != "data-center" && s.Leaders.LeaderSites != "rack":
 		return nil, errors.New(`LeaderSites must be "data-center" or "rack"`)
 	case s.Leaders.StrongRoute != "local" && s.Leaders.StrongRoute != "leader":
@@ -145,20 +147,29 @@ func (c *Config) settings() (*config.Settings, error) {
 	return s, s.Validate()
 }
 
+func hasComma(text string) bool { return strings.Contains(text, ",") }
+
 // fieldError is an error of the sidecar's, whose advice names fields of [Config] in place of flags.
 type fieldError struct{ error }
 
 func (e fieldError) Unwrap() error { return e.error }
 
-var flagName = regexp.MustCompile(`--[a-z][a-z-]*`)
+// wordPattern takes a quoted string as one word. So a flag is not found in a value or a path of the user's.
+var wordPattern = regexp.MustCompile(`"(\\.|[^"\\])*"|[^\s,;:()]+`)
 
 func (e fieldError) Error() string {
-	return flagName.ReplaceAllStringFunc(e.error.Error(), func(flag string) string {
-		letters := strings.ReplaceAll(flag, "-", "")
-		isNamed := func(field string) bool { return strings.EqualFold(field, letters) }
-		if field, found := reflect.TypeFor[Config]().FieldByNameFunc(isNamed); found {
-			return field.Name
-		}
-		return flag
-	})
+	return wordPattern.ReplaceAllStringFunc(e.error.Error(), flagToField)
+}
+
+// flagToField returns the name of a flag's field. Any other word stays as it is.
+func flagToField(word string) string {
+	if !strings.HasPrefix(word, "--") {
+		return word
+	}
+	letters := strings.ReplaceAll(word, "-", "")
+	isNamed := func(field string) bool { return strings.EqualFold(field, letters) }
+	if field, found := reflect.TypeFor[Config]().FieldByNameFunc(isNamed); found {
+		return field.Name
+	}
+	return word
 }

@@ -1,12 +1,15 @@
 // Package inprocess runs manx inside a Go program, behind the Dialer of a Cassandra driver:
 //
 //	p, err := inprocess.Start(ctx, inprocess.Config{ContactPoints: []string{"cassandra-1.example"}})
+//	if err != nil {
+//		return err
+//	}
 //	defer p.Close()
 //	cluster := gocql.NewCluster("127.0.0.1")
 //	cluster.Dialer = p
 //
 // It is the sidecar's own code, and works with gocql 1.7 and apache/cassandra-gocql-driver v2.
-// It opens no port and changes nothing global, so several can run in one process.
+// It opens no port and keeps no global state, so several can run in one process.
 package inprocess
 
 import (

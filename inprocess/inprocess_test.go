@@ -204,6 +204,31 @@ func TestSeveralProxiesHaveMetricsAndPagesOfTheirOwn(t *testing.T) {
 	}
 }
 
+func TestNewProxyTakesAClosedOnesPlaceInARegistry(t *testing.T) {
+	nodes := startNodes(t)
+	registry := prometheus.NewPedanticRegistry()
+	for range 2 {
+		p := start(t, nodes, inprocess.Config{})
+		must(t, registry.Register(p.Collector()))
+		if families, err := registry.Gather(); err != nil || len(families) == 0 {
+			t.Errorf("gathered %d metrics, %v", len(families), err)
+		}
+		must(t, p.Close())
+	}
+}
+
+func TestDialWithAnEndedContextFails(t *testing.T) {
+	p := start(t, startNodes(t), inprocess.Config{})
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	for range 100 {
+		if _, err := p.DialContext(ctx, "tcp", "127.0.0.1:9042"); !errors.Is(err, context.Canceled) {
+			t.Fatalf("got %v", err)
+		}
+		runtime.Gosched() // so that the proxy is waiting for the next dial
+	}
+}
+
 func TestStartNamesTheFieldToMend(t *testing.T) {
 	nodes := startNodes(t)
 	nodes[0].Kill()
@@ -215,6 +240,11 @@ func TestStartNamesTheFieldToMend(t *testing.T) {
 		"a password needs Username":         {ContactPoints: dead, Password: "x"},
 		"check TLSCAFile":                   {ContactPoints: dead, TLSCAFile: "missing.pem"},
 		"RequestTimeout must be positive":   {ContactPoints: dead, RequestTimeout: -1},
+		"manx: MaxInFlight must be":         {ContactPoints: dead, MaxInFlight: -1},
+		"manx: ShutdownTimeout must be":     {ContactPoints: dead, ShutdownTimeout: -1},
+		"an entry of its own":               {ContactPoints: []string{"a:1,b:1"}},
+		`has "a --port"`:                    {ContactPoints: []string{"a --port"}},
+		"open keys/--port":                  {ContactPoints: dead, Username: "u", PasswordFile: "keys/--port"},
 		"StrongRoute must be":               {ContactPoints: dead, StrongRoute: "far"},
 		"that ContactPoints and Port name":  {ContactPoints: dead, ConnectTimeout: 100 * time.Millisecond},
 	} {

@@ -24,6 +24,9 @@ func newListener() *listener {
 
 // dial gives the proxy the address that was dialled, so that the driver is told of the node that it expects.
 func (l *listener) dial(ctx context.Context, address string) (net.Conn, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
 	node, err := netip.ParseAddrPort(address)
 	if err != nil {
 		node = defaultAddress

@@ -12,7 +12,24 @@ import (
 
 // Collector returns the sidecar's metrics, for the application to register. To put several proxies
 // into one registry, give each a label with [prometheus.WrapRegistererWith].
-func (p *Proxy) Collector() prometheus.Collector { return metrics.Collector(p.monitor.Collect) }
+// After Close it gives nothing, so that another proxy can take its place.
+func (p *Proxy) Collector() prometheus.Collector {
+	return collector{Collector: p.monitor.Collect, closed: p.lifetime.Done()}
+}
+
+// collector falls silent by itself, since Prometheus cannot unregister one whose set of metrics changes.
+type collector struct {
+	metrics.Collector
+	closed <-chan struct{}
+}
+
+func (c collector) Collect(samples chan<- prometheus.Metric) {
+	select {
+	case <-c.closed:
+	default:
+		c.Collector.Collect(samples)
+	}
+}
 
 // Handler returns the status page, which may be served at any path. With the query "?json" it gives the same as JSON.
 // It shows the nodes' addresses and the names of keyspaces and tables, but never a key, a value or a statement.

@@ -94,14 +94,11 @@ func (s *Settings) limitRules() []rule {
 		{s.ConnectTimeout > 0, "--connect-timeout must be positive"},
 		{s.HeartbeatInterval > 0, "--heartbeat-interval must be positive"},
 		{s.IdleTimeout > s.HeartbeatInterval, "--idle-timeout must be longer than --heartbeat-interval"},
-		{
-			min(s.MaxConnections, s.MaxInFlight, s.MaxSessions) > 0,
-			"--max-connections, --max-in-flight and --max-sessions must be positive",
-		},
-		{
-			s.ShutdownDelay >= 0 && s.ShutdownTimeout > 0,
-			"--shutdown-delay cannot be negative, and --shutdown-timeout must be positive",
-		},
+		{s.MaxConnections > 0, "--max-connections must be positive"},
+		{s.MaxInFlight > 0, "--max-in-flight must be positive"},
+		{s.MaxSessions > 0, "--max-sessions must be positive"},
+		{s.ShutdownDelay >= 0, "--shutdown-delay cannot be negative"},
+		{s.ShutdownTimeout > 0, "--shutdown-timeout must be positive"},
 		{s.Hedging || !s.HedgeWrites, "--hedge-writes needs hedging; drop it, or --no-hedging"},
 		{s.ReadinessTimeout > 0, "--readiness-timeout must be positive"},
 	}

@@ -114,6 +114,9 @@ func (p *Proxy) Ready() error {
 // Close lets the requests under way finish, for the shutdown timeout at most. It then closes all connections,
 // and ends all of the proxy's goroutines. It may be called more than once, and always returns nil.
 func (p *Proxy) Close() error {
+	if p == nil { // as after a failed Start, whose Close may have been deferred already
+		return nil
+	}
 	p.stop()
 	p.tasks.Wait()
 	p.core.Close()

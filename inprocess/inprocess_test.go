@@ -248,9 +248,11 @@ func TestStartNamesTheFieldToMend(t *testing.T) {
 		"StrongRoute must be":               {ContactPoints: dead, StrongRoute: "far"},
 		"that ContactPoints and Port name":  {ContactPoints: dead, ConnectTimeout: 100 * time.Millisecond},
 	} {
-		if _, err := inprocess.Start(t.Context(), config); err == nil || !strings.Contains(err.Error(), want) {
+		p, err := inprocess.Start(t.Context(), config)
+		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
+		must(t, p.Close())
 	}
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()

@@ -9,7 +9,7 @@ description: |
   sidecar that cuts the tail latency of Cassandra and etcd
   It sends each read to the replica that is likely to answer soonest, and
   repeats the read on another replica if the first freezes.
-depends: [passwd]
+depends: [init-system-helpers, passwd]
 recommends: [ca-certificates]
 umask: 0o022
 contents:

@@ -17,7 +17,7 @@ import (
 	"github.com/manx-proxy/manx/internal/support/child"
 )
 
-var processTime = flag.Duration("inprocess.time", 30*time.Second, "how long each case is measured")
+var processTime = flag.Duration("inprocess.time", time.Minute, "how long each case is measured")
 
 // ownProcess is a bench with one target, in a process of its own.
 type ownProcess struct {

@@ -28,6 +28,7 @@ var etcdFixes = []struct{ sign, fix string }{
 	{"deadline exceeded", checkFrozen},
 	{"timed out", checkFrozen},
 	{"i/o timeout", checkFrozen},
+	{"use of closed network connection", checkFrozen}, // gRPC closes the socket when its own time is up
 	{"server preface", checkHangUp},
 	{"broken pipe", checkHangUp},
 	{"connection reset", checkHangUp},

@@ -1,7 +1,6 @@
 package integration
 
 import (
-	"encoding/binary"
 	"strings"
 	"testing"
 
@@ -24,13 +23,6 @@ func failuresAmong(c *cqltest.Client, read frame.Frame) (failures int) {
 	return failures
 }
 
-func localReads(t *testing.T, node *cluster.Node, table string) int {
-	c := dialDirectly(t, node)
-	query := "SELECT count FROM system_views.local_read_latency " +
-		"WHERE keyspace_name = 'app' AND table_name = '" + table + "'"
-	return int(binary.BigEndian.Uint64(cqltest.Rows(t, c.Must(c.Query(query)))[0][0]))
-}
-
 // No sidecar takes part: the plugin serves every client.
 func TestCoordinatorGoesRoundAFrozenReplica(t *testing.T) {
 	nodes := realCluster(t).Nodes
@@ -38,7 +30,7 @@ func TestCoordinatorGoesRoundAFrozenReplica(t *testing.T) {
 	c := dialDirectly(t, nodes[0])
 	reads := map[string]frame.Frame{}
 	// Left to Cassandra, a wait that is longer than the read's timeout means no speculation.
-	for table, retry := range map[string]string{"never": "NONE", "patient": "60000ms", "counted": "99p"} {
+	for table, retry := range map[string]string{"never": "NONE", "patient": "60000ms"} {
 		exec(t, admin, "CREATE TABLE app."+table+" (k int PRIMARY KEY) WITH speculative_retry = '"+retry+"'")
 		reads[table] = c.Prepare("SELECT * FROM app." + table + " WHERE k = 1")(frame.LocalQuorum)
 		c.Must(reads[table])
@@ -54,19 +46,15 @@ func TestCoordinatorGoesRoundAFrozenReplica(t *testing.T) {
 			t.Error("no read timed out, although its table forbids speculation")
 		}
 	})
-	const inARow = 40
-	before := localReads(t, nodes[1], "counted")
 	whileFrozen(nodes[1], func() {
 		if failures := failuresAmong(c, reads["patient"]); failures > 0 {
 			t.Errorf("%d reads waited for the frozen replica until they timed out", failures)
 		}
-		for range inARow {
-			c.Must(reads["counted"])
+		// The replica now owes answers, so it ranks last. Without speculation, a read that is sent to it times out.
+		for range 40 {
+			c.Must(reads["never"])
 		}
 	})
-	if got := localReads(t, nodes[1], "counted") - before; got > inARow/4 {
-		t.Errorf("the frozen replica was sent %d of %d reads", got, inARow)
-	}
 }
 
 func TestTableThatWaitsForAFrozenReplicaIsNamedUntilItIsAltered(t *testing.T) {

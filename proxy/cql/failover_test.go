@@ -220,5 +220,7 @@ func TestFailoverSkipsADataCenterThatRefusesTheLogin(t *testing.T) {
 	r.dc3.CertificateRole.Store("app") // which accepts any password
 	cluster.SetPassword("app", "new")
 	r.killLocal()
+	// A read before then might find the login refused by dc2 alone, and have its client sent away.
+	cqltest.Eventually(t, "it fails over", func() bool { return r.sidecar.Cluster.Failover() != nil })
 	r.awaitServing(r.dc3)
 }

@@ -39,6 +39,12 @@ func (r regions) killLocal() {
 	}
 }
 
+// awaitFailover waits until the sidecar has failed over, and sends no request meanwhile.
+func (r regions) awaitFailover() {
+	r.tb.Helper()
+	cqltest.Eventually(r.tb, "it fails over", func() bool { return r.sidecar.Cluster.Failover() != nil })
+}
+
 // awaitServing waits until a read at QUORUM is served by one of the nodes.
 func (r regions) awaitServing(nodes ...*standin.Node) {
 	r.tb.Helper()
@@ -150,7 +156,7 @@ func TestFailoverFromADataCenterThatSwallowsEverything(t *testing.T) {
 	for _, n := range r.local {
 		n.SetCutOff(true)
 	}
-	cqltest.Eventually(t, "it fails over", func() bool { return r.sidecar.Cluster.Failover() != nil })
+	r.awaitFailover()
 	r.reconnect(cqltest.Options{}) // as an application that starts meanwhile
 	r.awaitServing(r.dc2)
 	self := r.Must(frame.New(frame.V4, frame.OpQuery).LongText("SELECT data_center FROM system.local").
@@ -221,6 +227,6 @@ func TestFailoverSkipsADataCenterThatRefusesTheLogin(t *testing.T) {
 	cluster.SetPassword("app", "new")
 	r.killLocal()
 	// A read before then might find the login refused by dc2 alone, and have its client sent away.
-	cqltest.Eventually(t, "it fails over", func() bool { return r.sidecar.Cluster.Failover() != nil })
+	r.awaitFailover()
 	r.awaitServing(r.dc3)
 }
